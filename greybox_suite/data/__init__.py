@@ -1,0 +1,1 @@
+"""Runs, and reading them from files and DataFrames."""

@@ -1,0 +1,183 @@
+"""The filter on one run at one set of parameter values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.runs import Run
+from ..errors import NumericalError
+from ..model.equations import Equations
+from . import planner
+from .exact import discretise
+from .grid import Grid
+from .kernel import kernel_for
+from .sweep import Sweep
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """One run's present values in row order. The slopes have a column for each of the model's parameters."""
+
+    value: np.ndarray
+    variance: np.ndarray
+    value_slopes: np.ndarray
+    variance_slopes: np.ndarray
+
+
+def _unpacked(results: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    parts = np.split(results, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1], axis=1)
+    return {name: part.reshape(len(results), *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
+
+
+def _beside(theta: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.broadcast_to(theta, (len(columns[0]), len(theta))), *columns])
+
+
+class Filter:
+    """`theta` is one run's parameters in the model's order, with those marked `squared` as variances."""
+
+    def __init__(self, equations: Equations, stochastic: bool = True, robust: bool = False) -> None:
+        self.equations = equations
+        self.kernel = kernel_for(equations, stochastic, robust)
+        self.squared = np.array(self.kernel.system.squared, dtype=bool)
+        self.random = np.array(self.kernel.system.random, dtype=int)
+        self.integrates = bool(equations.states) and not self.kernel.system.exact
+        self._lower = np.tril_indices(len(self.random))
+
+    def pack(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """A carry, from a mean and the random states' covariance."""
+        return np.concatenate([mean, covariance[..., self._lower[0], self._lower[1]]], axis=-1)
+
+    def _beginning(self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, derivatives: bool) -> list[np.ndarray]:
+        n = self.kernel.n_states
+        values = self.kernel.beginning[derivatives](_beside(theta, time, inputs))
+        values = values.reshape(len(time), 1 + derivatives * len(theta), -1)
+        jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
+        return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
+
+    def start(self, theta: np.ndarray, run: Run, derivatives: bool = False) -> np.ndarray:
+        """The carry at the first row. Where no sd is given, the covariance is the first interval's noise."""
+        if not self.kernel.n_states:
+            return np.empty(0)
+        mean, variance, jacobian, diffusion = self._beginning(theta, run.time[:1], run.inputs[:1], derivatives)
+        covariance = variance[0, :, :, None] * np.eye(mean.shape[-1])
+        free = ~np.array(self.kernel.system.initial_given)
+        if free[self.random].any():
+            interval = run.time[np.argmax(run.time > run.time[0])] - run.time[0]
+            noise = discretise(jacobian, diffusion, np.array([interval]))[0, :, 3]
+            covariance = np.where(np.outer(free, free), noise, covariance)
+        return self.pack(mean[0], covariance[:, self.random][:, :, self.random]).ravel()
+
+    def plan(
+        self, theta: np.ndarray, run: Run, tolerance: float, limit: int = planner.MAX_STEPS, carry: np.ndarray | None = None
+    ) -> Grid:
+        """Steps that meet the tolerance. Raises NumericalError where there are none."""
+        if not self.integrates:
+            return Grid.of_rows(run, self.kernel.system.linear_hold)
+        carry = self.start(theta, run) if carry is None else carry
+        try:
+            return planner.plan(self.kernel, theta, run, carry, tolerance, limit)
+        except planner.Stuck as stuck:
+            self.check(theta, run, Grid.of_rows(run.take(np.arange(1)), False), carry)
+            raise self._why_stuck(theta, run, stuck, limit) from None
+
+    def _sweep(self, sweep: Sweep, theta: np.ndarray, grid: Grid, carry: np.ndarray, derivatives: bool) -> np.ndarray:
+        """The sweep's result at every step."""
+        results = []
+        for begin in range(0, len(grid.steps), sweep.piece):
+            steps = grid.steps[begin : begin + sweep.piece]
+            matrices = [self._matrices(theta, steps, derivatives)] if self.kernel.system.exact else []
+            results.append(sweep(_beside(theta, steps, *matrices), carry))
+        return np.concatenate(results)
+
+    def _matrices(self, theta: np.ndarray, steps: np.ndarray, derivatives: bool) -> np.ndarray:
+        """A linear model's matrices for each step, computed once for steps that are alike."""
+        fraction, exponent = np.frexp(steps[:, 1])
+        lengths = np.ldexp(np.round(fraction, 11), exponent)  # evenly spaced times differ in their last bits
+        inputs = steps[:, 2 : 2 + len(self.equations.inputs)]
+        varying = self.kernel.matrix_inputs
+        keys = np.column_stack([lengths, inputs[:, varying]]) if varying else lengths
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0 if varying else None)
+        _, _, jacobian, diffusion = self._beginning(theta, steps[first, 0], inputs[first], derivatives)
+        return discretise(jacobian, diffusion, steps[first, 1]).reshape(len(first), -1)[which.ravel()]
+
+    def innovations(self, theta: np.ndarray, grid: Grid, derivatives: bool = False) -> Innovations:
+        sweep = self.kernel.derivatives if derivatives else self.kernel.values
+        results = self._sweep(sweep, theta, grid, self.start(theta, grid.run, derivatives), derivatives)
+        results = results[grid.arrivals].reshape(len(grid.arrivals), -1, 2, self.kernel.n_outputs)
+        present = results.transpose(0, 3, 2, 1)[grid.run.present]
+        return Innovations(present[:, 0, 0], present[:, 1, 0], present[:, 0, 1:], present[:, 1, 1:])
+
+    def details(self, theta: np.ndarray, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Means, covariances, gains and outputs at every step."""
+        sweep, shapes = self.kernel.details
+        carry = self.start(theta, grid.run) if carry is None else carry.copy()
+        return _unpacked(self._sweep(sweep, theta, grid, carry, False), shapes)
+
+    def terms(self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
+        """The drift, outputs, definitions and variances at these points."""
+        sweep, shapes = self.kernel.terms
+        return _unpacked(sweep(_beside(theta, time, inputs, states)), shapes)
+
+    def check(self, theta: np.ndarray, run: Run, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The details, or a NumericalError at the first row with a value that is not finite."""
+        equations = self.equations
+        details = self.details(theta, grid, carry)
+        at = {name: value[grid.arrivals] for name, value in details.items()}
+        spread = np.zeros_like(at["predicted"])
+        spread[:, self.random] = np.einsum("ijj->ij", at["predicted_covariance"])
+        present = grid.run.present
+        faults = [
+            ("initial", equations.states, ~np.isfinite(at["predicted"][:1]), "is not a finite number"),
+            ("diffusion", equations.states, ~np.isfinite(spread[:1]), "gives a variance that is not finite"),
+            ("drift", equations.states, ~np.isfinite(at["predicted"]) | ~np.isfinite(spread), "blows up, or is undefined,"),
+            ("observe", equations.outputs, present & ~np.isfinite(at["outputs"]), "is not a finite number"),
+            ("noise", equations.outputs, present & ~(at["variance"] > 0), "gives no positive variance"),
+        ]
+        found = [(int(np.argmax(bad.any(axis=1))), order) for order, (_, _, bad, _) in enumerate(faults) if bad.any()]
+        if found:
+            row, order = min(found)
+            section, names, bad, problem = faults[order]
+            point = self._point(run, row, at["predicted"][row])
+            raise self._error(section, names[int(np.argmax(bad[row]))], f"{problem} at {self._where(run, row)}", run, point)
+        return details
+
+    def require_finite(self, outputs: np.ndarray, run: Run, states: np.ndarray) -> None:
+        for row, output in np.argwhere(~np.isfinite(outputs))[:1]:
+            problem = f"is not a finite number at {self._where(run, row)}"
+            raise self._error("observe", self.equations.outputs[output], problem, run, self._point(run, row, states[row]))
+
+    def _where(self, run: Run, row: int) -> str:
+        return f"t = {run.time[row]:g}" if self.equations.states else f"row {run.rows[row]}"
+
+    def _point(self, run: Run, row: int, mean: np.ndarray) -> str:
+        values = zip((*self.equations.states, *self.equations.inputs), (*mean, *run.inputs[row]), strict=True)
+        shown = [f"{name} = {value:.4g}" for name, value in values if np.isfinite(value)][:8]
+        return f", where {', '.join(shown)}" if shown else ""
+
+    def _error(self, section: str, name: str, problem: str, run: Run, point: str) -> NumericalError:
+        return NumericalError(
+            f'{self.equations.source}, [{section}] {name}: {problem} in run "{run.label}"{point}. '
+            "Check the equation's signs and divisions, and the starting values."
+        )
+
+    def _why_stuck(self, theta: np.ndarray, run: Run, stuck: planner.Stuck, limit: int) -> NumericalError:
+        row = max(stuck.row - 1, 0)
+        states, point = self.equations.states, self._point(run, row, stuck.mean)
+        if not np.isfinite(stuck.mean).all():  # the update before this step spoilt it
+            earlier = run.take(np.arange(stuck.row))
+            self.check(theta, earlier, self.plan(theta, earlier, 1e-4))
+        terms: Any = self.terms(theta, np.array([stuck.time]), run.inputs[[row]], stuck.mean[None])
+        rate, when = terms["drift"][0], f"at t = {stuck.time:.6g}"
+        for section, values in (("drift", rate), ("diffusion", terms["diffusion_variance"][0])):
+            if np.abs(stuck.mean).max() < 1e100 and not np.isfinite(values).all():
+                name = states[int(np.argmin(np.isfinite(values)))]
+                return self._error(section, name, f"is not a finite number {when}", run, point)
+        if stuck.exhausted:
+            problem = f"changes too abruptly to follow in the limit of {limit} integration steps, {when}"
+            return self._error("drift", states[int(np.argmax(stuck.errors))], problem, run, point)
+        with np.errstate(all="ignore"):
+            fastest = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(stuck.mean) + 1e-30))))
+        return self._error("drift", states[fastest], f"the solution blows up {when}", run, point)

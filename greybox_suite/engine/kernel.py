@@ -1,0 +1,279 @@
+"""The extended Kalman filter's step, with its exact derivatives and its error estimate.
+
+A step carries the state's mean and covariance over a length of time, and then takes in the measurements
+there, one at a time. The innovations are therefore uncorrelated, and a missing value is simply masked.
+"""
+
+from collections import OrderedDict
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from ..model.equations import Equations
+from .integrator import covariance_step, mean_step
+from .sweep import Sweep, dense
+from .system import System, column
+
+OUTLIER_LIMIT = 2.5  # standard deviations; past it the resistant likelihood has power-law tails
+
+_COVARIANCE_SLACK = 30  # the likelihood needs the covariance this much less accurately than the mean
+
+
+class _Moments(NamedTuple):
+    mean: Any
+    covariance: Any
+
+
+class _Update(NamedTuple):
+    after: _Moments
+    innovation: Any
+    variance: Any
+    slopes: Any  # of the outputs in the random states
+    gains: Any
+    weights: Any
+
+
+class Kernel:
+    """The functions of one model structure. Each is built when first used.
+
+    A row is `theta`, then a Grid's step, then for a linear model the matrices of `exact.discretise`.
+    The carry is the mean, then the lower triangle of the random states' covariance.
+    """
+
+    def __init__(self, equations: Equations, stochastic: bool, robust: bool) -> None:
+        self.system = system = System(equations, stochastic)
+        self.robust = robust
+        self.n_states, self.n_random = system.x.numel(), len(system.random)
+        self.n_parameters, self.n_outputs = system.theta.numel(), system.outputs.numel()
+        k, m = system.u.numel(), self.n_outputs
+        sizes = {"t": 1, "h": 1, "u": k, "slope": k, "t_end": 1, "u_end": k, "y": m, "seen": m}
+        self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+        self._row = column([system.theta, *self._step.values()])
+        if not system.linear_hold:
+            self._step["slope"] = ca.SX(k, 1)
+        lower = ca.SX.sym("P", ca.Sparsity.upper(self.n_random))
+        self._state = _Moments(ca.SX.sym("mean", self.n_states), ca.triu2symm(lower))
+        self._carry = self._packed(self._state)
+        self._given = ca.SX.sym("given", 4 * self.n_states**2 if system.exact else 0)
+        self.n_carry = self._carry.numel()
+
+    @staticmethod
+    def _packed(state: _Moments) -> Any:
+        size = state.covariance.size1()
+        return column([state.mean, *(state.covariance[i, j] for i in range(size) for j in range(i + 1))])
+
+    def _spread(self, mean: Any, covariance: Any, transition: Any, noise: Any) -> _Moments:
+        total = ca.mtimes([transition, covariance, transition.T]) + noise
+        return _Moments(mean, ca.tril2symm(ca.tril(total)))
+
+    def _integrate(self, state: _Moments, offset: Any, h: Any) -> tuple[_Moments, Any]:
+        step, system = self._step, self.system
+        if not self.n_states:
+            return state, ca.SX(0, 0)
+        t, u = step["t"] + offset, step["u"] + step["slope"] * offset
+        # A step of no length must not meet the drift, which may be undefined there.
+        mean = ca.if_else(h > 0, mean_step(system, state.mean, t, h, u, step["slope"]), state.mean)
+        if not self.n_random:
+            return _Moments(mean, state.covariance), ca.SX(0, 0)
+        middle = (state.mean + mean) / 2
+        transition, noise = covariance_step(system, middle, t + h / 2, h, u + step["slope"] * (h / 2))
+        return self._spread(mean, state.covariance, transition, noise), transition
+
+    def _jump(self) -> tuple[_Moments, Any]:
+        step, system, n = self._step, self.system, self.n_states
+        transition, first, second, noise = (ca.reshape(m, n, n).T for m in ca.vertsplit(self._given, n * n))
+        begin, end = (
+            system.at([system.drift], ca.SX.zeros(n), step["u"] + step["slope"] * h, step["t"] + h)[0]
+            for h in (0, step["h"])
+        )
+        mean = ca.mtimes(transition, self._state.mean) + ca.mtimes(first, begin)
+        if system.linear_hold or ca.depends_on(system.drift, system.t):
+            mean += ca.mtimes(second, end - begin)
+        if not self.n_random:
+            return _Moments(mean, self._state.covariance), ca.SX(0, 0)
+        transition, noise = (matrix[system.random, system.random] for matrix in (transition, noise))
+        return self._spread(mean, self._state.covariance, transition, noise), transition
+
+    def _outputs(self, mean: Any) -> list[Any]:
+        system = self.system
+        slopes = ca.jacobian(system.outputs, column([system.x[i] for i in system.random]))
+        return system.at([system.outputs, slopes, system.noise_variance], mean, self._step["u_end"], self._step["t_end"])
+
+    def _update(self, before: _Moments) -> _Update:
+        predicted, slopes, noise = self._outputs(before.mean)
+        shift, covariance = ca.SX(self.n_random, 1), before.covariance
+        records = []
+        for j in range(self.n_outputs):
+            seen = self._step["seen"][j]
+            slope = ca.SX(slopes[j, :])
+            if not slope.is_constant():
+                slope = ca.project(ca.if_else(seen, slope, 0), slope.sparsity())
+            own = ca.if_else(seen, noise[j], 1)
+            # Every output is linearised at the prediction, as when all are taken in at once.
+            innovation = ca.if_else(seen, self._step["y"][j] - predicted[j] - ca.dot(slope.T, shift), 0)
+            cross = ca.mtimes(covariance, slope.T)
+            variance = ca.dot(slope.T, cross) + own
+            weight = 1 / ca.fmax(1, innovation**2 / variance / OUTLIER_LIMIT**2) if self.robust else ca.SX(1)
+            gain = cross * (seen * weight / variance)
+            shift += gain * innovation
+            # Joseph's form survives a very wide prior. An outlier counts as a noisier measurement.
+            reduced = covariance - ca.mtimes(gain, cross.T)
+            repair = gain * (own + variance * (1 / weight - 1)) - ca.mtimes(reduced, slope.T)
+            covariance = ca.tril2symm(ca.tril(reduced + ca.mtimes(repair, gain.T)))
+            records.append((innovation, variance, slope, gain.T, weight))
+        mean = ca.SX(before.mean)
+        for position, state in enumerate(self.system.random):
+            mean[state] += shift[position]
+        return _Update(_Moments(mean, covariance), *(ca.vertcat(*parts) for parts in zip(*records, strict=True)))
+
+    @cached_property
+    def _integrated(self) -> tuple[_Moments, Any, _Update]:
+        before, transition = self._integrate(self._state, 0, self._step["h"])
+        return before, transition, self._update(before)
+
+    @cached_property
+    def _filtered(self) -> tuple[_Moments, Any, _Update]:
+        if not self.system.exact:
+            return self._integrated
+        before, transition = self._jump()
+        return before, transition, self._update(before)
+
+    def _sweep(self, results: list[Any]) -> Sweep:
+        carry = (self._carry, self._packed(self._filtered[2].after))
+        return Sweep(ca.vertcat(self._row, self._given), dense(results), carry)
+
+    @cached_property
+    def values(self) -> Sweep:
+        """Gives the innovations, then their variances."""
+        update = self._filtered[2]
+        return self._sweep([update.innovation, update.variance])
+
+    @cached_property
+    def derivatives(self) -> Sweep:
+        """As `values`, with carry, matrices and result each followed by its derivative in every parameter."""
+        update, p = self._filtered[2], self.n_parameters
+        carry, given = ca.SX.sym("dcarry", self.n_carry, p), ca.SX.sym("dgiven", self._given.numel(), p)
+        seeds = ca.vertcat(carry, given, ca.SX.eye(p))
+        system = self.system
+        for j in range(p):
+            in_matrices = ca.vertcat(ca.vec(system.jacobian), system.diffusion_variance)
+            if not ca.depends_on(in_matrices, system.theta[j]):
+                seeds[self.n_carry : self.n_carry + self._given.numel(), j] = ca.SX(self._given.numel(), 1)
+            if not self.n_random and not ca.depends_on(ca.vertcat(system.drift, system.initial_mean), system.theta[j]):
+                seeds[: self.n_carry, j] = ca.SX(self.n_carry, 1)
+        value = ca.cse(dense([self._packed(update.after), update.innovation, update.variance]))
+        slopes = ca.jtimes(value, ca.vertcat(self._carry, self._given, system.theta), seeds)
+        both = ca.horzcat(value, slopes)
+        return Sweep(
+            ca.vertcat(self._row, self._given, ca.vec(given)),
+            ca.vec(both[self.n_carry :, :]),
+            (ca.vertcat(self._carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
+        )
+
+    @cached_property
+    def details(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:
+        """Gives everything that the smoother and the tables need, with the shape of each part."""
+        before, transition, update = self._filtered
+        outputs, slopes, noise = self._outputs(before.mean)
+        vectors = {
+            "predicted": before.mean,
+            "filtered": update.after.mean,
+            "outputs": outputs,
+            "output_variance": ca.diag(ca.mtimes([slopes, before.covariance, slopes.T])),
+            "noise_variance": noise,
+            "innovation": update.innovation,
+            "variance": update.variance,
+            "weights": update.weights,
+        }
+        matrices = {
+            "predicted_covariance": before.covariance,
+            "filtered_covariance": update.after.covariance,
+            "transition": transition,
+            "slopes": update.slopes,
+            "gains": update.gains,
+        }
+        shapes = {name: (part.numel(),) for name, part in vectors.items()}
+        shapes |= {name: part.shape for name, part in matrices.items()}
+        return self._sweep([*vectors.values(), *matrices.values()]), shapes
+
+    @cached_property
+    def trial(self) -> Any:
+        """`(carry, row, control) -> (carry, errors)`, where an error above 1 means that the step is too long.
+
+        The control is the tolerance, whether another step follows before the next row, and each state's
+        size so far. The errors, one for each state, compare the step with two of half its length.
+        """
+        control = ca.SX.sym("control", 2 + self.n_states)
+        tolerance, followed, peak = control[0], control[1], control[2:]
+        h, start, system = self._step["h"], self._state, self.system
+        whole, transition, update = self._integrated
+        halves = self._integrate(self._integrate(start, 0, h / 2)[0], h / 2, h / 2)[0]
+        size = ca.fmax(ca.fabs(start.mean), ca.fabs(halves.mean)) + 0.01 * peak
+        # A state that rests at zero is still stirred by the rounding of the others.
+        (coupling,) = system.at([system.jacobian], start.mean, self._step["u"], self._step["t"])
+        rounding = 1e-13 * h * ca.mtimes(ca.fabs(coupling - ca.diag(ca.diag(coupling))), ca.fabs(start.mean))
+        allowed = tolerance * size + rounding + 1e-300
+        errors = ca.fabs(whole.mean - halves.mean) / allowed
+        if self.n_random:
+            _, slopes, noise = self._outputs(halves.mean)
+            scale = size[system.random]
+            # A variance far below what the measurements resolve need not be accurate.
+            information = ca.mtimes((slopes**2).T, 1 / (noise + 1e-300))
+            unresolved = ca.if_else(information > 0, ca.fmin(0.05 / information, scale**2), 0)
+            sd = ca.sqrt(ca.fabs(ca.diag(halves.covariance)) + unresolved + (tolerance * scale) ** 2) + 1e-150
+            difference = whole.covariance - halves.covariance
+            # The next step forgets the error of a fast state's variance.
+            difference = ca.if_else(followed, ca.mtimes([transition, difference, transition.T]), difference)
+            relative = difference / ca.mtimes(sd, sd.T) / (_COVARIANCE_SLACK * tolerance)
+            errors[system.random] = ca.sqrt(errors[system.random] ** 2 + ca.sum2(relative**2))
+        results = [ca.densify(self._packed(update.after)), ca.densify(errors)]
+        return ca.Function("trial", [self._carry, self._row, control], results, {"cse": True})
+
+    def _pointwise(self, parts: list[Any], derivatives: bool) -> Sweep:
+        system, value = self.system, dense(parts)
+        result = ca.horzcat(value, ca.jacobian(value, system.theta)) if derivatives else value
+        return Sweep(ca.vertcat(system.theta, system.t, system.u), ca.vec(result))
+
+    @cached_property
+    def beginning(self) -> dict[bool, Sweep]:
+        """`theta, t, u ->` the initial mean and variances, and there the drift's Jacobian and the diffusion."""
+        system = self.system
+        there = system.at([system.jacobian, system.diffusion_variance], system.initial_mean, system.u, system.t)
+        parts = [system.initial_mean, system.initial_variance, *there]
+        return {derivatives: self._pointwise(parts, derivatives) for derivatives in (False, True)}
+
+    @cached_property
+    def matrix_inputs(self) -> list[int]:
+        """The inputs that a linear model's matrices depend on."""
+        system = self.system
+        matrices = ca.vertcat(ca.vec(system.jacobian), system.diffusion_variance)
+        return [j for j in range(system.u.numel()) if ca.depends_on(matrices, system.u[j])]
+
+    @cached_property
+    def terms(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:
+        """`theta, t, u, x ->` the model's expressions at that point, with the shape of each part."""
+        system = self.system
+        names = ("drift", "outputs", "defined", "diffusion_variance", "noise_variance", "clipped")
+        parts = {name: getattr(system, name) for name in names}
+        sweep = Sweep(ca.vertcat(system.theta, system.t, system.u, system.x), dense(list(parts.values())))
+        return sweep, {name: (part.numel(),) for name, part in parts.items()}
+
+
+_KERNELS: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
+
+
+def kernel_for(equations: Equations, stochastic: bool = True, robust: bool = False) -> Kernel:
+    """One Kernel serves every model with these equations, whatever its starts and its data."""
+    key = (
+        *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants")),
+        *(tuple(getattr(equations, part).items()) for part in ("curves", "initial", "diffusion", "noise")),
+        tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
+        *(tuple(equations.inputs), equations.hold, stochastic, robust),
+    )
+    if key not in _KERNELS:
+        _KERNELS[key] = Kernel(equations, stochastic, robust)
+        if len(_KERNELS) > 64:
+            _KERNELS.popitem(last=False)
+    _KERNELS.move_to_end(key)
+    return _KERNELS[key]

@@ -1,0 +1,107 @@
+"""The reference filter: filterpy's update, with scipy's adaptive integrator between rows.
+
+It shares only the parsed equations with the fast filter, so agreement of the two confirms both.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter
+from scipy.integrate import solve_ivp
+
+from ..data.runs import Run
+from ..errors import NumericalError
+from ..model.arithmetic import NUMPY, SMALLEST
+from ..model.equations import Equations
+from ..model.expression import Expression
+
+_STEP = 1e-150  # of the complex-step derivative, which has no rounding error to balance
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if np.all(np.real(exponent) % 1 == 0) and not np.iscomplexobj(exponent):
+        return np.power(base, exponent)
+    return np.where(np.real(base) > 0, np.power(base, exponent), np.power(0.0, np.real(exponent)))
+
+
+def _log(value: Any) -> Any:
+    return np.log(np.where(np.real(value) < SMALLEST, SMALLEST, value))
+
+
+_FUNCTIONS = NUMPY | {"^": _power, "sqrt": lambda x: _power(x, 0.5), "log": _log, "log10": lambda x: _log(x) / math.log(10)}
+
+
+class _Point:
+    """The equations at one state, each with its Jacobian in the states."""
+
+    def __init__(self, equations: Equations, parameters: Mapping[str, float], t: float, u: np.ndarray, x: np.ndarray) -> None:
+        self.size = len(x)
+        nudged = x[:, None] + 1j * _STEP * np.eye(len(x), len(x) + 1)
+        names = (*equations.states, *equations.inputs)
+        self.scope = equations.scope({**parameters, **dict(zip(names, (*nudged, *u), strict=True))}, t, _FUNCTIONS)
+
+    def __call__(self, expressions: Iterable[Expression]) -> tuple[np.ndarray, np.ndarray]:
+        rows = [self.scope(expression) + np.zeros(self.size + 1, dtype=complex) for expression in expressions]
+        values = np.array(rows).reshape(len(rows), self.size + 1)
+        return values[:, -1].real, values[:, :-1].imag / _STEP
+
+
+def _solve(rate: Any, length: float, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    for method in ("LSODA", "Radau"):
+        solution = solve_ivp(rate, (0, length), start, method, rtol=1e-9, atol=1e-11 * scale)
+        if solution.success and np.isfinite(solution.y[:, -1]).all():
+            return np.asarray(solution.y[:, -1])
+    raise NumericalError(f"The reference filter could not integrate the model: {solution.message}")
+
+
+@np.errstate(all="ignore")
+def reference_innovations(
+    equations: Equations, parameters: Mapping[str, float], run: Run, scale: np.ndarray, limit: float = math.inf
+) -> np.ndarray:
+    """Each present value's innovation and its variance, as two rows.
+
+    `scale` is each state's size, for the absolute tolerance. An innovation beyond `limit` standard
+    deviations moves the state less, as in the resistant likelihood.
+    """
+    n = len(equations.states)
+    scales = np.concatenate([scale, 1e-4 * np.outer(scale, scale).ravel()])
+
+    def covariance_rate(point: _Point, covariance: np.ndarray) -> np.ndarray:
+        flow = point(equations.drift.values())[1] @ covariance.reshape(n, n)
+        return np.ravel(flow + flow.T + np.diag(point(equations.diffusion.values())[0] ** 2))
+
+    def rate(elapsed: float, state: np.ndarray, row: int) -> np.ndarray:
+        share = elapsed / (run.time[row + 1] - run.time[row]) if equations.hold == "linear" else 0
+        inputs = run.inputs[row] + share * (run.inputs[row + 1] - run.inputs[row])
+        point = _Point(equations, parameters, run.time[row] + elapsed, inputs, state[:n])
+        return np.concatenate([point(equations.drift.values())[0], covariance_rate(point, state[n:])])
+
+    ekf = ExtendedKalmanFilter(max(n, 1), 1)
+    first = _Point(equations, parameters, run.time[0], run.inputs[0], np.ones(n))
+    ekf.x, ekf.P = first(entry.mean for entry in equations.initial.values())[0], np.zeros((n, n))
+    if n and (later := run.time[run.time > run.time[0]]).size:
+        point = _Point(equations, parameters, run.time[0], run.inputs[0], ekf.x)
+        length = later[0] - run.time[0]
+        ekf.P = _solve(lambda _, p: covariance_rate(point, p), length, ekf.P.ravel(), scales[n:]).reshape(n, n)
+    for state, entry in enumerate(equations.initial.values()):
+        if entry.sd:
+            ekf.P[state, :] = ekf.P[:, state] = 0
+            ekf.P[state, state] = first([entry.sd])[0][0] ** 2
+
+    results = []
+    for row, (time, measured) in enumerate(zip(run.time, run.outputs, strict=True)):
+        if n and row and (length := time - run.time[row - 1]):
+            state = _solve(lambda t, z, row=row: rate(t, z, row - 1), length, np.append(ekf.x, ekf.P), scales)
+            ekf.x, ekf.P = state[:n], state[n:].reshape(n, n)
+        prior, point = ekf.x.copy(), _Point(equations, parameters, time, run.inputs[row], ekf.x)
+        (outputs, slopes), noise = point(equations.observe.values()), point(equations.noise.values())[0] ** 2
+        for j in np.flatnonzero(~np.isnan(measured)):
+            expected = outputs[j] + slopes[j] @ (ekf.x - prior)
+            innovation, variance = measured[j] - expected, slopes[j] @ ekf.P @ slopes[j] + noise[j]
+            results.append((innovation, variance))
+            if n:
+                inflated = noise[j] + max(0.0, (innovation / limit) ** 2 - variance)
+                ekf.update(measured[[j]], lambda _, h=slopes[[j]]: h, lambda _, y=expected: y, np.array([[inflated]]))
+    return np.array(results).reshape(-1, 2).T

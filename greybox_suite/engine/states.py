@@ -1,0 +1,130 @@
+"""The states through a run: predicted, filtered, smoothed, k steps ahead, and simulated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.runs import Run
+from ..errors import NumericalError
+from .filter import Filter
+from .grid import Grid
+from .sweep import bound
+
+SIMULATION_TOLERANCE = 1e-8
+_NOISE_STEPS = 16  # between rows of a nonlinear sample path, whose noise is added after each
+
+
+@dataclass(frozen=True)
+class Path:
+    """Means and standard deviations at each row. An output's includes its measurement noise."""
+
+    states: np.ndarray
+    state_sd: np.ndarray
+    outputs: np.ndarray
+    output_sd: np.ndarray
+
+
+def _sd(engine: Filter, covariance: np.ndarray) -> np.ndarray:
+    sd = np.zeros((len(covariance), engine.kernel.n_states))
+    sd[:, engine.random] = np.sqrt(np.maximum(np.einsum("ijj->ij", covariance), 0))
+    return sd
+
+
+def _predicted(engine: Filter, details: dict[str, np.ndarray], steps: np.ndarray) -> Path:
+    variance = details["output_variance"][steps] + details["noise_variance"][steps]
+    sd = _sd(engine, details["predicted_covariance"][steps])
+    return Path(details["predicted"][steps], sd, details["outputs"][steps], np.sqrt(np.maximum(variance, 0)))
+
+
+def filtered(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    details = engine.details(theta, grid)
+    return details["filtered"][grid.arrivals], _sd(engine, details["filtered_covariance"][grid.arrivals])
+
+
+def smoothed(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The Bryson-Frazier smoother. It inverts no covariance, so states without noise do no harm."""
+    details, size = engine.details(theta, grid), len(engine.random)
+    mean, covariance = details["filtered"].copy(), details["filtered_covariance"].copy()
+    seen = grid.steps[:, -engine.kernel.n_outputs :] > 0
+    score, information = np.zeros(size), np.zeros((size, size))
+    for step in range(len(mean) - 1, -1, -1) if size else ():
+        mean[step, engine.random] += covariance[step] @ score
+        covariance[step] -= covariance[step] @ information @ covariance[step]
+        for j in np.flatnonzero(seen[step])[::-1]:
+            slope, precision = details["slopes"][step, j], details["weights"][step, j] / details["variance"][step, j]
+            kept = np.eye(size) - np.outer(details["gains"][step, j], slope)
+            score = slope * (precision * details["innovation"][step, j]) + kept.T @ score
+            information = precision * np.outer(slope, slope) + kept.T @ information @ kept
+        transition = details["transition"][step]
+        score, information = transition.T @ score, transition.T @ information @ transition
+    return mean[grid.arrivals], _sd(engine, covariance[grid.arrivals])
+
+
+def simulated(engine: Filter, theta: np.ndarray, run: Run, tolerance: float = SIMULATION_TOLERANCE) -> Path:
+    """The path from the initial state, with no help from the measurements."""
+    grid = engine.plan(theta, run.unmeasured(), tolerance)
+    return _predicted(engine, engine.check(theta, run, grid), grid.arrivals)
+
+
+def predicted(engine: Filter, theta: np.ndarray, grid: Grid, steps: int = 1) -> Path:
+    """Each row from the measurements up to `steps` rows before it."""
+    details, run = engine.details(theta, grid), grid.run
+    if steps == 1 or not len(engine.random):
+        return _predicted(engine, details, grid.arrivals)
+    carries = engine.pack(details["filtered"], details["filtered_covariance"])[grid.arrivals]
+    blind, tolerance = run.unmeasured(), 1e-6
+    first = engine.plan(theta, blind.take(np.arange(min(steps, len(run.time)))), tolerance)
+    paths = [_predicted(engine, engine.details(theta, first), first.arrivals)]
+    for row, carry in enumerate(carries[:-steps]):
+        ahead = engine.plan(theta, blind.take(np.arange(row, row + steps + 1)), tolerance, carry=carry)
+        paths.append(_predicted(engine, engine.details(theta, ahead, carry), ahead.arrivals[-1:]))
+    return Path(*(np.concatenate([getattr(path, part) for path in paths]) for part in Path.__dataclass_fields__))
+
+
+def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.random.Generator) -> np.ndarray:
+    """States of sample paths of the SDE, in Itô's sense, as an array of (path, row, state)."""
+    kernel, n, size = engine.kernel, engine.kernel.n_states, len(engine.random)
+    if not size:
+        return np.tile(simulated(engine, theta, run).states, (count, 1, 1))
+    carry, after, errors = np.empty((count, kernel.n_carry)), np.empty((count, kernel.n_carry)), np.empty((count, n))
+    steps = Grid.of_rows(run.unmeasured(), kernel.system.linear_hold).steps
+    rows, control = np.empty((count, len(theta) + steps.shape[1])), np.zeros((count, 2 + n))
+    attempt = bound(kernel.trial.map(count), [carry, rows, control], [after, errors])
+    lower, k = np.tril_indices(size), run.inputs.shape[1]
+
+    def draw() -> None:
+        covariance = np.zeros((count, size, size))
+        covariance[:, lower[0], lower[1]] = covariance[:, lower[1], lower[0]] = carry[:, n:]
+        sd = np.sqrt(np.maximum(np.einsum("ijj->ij", covariance), 1e-300))
+        values, vectors = np.linalg.eigh(covariance / sd[:, :, None] / sd[:, None, :])
+        shocks = np.sqrt(np.maximum(values, 0)) * rng.standard_normal((count, size))
+        carry[:, engine.random] += sd * np.einsum("ijk,ik->ij", vectors, shocks)
+        carry[:, n:] = 0
+
+    def advance(step: np.ndarray, offset: float, length: float) -> None:
+        moved = step[2 : 2 + k] + step[2 + k : 2 + 2 * k] * offset
+        rows[:] = np.concatenate([theta, [step[0] + offset, length], moved, step[2 + k :]])
+        control[:, 2:] = np.fmax(control[:, 2:], np.abs(carry[:, :n]).max(axis=0))
+        attempt()
+        if errors.max() <= 1 or (length < 1e-7 * step[1] and errors.max() < 1e4):
+            carry[:] = after
+        elif length < 1e-10 * step[1]:
+            state = engine.equations.states[int(np.argmax(errors.max(axis=0)))]
+            raise NumericalError(
+                f"{engine.equations.source}, [drift] {state}: a sample path blows up at t = {step[0] + offset:.6g} "
+                f'in run "{run.label}". The diffusion may push a state to where the equations fail.'
+            )
+        else:
+            advance(step, offset, length / 2)
+            advance(step, offset + length / 2, length / 2)
+
+    engine.check(theta, run, Grid.of_rows(run.unmeasured().take(np.arange(1)), False), engine.start(theta, run))
+    carry[:], control[:, 0] = engine.start(theta, run), 1e-5
+    draw()
+    pieces, paths = 1 if kernel.system.exact else _NOISE_STEPS, []
+    for step in steps:
+        for piece in range(pieces if step[1] else 0):
+            advance(step, piece * step[1] / pieces, step[1] / pieces)
+            draw()
+        paths.append(carry[:, :n].copy())
+    return np.stack(paths, axis=1)

@@ -1,0 +1,143 @@
+"""A model's equations as CasADi expressions, and what their structure allows."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+
+from ..model.arithmetic import COMPARE, OPERATORS, SMALLEST, Functions
+from ..model.equations import Equations
+from ..model.expression import Expression
+
+
+def column(values: Sequence[Any]) -> Any:
+    return ca.vertcat(ca.SX(0, 1), *values)
+
+
+class System:
+    """Drift, outputs, variances and initial state in the symbols `x`, `u`, `t` and `theta`.
+
+    A parameter that only scales standard deviations enters `theta` as its square. The likelihood is flat
+    in a standard deviation at zero, but has a slope in the variance, so an estimate can land on zero.
+    """
+
+    def __init__(self, equations: Equations, stochastic: bool = True) -> None:
+        self.linear_hold = equations.hold == "linear"
+        self.x = ca.SX.sym("x", len(equations.states))
+        self.u = ca.SX.sym("u", len(equations.inputs))
+        self.t = ca.SX.sym("t")
+        self.theta = ca.SX.sym("theta", len(equations.parameters))
+        self._clipped: list[Any] = []
+        names = (*equations.states, *equations.inputs, *equations.parameters)
+        symbols = ca.vertsplit(ca.vertcat(self.x, self.u, self.theta)) if names else []
+        scope = equations.scope(dict(zip(names, symbols, strict=True)), self.t, self._functions())
+
+        def values(expressions: Any) -> Any:
+            return column([scope(e) if isinstance(e, Expression) else 0 for e in expressions])
+
+        self.drift = values(equations.drift.values())
+        self.outputs = values(equations.observe.values())
+        self.defined = column([scope[name] for name in equations.define])
+        self.initial_mean = values(entry.mean for entry in equations.initial.values())
+        self.initial_given = [entry.sd is not None for entry in equations.initial.values()]
+        spreads = [
+            values(value if stochastic else None for value in equations.diffusion.values()),
+            values(entry.sd if stochastic else None for entry in equations.initial.values()),
+            values(equations.noise.values()) if stochastic else ca.SX.ones(len(equations.outputs)),
+        ]
+        self.squared = self._scale_parameters(equations, ca.vertcat(*spreads))
+        self.diffusion_variance, self.initial_variance, self.noise_variance = map(self._variance, spreads)
+        self.clipped = column(self._clipped)
+
+        self.jacobian = ca.jacobian(self.drift, self.x)
+        self.random = self._random_states()
+        self.exact = self._is_linear()
+
+    def at(self, expressions: Sequence[Any], x: Any, u: Any, t: Any) -> list[Any]:
+        """The expressions at another point."""
+        return list(ca.substitute(list(expressions), [self.x, self.u, self.t], [x, u, t]))
+
+    def _functions(self) -> Functions:
+        def follows_state(value: Any) -> bool:
+            # Noise and integration error push a state a little past zero, where the model means zero.
+            if found := bool(self.x.numel() and ca.depends_on(value, self.x)):
+                self._clipped.append(value)
+            return found
+
+        def power(base: Any, exponent: Any) -> Any:
+            if exponent.is_constant() and float(exponent).is_integer():
+                return base**exponent
+            at_zero = ca.if_else(exponent > 0, 0, ca.if_else(exponent == 0, 1, math.inf))
+            edge = base <= 0 if follows_state(base) else base == 0
+            # The inner choice keeps the derivative finite where the outer one discards it.
+            return ca.if_else(edge, at_zero, ca.if_else(edge, 1, base) ** exponent)
+
+        def log(value: Any) -> Any:
+            return ca.log(ca.if_else(value < SMALLEST, SMALLEST, value) if follows_state(value) else value)
+
+        return {
+            **OPERATORS,
+            **COMPARE,
+            **{name: getattr(ca, name) for name in ("exp", "sin", "cos", "tan", "tanh", "atan")},
+            "#": ca.SX,
+            "^": power,
+            "sqrt": lambda value: power(value, ca.SX(0.5)),
+            "log": log,
+            "log10": lambda value: log(value) / math.log(10),
+            "abs": ca.fabs,
+            "min": lambda *values: reduce(ca.fmin, values),
+            "max": lambda *values: reduce(ca.fmax, values),
+            "where": ca.if_else,
+        }
+
+    def _scale_parameters(self, equations: Equations, spreads: Any) -> list[bool]:
+        means = ca.vertcat(self.drift, self.outputs, self.initial_mean, self.defined)
+        result = []
+        for position, parameter in enumerate(equations.parameters.values()):
+            symbol = self.theta[position]
+            scaled = [entry for entry in ca.vertsplit(spreads) if ca.depends_on(entry, symbol)]
+            is_factor = all(ca.is_linear(e, symbol) and ca.substitute(e, symbol, 0).is_zero() for e in scaled)
+            result.append(bool(scaled) and is_factor and parameter.may_be_squared and not ca.depends_on(means, symbol))
+        return result
+
+    def _variance(self, spreads: Any) -> Any:
+        symbols = [self.theta[position] for position, squared in enumerate(self.squared) if squared]
+        variances = []
+        for position in range(spreads.numel()):
+            spread, factor = spreads[position], 1
+            for symbol in symbols:
+                if ca.depends_on(spread, symbol):
+                    spread, factor = ca.substitute(spread, symbol, 1), factor * symbol
+            variances.append(factor * spread**2)
+        return column(variances)
+
+    def _random_states(self) -> list[int]:
+        """The states that noise can reach. The covariance of the others is zero, and is never computed."""
+        variances = self.diffusion_variance + self.initial_variance
+        reached = {state for state in range(self.x.numel()) if not variances[state].is_zero()}
+        links = list(zip(*self.jacobian.sparsity().get_triplet(), strict=True))
+        while more := {row for row, cause in links if cause in reached} - reached:
+            reached |= more
+        return sorted(reached)
+
+    def _is_linear(self) -> bool:
+        """Whether, between two rows, the drift is A x + b0 + b1 t and the diffusion is constant."""
+        if not self.x.numel():
+            return False
+        moving = ca.vertcat(self.x, self.t, *[self.u] * self.linear_hold)
+        slopes = ca.vertcat(ca.vec(ca.jacobian(self.drift, moving)), self.diffusion_variance)
+        if ca.depends_on(slopes, moving):
+            return False
+        # A switch has no slope, so it shows only when the linear part is compared with the whole.
+        switches = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
+        pending, seen = ca.vertsplit(self.drift), set()
+        while pending:
+            node = pending.pop()
+            if node.nnz() and node.element_hash() not in seen:
+                seen.add(node.element_hash())
+                if node.op() in switches and ca.depends_on(node, moving):
+                    return False
+                pending += [node.dep(i) for i in range(node.n_dep())]
+        return True

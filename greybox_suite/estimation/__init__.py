@@ -1,0 +1,1 @@
+"""The likelihood, its optimiser, the Fit, covariances and simulation."""

@@ -1,0 +1,75 @@
+"""Everything about a fit that its user must be told, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._display import in_words
+from ..data.runs import same_data
+from .information import Information
+from .search import SAME_OPTIMUM, Solution
+
+
+def about_search(solution: Solution) -> Iterator[str]:
+    if not solution.optimum.converged:
+        yield (
+            "The optimiser did not converge: one more step promises to raise the log-likelihood by "
+            f"{solution.optimum.remaining:.2g}. Do not quote these estimates; try other starts or tighter bounds."
+        )
+    if solution.first_failure:
+        yield f"The model's own starting values failed, and other starts were used. {solution.first_failure}"
+    reached = np.array(solution.reached)
+    if failed := int(np.isnan(reached[1:]).sum()):
+        yield f"{failed} of the {len(reached)} starts could not be solved and were passed over."
+    if len(reached) > 1 and np.sum(reached > np.nanmax(reached) - SAME_OPTIMUM) == 1:
+        yield f"Only one of {len(reached)} starts reached this optimum, so a better one may exist. Try more starts."
+    if not solution.integration_error < 0.02:
+        yield (
+            f"The log-likelihood is accurate only to about {solution.integration_error:.2g}: "
+            "the integration could not be made finer."
+        )
+
+
+def about_parameters(information: Information) -> Iterator[str]:
+    problem = information.problem
+    values = problem.values(information.x)
+    names = np.array(problem.names, dtype=object)
+    if unused := problem.equations.unused:
+        yield f"{in_words(unused)}: listed under [parameters] but in no equation, so not estimated."
+    if information.at_bound.any():
+        listed = in_words(f"{name} = {values[name]:g}" for name in names[information.at_bound])
+        yield f"On a bound: {listed}. There is no standard error there; the others' errors assume these values."
+    if information.inert.any():
+        yield f"The data cannot determine {in_words(names[information.inert])}: no effect on the fit at this optimum."
+    for group in information.tied_groups():
+        yield (
+            f"The data cannot determine {in_words(group)} separately, only in combination: other values fit "
+            "equally well. Fix one under [constants], give a prior, or measure something more."
+        )
+    if information.df <= 0:
+        yield f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left to judge the noise."
+    if not information.least_squares and information.observed is None:
+        yield "The likelihood is not curved like a peak here, so the errors use the expected information. Treat them as rough."
+
+
+def about_data(solution: Solution) -> Iterator[str]:
+    likelihood, x = solution.optimum.objective, solution.optimum.x
+    problem = likelihood.problem
+    seen = {}
+    for run in problem.runs:
+        yield from run.warnings
+        twin = seen.setdefault(run.outputs.tobytes(), run)
+        if twin is not run and same_data(twin, run) and run.present.sum() > 3:
+            yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
+    pairs = zip(likelihood.innovations(x), likelihood.floors, strict=True)
+    if any((found.variance < 100 * floor).any() for found, floor in pairs):
+        yield "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
+    for grid, index in zip(likelihood.grids, problem.index, strict=True):
+        if problem.filter.kernel.system.clipped.numel():
+            states = problem.filter.details(x[index], grid)["filtered"][grid.arrivals]
+            arguments = problem.filter.terms(x[index], grid.run.time, grid.run.inputs, states)["clipped"]
+            if (below := (arguments < -1e-6 * np.abs(arguments).max(axis=0)).any(axis=1)).any():
+                yield (
+                    f'In run "{grid.run.label}" the argument of a root, power or logarithm was negative in '
+                    f"{below.sum()} row(s), first at t = {grid.run.time[below][0]:g}, and was taken as zero."
+                )

@@ -1,0 +1,72 @@
+"""Fitting a model: afresh, again from a neighbouring fit, and to runs that were held out."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._display import Progress, silent
+from ..data.runs import Data, Run, load_runs
+from ..engine.problem import Problem
+from ..errors import GreyboxError
+from ..model.edits import rebuilt
+from ..model.model import Model, ModelLike, as_model
+from .result import Fit
+from .search import FINE, bounds_of, search, solve
+from .starts import Starts, initial_states
+
+QUICK = 1e-3  # a precision in log-likelihood that is enough to compare models
+
+
+def fit(
+    model: ModelLike,
+    data: Data,
+    *,
+    starts: int | None = None,
+    robust: bool = False,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Fit:
+    """Estimate by maximum likelihood, or maximum a posteriori where the model gives priors.
+
+    `data` is a path, a DataFrame, or a list or dict of them. By default there are four `starts`, and up to
+    twelve while they disagree; `seed` draws them. `robust` chooses the outlier-resistant likelihood.
+    """
+    if starts is not None and starts < 1:
+        raise GreyboxError(f"starts must be 1 or more, not {starts}.")
+    model = as_model(model)
+    return Fit(search(Problem(model, load_runs(model._equations, data), robust=robust), starts, seed, progress))
+
+
+def refit(
+    near: Fit,
+    model: Model | None = None,
+    starts: Sequence[Mapping[str, float]] = ({},),
+    fixed: Mapping[str, float] | None = None,
+    *,
+    runs: Sequence[Run] | None = None,
+    precision: float = QUICK,
+    iterations: int = 0,
+) -> Fit:
+    """Fit a variant of a fitted model. Each of `starts` overrides some of the variant's own values."""
+    model = model or near.model
+    problem = Problem(model, load_runs(model._equations, runs or near._runs), robust=near._problem.robust)
+    first = Starts(problem, np.random.default_rng(0)).first if np.isnan(problem.given).any() else problem.given
+    held = problem.vector(fixed or {}, np.full(len(first), np.nan))
+    bounds = bounds_of(problem).holding(~np.isnan(held), held)
+    return Fit(solve(problem, [problem.vector(start, first) for start in starts], bounds, precision, iterations))
+
+
+def on_new_runs(fitted: Fit, data: Data) -> Fit:
+    """The fitted model on other runs, each with its own initial state and nothing else of its own."""
+    equations = fitted.model._equations
+    own = equations.initial_only() & equations.physical
+    keys = fitted.model.to_dict()
+    for name, entry in keys.get("parameters", {}).items():
+        entry = entry if isinstance(entry, dict) else {"start": entry}
+        entry.pop("runs", None)  # a new run may happen to have a fitted run's label
+        keys["parameters"][name] = entry | {"per_run": name in own}
+    model = rebuilt(fitted.model, keys)
+    problem = Problem(model, load_runs(model._equations, data), robust=fitted._problem.robust)
+    bounds = bounds_of(problem).holding(~problem.among(own), problem.given)
+    measured = initial_states(problem)
+    return Fit(solve(problem, [np.where(np.isnan(measured), problem.given, measured), problem.given], bounds, FINE))

@@ -1,0 +1,94 @@
+"""What the data says about the parameters at an optimum: the information, and what it leaves open."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .likelihood import regression
+from .search import Solution
+
+_NEGLIGIBLE = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal
+_NUDGE = 1e-4  # standard errors, for differences of the exact gradient
+
+
+class Information:
+    """Parameters on a bound are held there, so that they do not spoil the errors of the others."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.likelihood, self.x = solution.optimum.objective, solution.optimum.x
+        self.problem = problem = self.likelihood.problem
+        self.estimated = solution.bounds.lower < solution.bounds.upper
+        self.at_bound = self.estimated & ((self.x == problem.lower) | (self.x == problem.upper))
+        fisher = solution.optimum.at.information
+        self.inert = self.estimated & ~self.at_bound & ~(np.diag(fisher) > 1e-290)
+        self.free = self.estimated & ~self.at_bound & ~self.inert
+        self._scale = np.sqrt(np.where(self.free, np.diag(fisher), 1))
+        values, vectors = np.linalg.eigh((fisher / self._scale / self._scale[:, None])[np.ix_(self.free, self.free)])
+        known = values > _NEGLIGIBLE
+        # Each column moves the parameters by one standard error, independently of the other columns.
+        self.directions = np.zeros((len(self.x), known.sum()))
+        self.directions[self.free] = vectors[:, known] / np.sqrt(values[known]) / self._scale[self.free, None]
+        self._tied = np.zeros_like(fisher)
+        self._tied[np.ix_(self.free, self.free)] = vectors[:, ~known] @ vectors[:, ~known].T
+        self.undetermined = self.inert | (np.diag(self._tied) > 1e-6)
+
+    def tied_groups(self) -> list[list[str]]:
+        """Sets of parameters that can move together without changing the fit."""
+        members = np.flatnonzero(self.undetermined & ~self.inert)
+        count, labels = connected_components(np.abs(self._tied[np.ix_(members, members)]) > 1e-6)
+        return [[self.problem.names[i] for i in members[labels == group]] for group in range(count)]
+
+    @cached_property
+    def n_fitted(self) -> int:
+        """How many independent parameters move the predictions. Degrees of freedom count these."""
+        spreads = self.free & ~self.problem.among(self.problem.equations.physical)
+        return max(self.directions.shape[1] - int(spreads.sum()), 0)
+
+    @property
+    def df(self) -> int:
+        return self.problem.n_obs - self.n_fitted
+
+    @property
+    def least_squares(self) -> bool:
+        return not len(self.problem.filter.random) and not self.problem.robust
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def observed(self) -> np.ndarray | None:
+        """The Hessian along `directions`; None if it is not positive definite.
+
+        It is summed run by run, each in the few directions that move its own parameters.
+        """
+        problem, directions = self.problem, self.directions
+        hessian = directions.T @ (problem.prior_precision[:, None] * directions)
+        for position, index in enumerate(problem.index):
+
+            def gradient(theta: np.ndarray, position: int = position) -> np.ndarray:
+                residuals, jacobian = regression(self.likelihood.of_run(position, theta, True), problem.robust)
+                return np.asarray(residuals @ jacobian)
+
+            left, sizes, right = np.linalg.svd(directions[index] * self._scale[index, None], full_matrices=False)
+            used = sizes > 1e-9
+            moves = (left * sizes)[:, used] / self._scale[index, None] * self.free[index, None]
+            theta = self.x[index]
+            here = gradient(theta)
+            slopes = np.array([(gradient(theta + _NUDGE * move) - here) / _NUDGE for move in moves.T])
+            hessian += right[used].T @ (slopes.reshape(-1, len(theta)) @ moves) @ right[used]
+        hessian = (hessian + hessian.T) / 2
+        return hessian if np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 1e-3).all() else None
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """The inverse of the information: expected for least squares, otherwise observed where possible."""
+        if self.least_squares or self.observed is None:
+            return np.asarray(self.directions @ self.directions.T)
+        return np.asarray(self.directions @ np.linalg.solve(self.observed, self.directions.T))
+
+    def conventional(self) -> np.ndarray:
+        """The covariance of x. For least squares it is s²(JᵀJ)⁻¹, with s² on n - p degrees of freedom."""
+        problem = self.problem
+        noise = problem.among(problem.equations.reach(problem.equations.noise.values())) & self.estimated
+        if self.least_squares and noise.any() and not problem.prior_precision.any():
+            return self.inverse * (problem.n_obs / self.df if self.df > 0 else np.nan)
+        return self.inverse

@@ -1,0 +1,227 @@
+"""The Fit: estimates with their errors, and the states and predictions that follow from them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._display import FORMAT, Summarised, strict, text_table, warning_lines
+from ..data.runs import Run
+from ..engine import states
+from ..engine.grid import Grid
+from ..engine.problem import Problem
+from ..errors import GreyboxError
+from ..model.model import Model
+from . import cautions
+from .information import Information
+from .search import Solution
+from .tables import by_row, named
+from .verification import Verification, verify
+
+OUTLIER = 3.5  # standard deviations
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Summarised):
+    """A model fitted to data, as `fit` returns it."""
+
+    _solution: Solution
+
+    @property
+    def _problem(self) -> Problem:
+        return self._solution.optimum.objective.problem
+
+    @property
+    def _x(self) -> np.ndarray:
+        return self._solution.optimum.x
+
+    @property
+    def _runs(self) -> tuple[Run, ...]:
+        return self._problem.runs
+
+    @cached_property
+    def _information(self) -> Information:
+        return Information(self._solution)
+
+    def _each_run(self) -> Iterator[tuple[np.ndarray, Grid]]:
+        return zip(self._x[self._problem.index], self._solution.optimum.objective.grids, strict=True)
+
+    @cached_property
+    def model(self) -> Model:
+        """The model, with the estimates as its starting values."""
+        return self._problem.model.with_starts(self.estimates)
+
+    @property
+    def estimates(self) -> Mapping[str, float]:
+        """Each parameter's value, by name."""
+        return MappingProxyType(self._problem.values(self._x))
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, with its 2π term and without the priors."""
+        return self._solution.loglik
+
+    @property
+    def n_obs(self) -> int:
+        """The number of measured values that are present."""
+        return self._problem.n_obs
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of estimated parameters, noise levels and those on a bound included."""
+        return int(np.sum(self._solution.bounds.lower < self._solution.bounds.upper))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; lower is better."""
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
+        return math.log(self.n_obs) * self.n_parameters - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser ended where no step promises a gain."""
+        return self._solution.optimum.converged
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Non-convergence, bounds, undetermined parameters, approximations and dropped data."""
+        found = (
+            *cautions.about_search(self._solution),
+            *cautions.about_parameters(self._information),
+            *cautions.about_data(self._solution),
+        )
+        return tuple(dict.fromkeys(found))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the files were read, where that was not plain."""
+        return tuple(dict.fromkeys(note for run in self._runs for note in run.notes))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the estimates; NaN for one on a bound or not determined."""
+        information, names = self._information, self._problem.names
+        known = information.free & ~information.undetermined
+        slope = np.where(known, 1.0, np.nan)  # of each parameter in what was optimised
+        variances = known & self._problem.squared
+        slope[variances] = 0.5 / np.sqrt(self._x[variances])
+        return pd.DataFrame(information.conventional() * np.outer(slope, slope), names, names)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlations of the estimates."""
+        se = np.sqrt(np.diag(covariance := self.covariance))
+        return covariance / np.outer(se, se)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """`estimate`, `se`, `t`, two-sided `p` against zero, and `at_bound`, indexed by name."""
+        estimate, se = np.array(list(self.estimates.values())), np.sqrt(np.diag(self.covariance))
+        t = estimate / np.where(se > 0, se, np.nan)
+        columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(self._information.df, -np.abs(t))}
+        index = pd.Index(self._problem.names, name="parameter")
+        return pd.DataFrame(columns | {"at_bound": self._information.at_bound}, index)
+
+    def states(self, kind: Literal["predicted", "filtered", "smoothed"] = "smoothed") -> pd.DataFrame:
+        """The states and their `sd_`, from the rows before each time, up to it, or all rows."""
+        problem, columns = self._problem, []
+        if kind not in ("predicted", "filtered", "smoothed"):
+            raise GreyboxError(f'kind is "predicted", "filtered" or "smoothed", not {kind!r}.')
+        for theta, grid in self._each_run():
+            if kind == "predicted":
+                path = states.predicted(problem.filter, theta, grid)
+                mean, sd = path.states, path.state_sd
+            else:
+                mean, sd = (states.filtered if kind == "filtered" else states.smoothed)(problem.filter, theta, grid)
+            columns.append(named(problem.equations.states, mean) | named(problem.equations.states, sd, "sd_"))
+        return by_row(problem.equations, self._runs, columns)
+
+    def predict(self, steps: int | None = 1, level: float = 0.95) -> pd.DataFrame:
+        """Each output from the data up to `steps` rows earlier; with `None`, from the initial state alone.
+
+        `sd_`, `lower_` and `upper_` describe a new measurement, taking the parameters as known.
+        """
+        if not (steps is None or (isinstance(steps, int | np.integer) and steps >= 1)) or not 0 < level < 1:
+            raise GreyboxError(f"steps is a whole number from 1, or None, and level is between 0 and 1: {steps}, {level}.")
+        problem, width, columns = self._problem, special.ndtri((1 + level) / 2), []
+        for path in self._paths(steps):
+            mean, sd = path.outputs, path.output_sd
+            parts = {"": mean, "sd_": sd, "lower_": mean - width * sd, "upper_": mean + width * sd}
+            columns.append({n: v for p, part in parts.items() for n, v in named(problem.equations.outputs, part, p).items()})
+        return by_row(problem.equations, self._runs, columns)
+
+    def _paths(self, steps: int | None) -> list["states.Path"]:
+        engine = self._problem.filter
+        if steps is None:
+            return [states.simulated(engine, theta, grid.run, 1e-6) for theta, grid in self._each_run()]
+        return [states.predicted(engine, theta, grid, steps) for theta, grid in self._each_run()]
+
+    @cached_property
+    def _standardised(self) -> list[np.ndarray]:
+        """For each run, the innovations over their standard deviations, by row and output."""
+        found = self._solution.optimum.objective.innovations(self._x)
+        return [run.by_row(own.value / np.sqrt(own.variance)) for run, own in zip(self._runs, found, strict=True)]
+
+    def residuals(self) -> pd.DataFrame:
+        """The standardised one-step residuals: independent standard normal if the model holds."""
+        equations = self._problem.equations
+        return by_row(equations, self._runs, [named(equations.outputs, values) for values in self._standardised])
+
+    def outliers(self) -> pd.DataFrame:
+        """The measurements more than 3.5 standard deviations from their prediction, with their rows in the file."""
+        outputs = self._problem.equations.outputs
+        rows = [
+            (run.label, int(run.rows[row]), run.time[row] if self.model.states else np.nan, outputs[j], run.outputs[row, j], values[row, j])
+            for run, values in zip(self._runs, self._standardised, strict=True)
+            for row, j in np.argwhere(np.abs(values) > OUTLIER)
+        ]
+        return pd.DataFrame(rows, columns=["run", "row", "time", "output", "value", "residual"])
+
+    def verify(self) -> Verification:
+        """Compute the likelihood again with the reference filter, which shares no numerics with the fit."""
+        return verify(self._solution)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON values."""
+        scalars = ("loglik", "n_obs", "n_parameters", "aic", "bic", "converged", "warnings", "notes")
+        return strict(
+            {
+                "format": FORMAT,
+                "kind": "fit",
+                **{name: getattr(self, name) for name in scalars},
+                "parameters": self.parameters.to_dict("index"),
+                "correlation": self.correlation.to_numpy(),
+                "robust": self._problem.robust,
+                "outliers": self.outliers(),
+                "starts": self._solution.reached,
+                "runs": [run.label for run in self._runs],
+                "model": self.model.to_toml(),
+            }
+        )
+
+    def summary(self) -> str:
+        """The estimates, the fit's measures and its warnings."""
+        problem = self._problem
+        method = "maximum a posteriori" if problem.prior_precision.any() else "maximum likelihood"
+        lines = [
+            f"{problem.model.name}: {'outlier-resistant ' * problem.robust}{method}, "
+            f"{self.n_obs} values in {len(self._runs)} run(s)",
+            f"log-likelihood {self.loglik:.2f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}   "
+            + ("converged" if self.converged else "NOT CONVERGED"),
+            "",
+            text_table(self.parameters),
+        ]
+        if problem.robust:
+            lines += ["", "Outliers, which were given less weight:", text_table(self.outliers())]
+        remarks = [*warning_lines(self.warnings), *(f"Note: {note}" for note in self.notes)]
+        return "\n".join(lines + [""] * bool(remarks) + remarks)

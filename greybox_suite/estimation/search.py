@@ -1,0 +1,189 @@
+"""From several starts to the best optimum, with the integration error checked there."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._display import Progress, silent
+from ..engine.problem import Problem
+from ..errors import NumericalError
+from ..model.edits import with_diffusion
+from .likelihood import SEARCH_TOLERANCE, Likelihood
+from .optimiser import Bounds, Optimum, minimise
+from .starts import Starts
+
+FEWEST_STARTS, MOST_STARTS = 4, 12
+SAME_OPTIMUM = 0.1  # in log-likelihood
+_FINEST_TOLERANCE = 1e-11
+_ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best optimum. `loglik` is from steps of half the length, which changed it by `integration_error`."""
+
+    optimum: Optimum[Likelihood]
+    bounds: Bounds
+    loglik: float
+    integration_error: float
+    reached: tuple[float, ...]  # the log posterior from each start; NaN for one that failed
+    first_failure: str = ""
+
+
+def bounds_of(problem: Problem) -> Bounds:
+    return Bounds(problem.lower, problem.upper, problem.squared)
+
+
+def _iterations(problem: Problem) -> int:
+    return 150 if problem.equations.states else 1000
+
+
+def descend(
+    problem: Problem, x: np.ndarray, bounds: Bounds, known: Iterable[Optimum[Likelihood]] = (), iterations: int = 0
+) -> Optimum[Likelihood]:
+    """One start's way down, cut short where it arrives beside an optimum that is already known."""
+    x = np.clip(x, bounds.lower, bounds.upper)
+    known = [optimum for optimum in known if optimum.converged]
+    limit = 5000 + 50 * max(len(run.time) for run in problem.runs)
+    likelihood = Likelihood.at(problem, x, SEARCH_TOLERANCE, *[limit] * bool(known))
+    if not np.isfinite(likelihood.value(x)):
+        for grid, index in zip(likelihood.grids, problem.index, strict=True):
+            problem.filter.check(x[index], grid.run, grid)
+    arrived: list[Optimum[Likelihood]] = []
+
+    def beside_known(point: np.ndarray, value: float) -> bool:
+        for optimum in known:
+            distance = point - optimum.x
+            if 0 <= value - optimum.at.value < 0.5 and distance @ optimum.at.information @ distance < 1:
+                arrived.append(optimum)
+        return bool(arrived)
+
+    end = minimise(likelihood, x, bounds, _ROUGH, iterations or _iterations(problem), beside_known)
+    return arrived[0] if arrived else end
+
+
+def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float = FINE) -> Solution:
+    """Converge fully, on steps short enough that halving them no longer changes the likelihood."""
+    likelihood, x = optimum.objective, optimum.x
+    problem = likelihood.problem
+    allowed = max(precision, 5e-3 if len(problem.filter.random) else 1e-4)
+    polished = optimum.remaining < precision
+    for _ in range(8):
+        value, finer = optimum.at.value, optimum.at.value
+        if problem.filter.integrates:
+            finer = likelihood.adapted(x).halved().value(x) if not polished else likelihood.halved().value(x)
+        error = abs(finer - value)
+        accurate = error <= allowed or likelihood.tolerance <= _FINEST_TOLERANCE
+        if accurate and polished:
+            break
+        if not accurate:
+            shrink = float(np.clip(0.2 * allowed / error, 0.01, 0.2))
+            try:
+                likelihood = Likelihood.at(problem, x, max(likelihood.tolerance * shrink, _FINEST_TOLERANCE))
+            except NumericalError:  # out of steps; the error that remains is reported
+                break
+        optimum = minimise(likelihood, x, bounds, precision, _iterations(problem))
+        likelihood, x, polished = optimum.objective, optimum.x, True
+    else:
+        finer = likelihood.halved().value(x)
+        error = abs(finer - optimum.at.value)
+    best = finer if np.isfinite(finer) else optimum.at.value
+    return Solution(optimum, bounds, likelihood.penalty(x) - best, error, (-optimum.at.value,))
+
+
+def solve(
+    problem: Problem, starts: Iterable[np.ndarray], bounds: Bounds, precision: float = FINE, iterations: int = 0
+) -> Solution:
+    """The best of exactly these starts."""
+    race = _Race(problem, bounds, iterations)
+    for x in starts:
+        race.run(x)
+    return race.result(precision)
+
+
+def search(problem: Problem, count: int | None, seed: int, progress: Progress = silent) -> Solution:
+    """The best of `count` starts. By default a few, and more for as long as they disagree."""
+    starts = Starts(problem, np.random.default_rng(seed))
+    race = _Race(problem, bounds_of(problem))
+    candidates: Iterator[np.ndarray] = iter(starts)
+    for number, x in enumerate(itertools.islice(candidates, count or FEWEST_STARTS), 1):
+        progress(f"start {number}")
+        race.run(x)
+    if count is None:
+        if problem.equations.states and not starts.diffusions.any() and (race.in_doubt() or race.drifts()):
+            progress("a start with temporary diffusion")
+            race.run(_relaxed(problem, starts))
+        while race.in_doubt() and len(race.ends) < MOST_STARTS and starts.varied.any():
+            progress(f"start {len(race.ends) + 1}")
+            race.run(next(candidates))
+    return race.result(FINE)
+
+
+def _relaxed(problem: Problem, starts: Starts) -> np.ndarray:
+    """A start for an ODE from a fit with diffusion, whose likelihood has far fewer false optima."""
+    if len(problem.equations.states) > 12:
+        return starts.scattered(1)
+    loose = Problem(with_diffusion(problem.model), problem.runs, robust=problem.robust)
+    others = Starts(loose, starts.rng)
+    try:
+        end = descend(loose, others.spread(others.first, 2, 0.3), bounds_of(loose), iterations=40)
+    except NumericalError:
+        return starts.scattered(1)
+    return np.where(starts.physical, problem.vector(loose.values(end.x), starts.first), starts.first)
+
+
+class _Race:
+    """Collects where each start ended. A start that fails harms no other."""
+
+    def __init__(self, problem: Problem, bounds: Bounds, iterations: int = 0) -> None:
+        self.problem, self.bounds, self.iterations = problem, bounds, iterations
+        self.ends: list[Optimum[Likelihood] | NumericalError] = []
+
+    @property
+    def optima(self) -> list[Optimum[Likelihood]]:
+        return sorted((end for end in self.ends if isinstance(end, Optimum)), key=lambda end: end.at.value)
+
+    def run(self, x: np.ndarray) -> None:
+        try:
+            self.ends.append(descend(self.problem, x, self.bounds, self.optima, self.iterations))
+        except NumericalError as error:
+            self.ends.append(error)
+
+    def in_doubt(self) -> bool:
+        """Whether the best value has yet to be reached by most starts, or by three."""
+        values = [optimum.at.value for optimum in self.optima]
+        return not values or sum(value < values[0] + SAME_OPTIMUM for value in values) < 3
+
+    def drifts(self) -> bool:
+        """Whether the best fit's residuals run in long stretches, as they do at a false optimum."""
+        best = self.optima[0]
+        products = squares = 0.0
+        for run, found in zip(self.problem.runs, best.objective.innovations(best.x), strict=True):
+            residuals = np.nan_to_num(run.by_row(found.value / np.sqrt(found.variance)))
+            products += float(np.sum(residuals[1:] * residuals[:-1]))
+            squares += float(np.sum(residuals**2))
+        return products > 0.4 * squares
+
+    def result(self, precision: float) -> Solution:
+        failures = [end for end in self.ends if isinstance(end, NumericalError)]
+        best: Solution | None = None
+        tried: list[Optimum[Likelihood]] = []
+        for optimum in self.optima:
+            # Rough steps can flatter an optimum, so the next is tried if the first falls behind it.
+            if best and optimum.at.value > best.optimum.at.value - SAME_OPTIMUM:
+                break
+            if not any(optimum is other for other in tried):
+                tried.append(optimum)
+                try:
+                    solution = settle(optimum, self.bounds, precision)
+                except NumericalError as error:
+                    failures.append(error)
+                    continue
+                best = solution if best is None or solution.optimum.at.value < best.optimum.at.value else best
+        if best is None:
+            raise failures[0]
+        reached = tuple(-end.at.value if isinstance(end, Optimum) else np.nan for end in self.ends)
+        first = str(self.ends[0]) if isinstance(self.ends[0], NumericalError) else ""
+        return replace(best, reached=reached, first_failure=first)

@@ -1,0 +1,62 @@
+"""Pure simulation of a model on the times and inputs of some data."""
+
+import numpy as np
+import pandas as pd
+
+from ..data.runs import Data, Run, load_runs
+from ..engine import states
+from ..engine.problem import Problem
+from ..errors import GreyboxError
+from ..model.edits import fresh_name
+from ..model.model import ModelLike, as_model
+from .starts import initial_states, require_starts
+from .tables import by_row, named
+
+
+def simulate(
+    model: ModelLike, data: Data, *, noise: bool = False, paths: int = 1, seed: int = 0, full: bool = False
+) -> pd.DataFrame:
+    """Run a model at its starting values. The columns are the time, each output and, of several runs, `run`.
+
+    Without `noise` this is the path of the ODE. With it, each of `paths` sample paths has process and
+    measurement noise drawn from `seed`. `full` adds the inputs and states, so the table can be fitted.
+    An initial state that has no value is taken from the first measurement of it in `data`.
+    """
+    model = as_model(model)
+    if paths < 1 or (paths > 1 and not noise):
+        raise GreyboxError(f"paths must be 1, or more than 1 together with noise; it is {paths}.")
+    equations = model._equations
+    problem = Problem(model, load_runs(equations, data, measured=False), stochastic=noise)
+    x = np.where(np.isnan(problem.given), initial_states(problem), problem.given)
+    require_starts(problem, x, problem.among(equations.parameters if noise else equations.physical))
+    rng = np.random.default_rng(seed)
+    runs, columns = [], []
+    for run, index in zip(problem.runs, problem.index, strict=True):
+        for number, (path, outputs) in enumerate(draw(problem, np.nan_to_num(x[index]), run, paths, rng if noise else None), 1):
+            own = named(equations.outputs, outputs)
+            if full:
+                own |= named([entry.column for entry in equations.inputs.values() if entry.equals is None], run.inputs[:, [entry.equals is None for entry in equations.inputs.values()]])
+                own |= named([fresh_name(state, own) for state in equations.states], path)
+            columns.append(own | ({fresh_name("path", own): np.full(len(path), number)} if paths > 1 else {}))
+            runs.append(run)
+    table = by_row(equations, runs, columns)
+    if len(equations.run) == 1 and equations.run[0] not in table.columns[:-1]:
+        return table.rename(columns={table.columns[-1]: equations.run[0]})
+    return table if len(problem.runs) > 1 else table.iloc[:, :-1]
+
+
+def draw(
+    problem: Problem, theta: np.ndarray, run: Run, count: int, rng: np.random.Generator | None
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The states and outputs of sample paths or, without `rng`, of the mean path."""
+    engine = problem.filter
+    paths = states.sampled(engine, theta, run, count, rng) if rng else [states.simulated(engine, theta, run).states]
+    result = []
+    for path in paths:
+        terms = engine.terms(theta, run.time, run.inputs, path)
+        outputs = terms["outputs"]
+        engine.require_finite(outputs, run, path)
+        if rng:
+            outputs = outputs + np.sqrt(terms["noise_variance"]) * rng.standard_normal(outputs.shape)
+        result.append((path, outputs))
+    return result

@@ -1,0 +1,53 @@
+"""A fit's likelihood, computed again by the independent reference filter."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._display import Summarised
+from ..engine.kernel import OUTLIER_LIMIT
+from .likelihood import deviances
+from .search import Solution
+
+AGREEMENT = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Summarised):
+    """The reported log-likelihood beside the reference filter's. True when they agree to within 0.05."""
+
+    loglik: float
+    reference: float
+
+    @property
+    def difference(self) -> float:
+        """Reported minus reference."""
+        return self.loglik - self.reference
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the two are within 0.05."""
+        return abs(self.difference) <= AGREEMENT
+
+    def __bool__(self) -> bool:
+        return self.agrees
+
+    def summary(self) -> str:
+        """One line."""
+        verdict = "confirms" if self.agrees else "DOES NOT confirm"
+        return f"The reference filter {verdict} the log-likelihood: {self.reference:.4f} against {self.loglik:.4f}."
+
+
+def verify(solution: Solution) -> Verification:
+    from ..engine.reference import reference_innovations
+
+    likelihood, x = solution.optimum.objective, solution.optimum.x
+    problem, total = likelihood.problem, 0.0
+    for grid, index, floor in zip(likelihood.grids, problem.index, likelihood.floors, strict=True):
+        values = dict(zip(problem.equations.parameters, problem.natural(x)[index], strict=True))
+        scale = np.abs(problem.filter.details(x[index], grid)["filtered"]).max(axis=0)
+        limit = OUTLIER_LIMIT if problem.robust else math.inf
+        value, variance = reference_innovations(problem.equations, values, grid.run, np.where(scale > 0, scale, 1), limit)
+        total -= float(deviances(value, variance + floor, problem.robust).sum())
+    return Verification(solution.loglik, total)

@@ -1,0 +1,1 @@
+"""Expressions, the Model, its file, and edits that return a new Model."""

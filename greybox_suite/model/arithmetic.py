@@ -1,0 +1,52 @@
+"""The functions of the expression language, in numpy.
+
+They accept complex arguments and branch on the real part, so that a complex step gives exact derivatives.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+Functions = dict[str, Callable[..., Any]]
+
+OPERATORS: Functions = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "~": operator.neg,
+}
+COMPARE: Functions = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+SMALLEST = 1e-100  # stands in for a state at or below zero inside a logarithm
+
+
+def _on_real_parts(compare: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: compare(np.real(a), np.real(b))
+
+
+def _extreme(beats: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: reduce(lambda a, b: np.where(beats(np.real(a), np.real(b)), a, b), values)
+
+
+NUMPY: Functions = {
+    **OPERATORS,
+    **{symbol: _on_real_parts(compare) for symbol, compare in COMPARE.items()},
+    **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh")},
+    "#": np.float64,
+    "^": np.power,
+    "atan": np.arctan,
+    "abs": lambda x: x * np.sign(np.real(x)),
+    "min": _extreme(operator.lt),
+    "max": _extreme(operator.gt),
+    "where": np.where,
+}

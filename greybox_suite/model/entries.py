@@ -1,0 +1,184 @@
+"""Single entries of a model file, checked and turned into typed values."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from ..errors import ModelError, suggest
+from .curve import Curve
+from .expression import FUNCTIONS, Expression, parse
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A quantity to estimate. Without a `start`, one is found from the data."""
+
+    start: float | None = None
+    min: float = -math.inf
+    max: float = math.inf
+    per_run: bool = False
+    prior: tuple[float, float] | None = None  # mean and sd of a normal distribution
+    runs: tuple[tuple[str, float], ...] = ()  # starts of single runs, by label
+
+    @property
+    def may_be_squared(self) -> bool:
+        """Whether, as a standard deviation, it could be estimated through its variance."""
+        return self.prior is None and self.max > 0 and (self.start or 0) >= 0
+
+
+@dataclass(frozen=True)
+class Initial:
+    """A state's initial mean and, where given, its standard deviation."""
+
+    mean: Expression
+    sd: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Input:
+    """The column that an input reads. With `equals`, it is 1 where the column has that text, else 0."""
+
+    column: str
+    equals: str | None = None
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """The [files] table: it settles what a data file leaves ambiguous."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    time_zone: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = ()
+
+
+def table(value: object, place: str, allowed: Iterable[str] | None = None) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{place}: expected a table of name = value, not {value!r}.")
+    known = list(value if allowed is None else allowed)
+    for key in value:
+        if key not in known:
+            hint = suggest(str(key), known) or f" The keys are: {', '.join(known)}."
+            raise ModelError(f'{place}: unknown key "{key}".{hint}')
+    return value
+
+
+def number(value: object, place: str, finite: bool = True) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ModelError(f"{place}: expected a number, not {value!r}.")
+    if value != value or (finite and abs(value) > 1e308):  # type: ignore[operator]
+        raise ModelError(f"{place}: {value} is not a finite number.")
+    return float(value)
+
+
+def text(value: object, place: str, choices: Iterable[str] = ()) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ModelError(f"{place}: expected text in quotes, not {value!r}.")
+    if choices and value not in choices:
+        raise ModelError(f'{place}: "{value}" is not one of {", ".join(choices)}.')
+    return value
+
+
+def flag(value: object, place: str) -> bool:
+    if not isinstance(value, bool):
+        raise ModelError(f"{place}: expected true or false, not {value!r}.")
+    return value
+
+
+def parameter(entry: object, place: str, default: Parameter | None) -> Parameter:
+    """Read a [parameters] entry. What it leaves out comes from `default`, an automatic parameter."""
+    keys = ("start", "min", "max", "per_run", "prior", "runs")
+    given = table(entry, place, keys) if isinstance(entry, Mapping) else {"start": entry}
+    fields: dict[str, Any] = {
+        key: number(given[key], f"{place}, {key}", finite=key == "start") for key in keys[:3] if key in given
+    }
+    if "per_run" in given:
+        fields["per_run"] = flag(given["per_run"], f"{place}, per_run")
+    if "runs" in given:
+        starts = table(given["runs"], f"{place}, runs").items()
+        fields["runs"] = tuple((label, number(start, f"{place}, runs")) for label, start in starts)
+    if "prior" in given:
+        prior = table(given["prior"], f"{place}, prior", ("mean", "sd"))
+        fields["prior"] = tuple(number(prior.get(key), f"{place}, prior {key}") for key in ("mean", "sd"))
+        if fields["prior"][1] <= 0:
+            raise ModelError(f"{place}: the prior's sd must be above zero.")
+    result = replace(default or Parameter(), **fields)
+    if result.min >= result.max:
+        raise ModelError(
+            f"{place}: min {result.min:g} is not below max {result.max:g}. "
+            "To fix a value, list it under [constants]."
+        )
+    if result.start is None and result.prior:
+        result = replace(result, start=min(max(result.prior[0], result.min), result.max))
+    if result.start is None and default is None:
+        raise ModelError(f"{place}: give a start, as in {{ start = 1, min = 0 }}.")
+    for start in (result.start, *dict(result.runs).values()):
+        if start is not None and not result.min <= start <= result.max:
+            raise ModelError(
+                f"{place}: the start {start:g} is outside its bounds, min {result.min:g} and max {result.max:g}."
+            )
+    return result
+
+
+def initial(entry: object, place: str) -> Initial:
+    if not isinstance(entry, Mapping):
+        return Initial(parse(entry, place))
+    given = table(entry, place, ("mean", "sd"))
+    if "mean" not in given:
+        raise ModelError(f"{place}: give a mean, as in {{ mean = 1, sd = 0.1 }}.")
+    sd = standard_deviation(given["sd"], f"{place}, sd") if "sd" in given else None
+    return Initial(parse(given["mean"], f"{place}, mean"), sd)
+
+
+def standard_deviation(entry: object, place: str) -> Expression:
+    if isinstance(entry, int | float) and entry < 0:
+        raise ModelError(f"{place}: a standard deviation cannot be negative, and this is {entry}.")
+    return parse(entry, place)
+
+
+def inputs(entry: object, place: str) -> dict[str, Input]:
+    if isinstance(entry, list):
+        entry = {text(column, place): column for column in entry}
+    if not isinstance(entry, Mapping):
+        raise ModelError(f'{place}: expected a list such as ["F"] or a table such as {{ F = "Feed (L/h)" }}.')
+    result = {}
+    for name, column in entry.items():
+        if not name.isidentifier():
+            raise ModelError(f'{place}: "{name}" cannot stand in an equation. Name it: {{ u = "{name}" }}.')
+        if isinstance(column, Mapping):
+            keys = ("column", "equals")
+            given = table(column, f"{place}, {name}", keys)
+            result[name] = Input(*(text(given.get(key), f"{place}, {name}, {key}") for key in keys))
+        else:
+            result[name] = Input(text(column, f"{place}, {name}"))
+    return result
+
+
+def curve(name: str, entry: object, place: str) -> Curve:
+    given = table(entry, place, ("knots", "through_zero"))
+    if name in FUNCTIONS:
+        raise ModelError(f"{place}: {name}() is a built-in function. Choose another name.")
+    listed = given.get("knots")
+    knots = [number(knot, f"{place}, knots") for knot in listed] if isinstance(listed, list) else []
+    if len(knots) < 2 or knots != sorted(set(knots)):
+        raise ModelError(f"{place}: knots must be a list of two or more rising numbers, not {listed!r}.")
+    return Curve(name, tuple(knots), flag(given.get("through_zero", False), f"{place}, through_zero"))
+
+
+def names(entry: object, place: str) -> tuple[str, ...]:
+    """One text, or a list of them."""
+    return tuple(text(item, place) for item in (entry if isinstance(entry, list) and entry else [entry]))
+
+
+def file_options(entry: object, place: str) -> FileOptions:
+    choices = {"decimal": (".", ","), "date_order": ("dmy", "mdy")}
+    given = dict(table(entry, place, FileOptions.__dataclass_fields__))
+    missing = given.pop("missing", [])
+    return FileOptions(
+        **{key: text(value, f"{place} {key}", choices.get(key, ())) for key, value in given.items()},
+        missing=tuple(map(str, missing if isinstance(missing, list) else [missing])),
+    )

@@ -1,0 +1,236 @@
+"""A model's keys resolved into complete equations: defaults filled in, every name checked."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from .._display import FORMAT
+from ..errors import ModelError, suggest
+from . import entries
+from .arithmetic import Functions
+from .entries import Initial, Parameter
+from .expression import FUNCTIONS, Expression, parse
+
+SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold")
+TABLES = (
+    *("drift", "define", "observe", "parameters", "constants"),
+    *("curves", "initial", "diffusion", "noise", "files"),
+)
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+MAX_STATES = 200
+
+
+class Equations:
+    """What the rest of the package reads from a Model. It is not changed after construction."""
+
+    def __init__(self, keys: Mapping[str, Any], source: str) -> None:
+        self.source = source
+        self._keys = entries.table(keys, source, SETTINGS + TABLES)
+        self._read_settings()
+        self.drift = self._expressions("drift")
+        self.states = tuple(self.drift)
+        self.observe = self._expressions("observe")
+        self.outputs = tuple(self.observe)
+        self.constants = {name: entries.number(value, at) for name, value, at in self._entries("constants")}
+        self.curves = {name: entries.curve(name, value, at) for name, value, at in self._entries("curves")}
+        self.define = self._in_order(self._expressions("define"))
+        if not self.observe:
+            raise ModelError(f'{source}: [observe] is missing or empty. Name a data column, as in y = "X".')
+        if len(self.states) > MAX_STATES:
+            raise ModelError(f"{source}, [drift]: {len(self.states)} states; the limit is {MAX_STATES}.")
+
+        self._automatic = {name: Parameter(0.0) for c in self.curves.values() for name in c.coefficients}
+        self.initial = self._read_initial()
+        self.diffusion = self._standard_deviations("diffusion", self.states, "sigma")
+        self.noise = self._standard_deviations("noise", self.outputs, "sd")
+        declared = self._read_parameters()
+        self._check_names(declared)
+        self.used = self.reach(expression for _, expression in self._placed(with_definitions=False))
+        self.parameters = {name: value for name, value in declared.items() if name in self.used}
+        self.unused = tuple(name for name in declared if name not in self.used)
+        # The physical parameters move the mean path; the others set only how much noise there is.
+        means = [*self.drift.values(), *self.observe.values(), *(entry.mean for entry in self.initial.values())]
+        self.physical = self.reach(means) & set(self.parameters)
+        self.uses_time = "t" in self.used and "t" not in self.names
+
+    def reach(self, expressions: Iterable[Expression]) -> set[str]:
+        """Every name that these expressions depend on, through definitions and curves."""
+        found: set[str] = set()
+        pending = list(expressions)
+        while pending:
+            new = set(self._needs(pending.pop())) - found
+            found |= new
+            pending += [self.define[name] for name in new if name in self.define]
+        return found
+
+    def initial_expressions(self) -> list[Expression]:
+        return [part for entry in self.initial.values() for part in (entry.mean, entry.sd) if part]
+
+    def initial_only(self) -> set[str]:
+        """The parameters that set the initial state and nothing else."""
+        rest = [*self.drift.values(), *self.observe.values(), *self.diffusion.values(), *self.noise.values()]
+        return set(self.parameters) - self.reach(rest)
+
+    def measured_by(self, state: str) -> str | None:
+        """The first output that equals this state."""
+        for column, expression in self.observe.items():
+            while expression.bare_name in self.define:
+                expression = self.define[expression.names[0]]
+            if expression.bare_name == state:
+                return column
+        return None
+
+    def scope(self, values: Mapping[str, Any], time: Any, functions: Functions) -> "Scope":
+        """Evaluates expressions, given values for the states, inputs and parameters."""
+        return Scope(self, values, time, functions)
+
+    def _read_settings(self) -> None:
+        keys, source = self._keys, self.source
+        if keys.get("format", FORMAT) != FORMAT:
+            raise ModelError(f"{source}: format {keys['format']!r} needs a newer greybox-suite; this reads {FORMAT}.")
+
+        def setting(key: str, choices: Iterable[str] = ()) -> str | None:
+            return entries.text(keys[key], f"{source}, {key}", choices) if key in keys else None
+
+        self.name = setting("name") or "model"
+        self.time = entries.names(keys.get("time", "t"), f"{source}, time")
+        self.time_unit = setting("time_unit", SECONDS)
+        self.run = entries.names(keys["run"], f"{source}, run") if "run" in keys else ()
+        self.hold = setting("hold", ("zero", "linear")) or "zero"
+        self.inputs = entries.inputs(keys.get("inputs", []), f"{source}, inputs")
+        self.files = entries.file_options(keys.get("files", {}), f"{source}, [files]")
+        self.start_time = keys.get("start_time")
+        if self.start_time is not None and not hasattr(self.start_time, "year"):
+            self.start_time = entries.number(self.start_time, f"{source}, start_time")
+
+    def _entries(self, section: str, among: tuple[str, ...] | None = None) -> Iterator[tuple[str, Any, str]]:
+        place = f"{self.source}, [{section}]"
+        if among == () and self._keys.get(section):
+            raise ModelError(f"{place}: the model has no [drift], so it has no states.")
+        for name, value in entries.table(self._keys.get(section, {}), place, among).items():
+            yield name, value, f"{place} {name}"
+
+    def _expressions(self, section: str) -> dict[str, Expression]:
+        return {name: parse(value, place) for name, value, place in self._entries(section)}
+
+    def _needs(self, expression: Expression) -> list[str]:
+        curves = [self.curves[call.value] for call in expression.calls if call.value in self.curves]
+        return [*expression.names, *(name for curve in curves for name in curve.coefficients)]
+
+    def _in_order(self, define: dict[str, Expression]) -> dict[str, Expression]:
+        needs = {name: [n for n in self._needs(value) if n in define] for name, value in define.items()}
+        try:
+            return {name: define[name] for name in TopologicalSorter(needs).static_order()}
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            raise ModelError(
+                f"{self.source}, [define] {circle[0]}: circular definition, {' -> '.join(circle)}."
+            ) from None
+
+    def _listed(self, name: str) -> bool:
+        return any(name == key for section in ("parameters", "constants") for key, _, _ in self._entries(section))
+
+    def _read_initial(self) -> dict[str, Initial]:
+        given = {state: entries.initial(value, at) for state, value, at in self._entries("initial", self.states)}
+        for state in self.states:
+            name = f"{state}_0"
+            if state in given:
+                if name in given[state].mean.names and not self._listed(name) and self.measured_by(state):
+                    self._automatic[name] = Parameter(per_run=True)
+                continue
+            if not (self.measured_by(state) or self._listed(name) or name in self.define):
+                raise ModelError(
+                    f'{self.source}, [initial]: no output equals the state "{state}", so it needs an entry: '
+                    f"a number, or a parameter to estimate."
+                )
+            self._automatic[name] = Parameter(per_run=True)
+            given[state] = Initial(Expression.of_name(name))
+        return {state: given[state] for state in self.states}
+
+    def _standard_deviations(self, section: str, names: tuple[str, ...], prefix: str) -> dict[str, Expression]:
+        entry = self._keys.get(section, {})
+        if isinstance(entry, Mapping):
+            given = {name: entries.standard_deviation(v, at) for name, v, at in self._entries(section, names)}
+        else:
+            common = entries.standard_deviation(entry, f"{self.source}, {section}")
+            given = dict.fromkeys(names, common)
+            if common.bare_name and names and common.bare_name not in (*self.states, *self.inputs):
+                self._automatic[common.bare_name] = Parameter(min=0.0)
+        for name in names:
+            automatic = f"{prefix}_{name}"
+            if given.setdefault(name, Expression.of_name(automatic)).bare_name == automatic:
+                self._automatic[automatic] = Parameter(min=0.0)
+        return {name: given[name] for name in names}
+
+    def _read_parameters(self) -> dict[str, Parameter]:
+        listed = {
+            name: entries.parameter(value, place, self._automatic.get(name))
+            for name, value, place in self._entries("parameters")
+        }
+        taken = {*listed, *self.constants, *self.define}
+        return listed | {name: value for name, value in self._automatic.items() if name not in taken}
+
+    def _placed(self, with_definitions: bool = True) -> Iterator[tuple[str, Expression]]:
+        for section in ("drift", "observe", "diffusion", "noise", *["define"] * with_definitions):
+            for name, expression in getattr(self, section).items():
+                yield f"{self.source}, [{section}] {name}", expression
+        for state, entry in self.initial.items():
+            for part in filter(None, (entry.mean, entry.sd)):
+                yield f"{self.source}, [initial] {state}", part
+
+    def _check_names(self, parameters: Mapping[str, Parameter]) -> None:
+        groups: dict[str, Iterable[str]] = {
+            "[drift]": self.states,
+            "inputs": self.inputs,
+            "[define]": self.define,
+            "[parameters]": parameters,
+            "[constants]": self.constants,
+        }
+        self.names: dict[str, str] = {}
+        for group, names in groups.items():
+            for name in names:
+                place = f"{self.source}, {group} {name}"
+                if not name.isidentifier() and name not in self._automatic:
+                    raise ModelError(f"{place}: a name is letters, digits and _, and starts with no digit.")
+                if name in self.names:
+                    raise ModelError(f'{place}: "{name}" is also listed under {self.names[name]}. Keep one.')
+                self.names[name] = group
+        for place, expression in self._placed():
+            for call in expression.calls:
+                if call.value not in self.curves:
+                    hint = suggest(call.value, [*FUNCTIONS, *self.curves])
+                    hint = hint or f" The functions are: {', '.join([*FUNCTIONS, *self.curves])}."
+                    raise ModelError(f'{place}: unknown function "{call.value}".{hint}')
+                if call.arguments != 1:
+                    raise ModelError(f"{place}: the curve {call.value}() takes one argument.")
+            for name in expression.names:
+                if name not in self.names and name not in ("t", "pi"):
+                    hint = ' Time is called "t".' if name in self.time else suggest(name, self.names)
+                    hint = hint or " List it under [parameters], [constants] or inputs."
+                    raise ModelError(f'{place}: unknown name "{name}".{hint}')
+        for state, entry in self.initial.items():
+            if states := sorted(self.reach(filter(None, (entry.mean, entry.sd))) & set(self.states)):
+                raise ModelError(
+                    f'{self.source}, [initial] {state}: an initial value cannot use the state "{states[0]}". '
+                    "Use a parameter, a constant or an input."
+                )
+
+
+class Scope(dict[str, Any]):
+    """The value of every name at one point. Calling it evaluates an expression there."""
+
+    def __init__(self, equations: Equations, values: Mapping[str, Any], time: Any, functions: Functions) -> None:
+        numbers = {"pi": math.pi, **equations.constants}
+        super().__init__({"t": time} | {name: functions["#"](value) for name, value in numbers.items()})
+        self.update(dict.fromkeys(equations.unused, functions["#"](math.nan)) | dict(values))
+        self.functions = dict(functions)
+        for name, curve in equations.curves.items():
+            self.functions[name] = lambda x, curve=curve: curve.value(
+                x, [self[coefficient] for coefficient in curve.coefficients], functions["max"]
+            )
+        for name, expression in equations.define.items():
+            self[name] = self(expression)
+
+    def __call__(self, expression: Expression) -> Any:
+        return expression.evaluate(self, self.functions)

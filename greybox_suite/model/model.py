@@ -1,0 +1,185 @@
+"""The Model: an immutable set of equations, and its TOML file."""
+
+import copy
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from .._display import FORMAT, Summarised, text_table
+from ..errors import ModelError
+from .equations import SETTINGS, TABLES, Equations
+
+
+class Model(Summarised):
+    """A static, ODE or SDE model. The keyword arguments are the keys of a model file.
+
+    >>> Model(drift={"x": "-k*x"}, observe={"y": "x"}, parameters={"k": 0.5}).states
+    ('x',)
+    """
+
+    _keys: dict[str, Any]
+    _equations: Equations
+
+    def __init__(self, **keys: Any) -> None:
+        self._set(keys, "model")
+
+    def _set(self, keys: Mapping[str, Any], source: str) -> None:
+        plain = _plain(keys)
+        self.__dict__.update(_keys=plain, _equations=Equations(plain, source))
+
+    @classmethod
+    def _build(cls, keys: Mapping[str, Any], source: str) -> "Model":
+        model = cls.__new__(cls)
+        model._set(keys, source)
+        return model
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a model file. Its expressions are parsed, never executed."""
+        path = Path(path)
+        try:
+            content = path.read_bytes()
+            keys = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        except OSError as error:
+            raise ModelError(f"{path}: cannot read the model file: {error.strerror}.") from None
+        except UnicodeDecodeError:
+            raise ModelError(f"{path.name}: a model file is TOML text, saved as UTF-8.") from None
+        except (ValueError, RecursionError) as error:
+            raise ModelError(
+                f"{path.name}: not valid TOML: {error}. "
+                'Equations go in quotes, as do names with letters outside A to Z: "μ" = "a*S".'
+            ) from None
+        return cls._build({"name": path.stem, **keys}, path.name)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Model is immutable. Its fix(), replace() and with_starts() return a new one.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((frozenset(self.states), frozenset(self.outputs)))
+
+    @property
+    def name(self) -> str:
+        """The title."""
+        return self._equations.name
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states' names; none for a static model."""
+        return self._equations.states
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The inputs' names."""
+        return tuple(self._equations.inputs)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The measured columns."""
+        return self._equations.outputs
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Start, bounds and `per_run` of each parameter. A missing start is found from the data."""
+        rows = [
+            (name, math.nan if p.start is None else p.start, p.min, p.max, p.per_run)
+            for name, p in self._equations.parameters.items()
+        ]
+        return pd.DataFrame(rows, columns=["parameter", "start", "min", "max", "per_run"]).set_index("parameter")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model's keys, as `Model(**keys)` takes them."""
+        order = [key for key in SETTINGS + TABLES if key != "format" and self._keys.get(key, {}) != {}]
+        return {key: copy.deepcopy(self._keys[key]) for key in order}
+
+    def to_toml(self) -> str:
+        """The text of the model's file."""
+        keys = {"format": FORMAT, **self.to_dict()}
+        tables = {key: keys.pop(key) for key in TABLES if isinstance(keys.get(key), dict)}
+        blocks = [_toml_lines(keys), *(f"[{key}]\n{_toml_lines(table)}" for key, table in tables.items())]
+        return "\n".join(blocks)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model's file."""
+        Path(path).write_text(self.to_toml(), encoding="utf-8")
+
+    def with_starts(self, starts: Mapping[str, float]) -> "Model":
+        """The model with other starting values. `X_0[label]` names one run's value."""
+        from .edits import with_starts
+
+        return with_starts(self, starts)
+
+    def fix(self, values: Mapping[str, float]) -> "Model":
+        """The model with these parameters turned into constants."""
+        from .edits import fix
+
+        return fix(self, values)
+
+    def replace(self, target: str, expression: str, parameters: Mapping[str, Any] | None = None) -> "Model":
+        """The model with a parameter, constant or definition replaced by an expression.
+
+        `parameters` lists the expression's new parameters, as a model file does.
+        """
+        from .edits import replace
+
+        return replace(self, target, expression, parameters or {})
+
+    def equation_lines(self) -> list[str]:
+        """The drift, definitions and outputs, one equation a line."""
+        equations = self._equations
+        return [
+            *(f"d{state}/dt = {value}" for state, value in equations.drift.items()),
+            *(f"{name} = {value}" for name, value in equations.define.items()),
+            *(f"{column} = {value} + noise" for column, value in equations.observe.items()),
+            *(f"{name} = {value:g}" for name, value in equations.constants.items()),
+        ]
+
+    def summary(self) -> str:
+        """The equations and parameters, as text."""
+        lines = [f"  {line}" for line in self.equation_lines()]
+        return "\n".join([self.name, *lines, "", text_table(self.parameters)])
+
+
+ModelLike = Model | str | os.PathLike[str]
+
+
+def as_model(model: ModelLike) -> Model:
+    if not isinstance(model, Model | str | os.PathLike):
+        raise ModelError(f"Expected a Model or the path of a model file, not {type(model).__name__}.")
+    return model if isinstance(model, Model) else Model.load(model)
+
+
+def _plain(value: Any) -> Any:
+    """A private copy, in the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _toml_pair(key: str, value: Any) -> str:
+    """Nested tables and lists stay on one line, as people write them; the writer would spread them out."""
+    quoted = tomli_w.dumps({key: 0}).removesuffix("0\n")
+    return quoted + _toml_value(value)
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_toml_pair(key, item) for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml_value, value)) + "]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+
+
+def _toml_lines(table: Mapping[str, Any]) -> str:
+    return "".join(_toml_pair(key, value) + "\n" for key, value in table.items())
