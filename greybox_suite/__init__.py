@@ -1,3 +1,111 @@
-from .model.model import Model
-from .estimation.fitting import fit
-from .estimation.simulation import simulate
+"""Grey-box modelling: find where a physical model is wrong, and which law should stand there."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from .comparison.comparing import compare
+    from .comparison.critical_ratio import critical_ratio_interval
+    from .comparison.result import Comparison
+    from .comparison.subsets import select_parameters
+    from .comparison.theory import plan_comparison
+    from .cycle.criteria import Criteria, falsify
+    from .cycle.driver import ModelCycle
+    from .cycle.record import CycleResult
+    from .diagnosis.diffusion import pinpoint
+    from .diagnosis.residuals import analyse_residuals
+    from .diagnosis.tracking import track
+    from .discovery.additive import additive_model
+    from .discovery.laws import LAWS, Law
+    from .errors import DataError, GreyboxError, ModelError, NumericalError
+    from .estimation.fitting import fit
+    from .estimation.preview import check
+    from .estimation.result import Fit
+    from .estimation.simulation import simulate
+    from .inversion.checking import check_residuals
+    from .inversion.completion import Completion, complete
+    from .inversion.function import FunctionModel
+    from .inversion.screening import screen
+    from .inversion.validation import Validation, validate
+    from .model.edits import to_sde
+    from .model.model import Model
+    from .report.saving import save
+
+# Each name is imported when first used, so that the command line starts at once.
+_HOMES = {
+    "comparison.comparing": ["compare"],
+    "comparison.critical_ratio": ["critical_ratio_interval"],
+    "comparison.result": ["Comparison"],
+    "comparison.subsets": ["select_parameters"],
+    "comparison.theory": ["plan_comparison"],
+    "cycle.criteria": ["Criteria", "falsify"],
+    "cycle.driver": ["ModelCycle"],
+    "cycle.record": ["CycleResult"],
+    "diagnosis.diffusion": ["pinpoint"],
+    "diagnosis.residuals": ["analyse_residuals"],
+    "diagnosis.tracking": ["track"],
+    "discovery.additive": ["additive_model"],
+    "discovery.laws": ["LAWS", "Law"],
+    "errors": ["DataError", "GreyboxError", "ModelError", "NumericalError"],
+    "estimation.fitting": ["fit"],
+    "estimation.preview": ["check"],
+    "estimation.result": ["Fit"],
+    "estimation.simulation": ["simulate"],
+    "inversion.checking": ["check_residuals"],
+    "inversion.completion": ["Completion", "complete"],
+    "inversion.function": ["FunctionModel"],
+    "inversion.screening": ["screen"],
+    "inversion.validation": ["Validation", "validate"],
+    "model.edits": ["to_sde"],
+    "model.model": ["Model"],
+    "report.saving": ["save"],
+}
+__all__ = [
+    "Comparison",
+    "Completion",
+    "Criteria",
+    "CycleResult",
+    "DataError",
+    "Fit",
+    "FunctionModel",
+    "GreyboxError",
+    "LAWS",
+    "Law",
+    "Model",
+    "ModelCycle",
+    "ModelError",
+    "NumericalError",
+    "Validation",
+    "__version__",
+    "additive_model",
+    "analyse_residuals",
+    "check",
+    "check_residuals",
+    "compare",
+    "complete",
+    "critical_ratio_interval",
+    "falsify",
+    "fit",
+    "pinpoint",
+    "plan_comparison",
+    "save",
+    "screen",
+    "select_parameters",
+    "simulate",
+    "to_sde",
+    "track",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,7 @@
 """The filter on one run at one set of parameter values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,9 +38,9 @@ def _beside(theta: np.ndarray, *columns: np.ndarray) -> np.ndarray:
 class Filter:
     """`theta` is one run's parameters in the model's order, with those marked `squared` as variances."""
 
-    def __init__(self, equations: Equations, stochastic: bool = True, robust: bool = False) -> None:
+    def __init__(self, equations: Equations, stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()) -> None:
         self.equations = equations
-        self.kernel = kernel_for(equations, stochastic, robust)
+        self.kernel = kernel_for(equations, stochastic, robust, zeros)
         self.squared = np.array(self.kernel.system.squared, dtype=bool)
         self.random = np.array(self.kernel.system.random, dtype=int)
         self.integrates = bool(equations.states) and not self.kernel.system.exact
@@ -109,6 +109,12 @@ class Filter:
         results = results[grid.arrivals].reshape(len(grid.arrivals), -1, 2, self.kernel.n_outputs)
         present = results.transpose(0, 3, 2, 1)[grid.run.present]
         return Innovations(present[:, 0, 0], present[:, 1, 0], present[:, 0, 1:], present[:, 1, 1:])
+
+    def measurements(self, theta: np.ndarray, grid: Grid, standardised: np.ndarray) -> np.ndarray:
+        """The outputs that would give these standardised innovations, by row and output."""
+        shocks = replace(grid, run=replace(grid.run, outputs=standardised))
+        values = self._sweep(self.kernel.measurements, theta, shocks, self.start(theta, grid.run), False)
+        return np.where(grid.run.present, values[grid.arrivals], np.nan)
 
     def details(self, theta: np.ndarray, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Means, covariances, gains and outputs at every step."""

@@ -32,6 +32,7 @@ class _Update(NamedTuple):
     slopes: Any  # of the outputs in the random states
     gains: Any
     weights: Any
+    expected: Any  # of each output, given the outputs before it in the row
 
 
 class Kernel:
@@ -41,9 +42,10 @@ class Kernel:
     The carry is the mean, then the lower triangle of the random states' covariance.
     """
 
-    def __init__(self, equations: Equations, stochastic: bool, robust: bool) -> None:
+    def __init__(self, equations: Equations, stochastic: bool, robust: bool, zeros: tuple[str, ...]) -> None:
         self.system = system = System(equations, stochastic)
         self.robust = robust
+        self._zeros = column([system.theta[i] for i, name in enumerate(equations.parameters) if name in zeros])
         self.n_states, self.n_random = system.x.numel(), len(system.random)
         self.n_parameters, self.n_outputs = system.theta.numel(), system.outputs.numel()
         k, m = system.u.numel(), self.n_outputs
@@ -100,7 +102,7 @@ class Kernel:
         slopes = ca.jacobian(system.outputs, column([system.x[i] for i in system.random]))
         return system.at([system.outputs, slopes, system.noise_variance], mean, self._step["u_end"], self._step["t_end"])
 
-    def _update(self, before: _Moments) -> _Update:
+    def _update(self, before: _Moments, standardised: bool = False) -> _Update:
         predicted, slopes, noise = self._outputs(before.mean)
         shift, covariance = ca.SX(self.n_random, 1), before.covariance
         records = []
@@ -110,10 +112,11 @@ class Kernel:
             if not slope.is_constant():
                 slope = ca.project(ca.if_else(seen, slope, 0), slope.sparsity())
             own = ca.if_else(seen, noise[j], 1)
-            # Every output is linearised at the prediction, as when all are taken in at once.
-            innovation = ca.if_else(seen, self._step["y"][j] - predicted[j] - ca.dot(slope.T, shift), 0)
             cross = ca.mtimes(covariance, slope.T)
             variance = ca.dot(slope.T, cross) + own
+            # Every output is linearised at the prediction, as when all are taken in at once.
+            expected, y = predicted[j] + ca.dot(slope.T, shift), self._step["y"][j]
+            innovation = ca.if_else(seen, y * ca.sqrt(variance) if standardised else y - expected, 0)
             weight = 1 / ca.fmax(1, innovation**2 / variance / OUTLIER_LIMIT**2) if self.robust else ca.SX(1)
             gain = cross * (seen * weight / variance)
             shift += gain * innovation
@@ -121,7 +124,7 @@ class Kernel:
             reduced = covariance - ca.mtimes(gain, cross.T)
             repair = gain * (own + variance * (1 / weight - 1)) - ca.mtimes(reduced, slope.T)
             covariance = ca.tril2symm(ca.tril(reduced + ca.mtimes(repair, gain.T)))
-            records.append((innovation, variance, slope, gain.T, weight))
+            records.append((innovation, variance, slope, gain.T, weight, expected))
         mean = ca.SX(before.mean)
         for position, state in enumerate(self.system.random):
             mean[state] += shift[position]
@@ -139,8 +142,8 @@ class Kernel:
         before, transition = self._jump()
         return before, transition, self._update(before)
 
-    def _sweep(self, results: list[Any]) -> Sweep:
-        carry = (self._carry, self._packed(self._filtered[2].after))
+    def _sweep(self, results: list[Any], update: _Update | None = None) -> Sweep:
+        carry = (self._carry, self._packed((update or self._filtered[2]).after))
         return Sweep(ca.vertcat(self._row, self._given), dense(results), carry)
 
     @cached_property
@@ -148,6 +151,12 @@ class Kernel:
         """Gives the innovations, then their variances."""
         update = self._filtered[2]
         return self._sweep([update.innovation, update.variance])
+
+    @cached_property
+    def measurements(self) -> Sweep:
+        """The filter run backwards: gives the values that would have these standardised innovations."""
+        update = self._update(self._filtered[0], standardised=True)
+        return self._sweep([update.expected + update.innovation], update)
 
     @cached_property
     def derivatives(self) -> Sweep:
@@ -164,7 +173,7 @@ class Kernel:
                 seeds[: self.n_carry, j] = ca.SX(self.n_carry, 1)
         value = ca.cse(dense([self._packed(update.after), update.innovation, update.variance]))
         slopes = ca.jtimes(value, ca.vertcat(self._carry, self._given, system.theta), seeds)
-        both = ca.horzcat(value, slopes)
+        both = ca.substitute(ca.horzcat(value, slopes), self._zeros, ca.SX.zeros(self._zeros.numel()))
         return Sweep(
             ca.vertcat(self._row, self._given, ca.vec(given)),
             ca.vec(both[self.n_carry :, :]),
@@ -263,16 +272,19 @@ class Kernel:
 _KERNELS: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
 
 
-def kernel_for(equations: Equations, stochastic: bool = True, robust: bool = False) -> Kernel:
-    """One Kernel serves every model with these equations, whatever its starts and its data."""
+def kernel_for(equations: Equations, stochastic: bool, robust: bool, zeros: tuple[str, ...]) -> Kernel:
+    """One Kernel serves every model with these equations, whatever its starts and its data.
+
+    The parameters in `zeros` will always be zero, which makes the derivatives much cheaper.
+    """
     key = (
         *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants")),
         *(tuple(getattr(equations, part).items()) for part in ("curves", "initial", "diffusion", "noise")),
         tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
-        *(tuple(equations.inputs), equations.hold, stochastic, robust),
+        *(tuple(equations.inputs), equations.hold, stochastic, robust, zeros),
     )
     if key not in _KERNELS:
-        _KERNELS[key] = Kernel(equations, stochastic, robust)
+        _KERNELS[key] = Kernel(equations, stochastic, robust, zeros)
         if len(_KERNELS) > 64:
             _KERNELS.popitem(last=False)
     _KERNELS.move_to_end(key)

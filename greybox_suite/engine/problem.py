@@ -1,6 +1,7 @@
 """A model with its runs: one vector of parameters, shared between the runs or each run's own."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from .filter import Filter
 class Problem:
     """`x` is the vector that is optimised: the values of `names`, with those marked `squared` as variances."""
 
-    def __init__(self, model: Model, runs: Sequence[Run], stochastic: bool = True, robust: bool = False) -> None:
+    def __init__(self, model: Model, runs: Sequence[Run], stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()) -> None:
         self.model, self.runs, self.robust = model, tuple(runs), robust
         self.equations = equations = model._equations
-        self.filter = Filter(equations, stochastic, robust)
+        self.filter = Filter(equations, stochastic, robust, zeros)
         self.names: list[str] = []
         self.bases: list[str] = []  # the names without run labels
         self.index = np.empty((len(runs), len(equations.parameters)), dtype=int)  # of each run's parameters in x
@@ -36,6 +37,38 @@ class Problem:
         self.prior_mean = np.array([p.prior[0] if p.prior else 0.0 for p in parameters])
         self.prior_precision = np.array([p.prior[1] ** -2 if p.prior else 0.0 for p in parameters])
         self.n_obs = int(sum(run.present.sum() for run in runs))
+
+    @cached_property
+    def physical(self) -> np.ndarray:
+        """Which entries of x move the mean path."""
+        return self.among(self.equations.physical)
+
+    @cached_property
+    def one_noise_scale(self) -> bool:
+        """Whether this is plain least squares: no randomness but the noise, and at most one factor in that."""
+        noise = self.equations.reach(self.equations.noise.values())
+        levels = self.among(noise)
+        shared = all(set(self.equations.parameters) & self.equations.reach([e]) for e in self.equations.noise.values())
+        plain = not (len(self.filter.random) or self.robust or self.prior_precision.any() or noise & set(self.equations.states))
+        return plain and (not levels.any() or (levels.sum() == 1 and shared and bool(self.squared[levels][0])))
+
+    @cached_property
+    def is_linear_regression(self) -> bool:
+        positions = [i for i, name in enumerate(self.equations.parameters) if name in self.equations.physical]
+        return self.one_noise_scale and self.filter.kernel.system.is_linear_in(positions)
+
+    @cached_property
+    def variance_floors(self) -> list[np.ndarray]:
+        """For each run's values, the variance of the arithmetic itself. It keeps a perfect fit finite."""
+        size = np.fmax.reduce(np.abs(np.concatenate([run.outputs for run in self.runs])), axis=0)
+        precision = 1e-9 if self.filter.integrates else 1e-12 if self.equations.states else 1e-15
+        floor = (precision * np.where(size > 0, size, 1)) ** 2
+        return [np.broadcast_to(floor, run.outputs.shape)[run.present] for run in self.runs]
+
+    def by_run(self, values: np.ndarray) -> list[np.ndarray]:
+        """One entry for each present value of all runs, as an array by row and output for each run."""
+        parts = np.split(values, np.cumsum([run.present.sum() for run in self.runs])[:-1])
+        return [run.by_row(part) for run, part in zip(self.runs, parts, strict=True)]
 
     def internal(self, values: np.ndarray) -> np.ndarray:
         return np.square(np.maximum(values, 0), out=values.astype(float), where=self.squared)

@@ -55,6 +55,12 @@ class System:
         self.random = self._random_states()
         self.exact = self._is_linear()
 
+    def is_linear_in(self, positions: Sequence[int]) -> bool:
+        """Whether this is linear regression in these parameters."""
+        symbols = column([self.theta[position] for position in positions])
+        slopes = ca.jacobian(self.outputs, symbols)
+        return not self.x.numel() and not ca.depends_on(ca.vertcat(ca.vec(slopes), self.noise_variance), symbols)
+
     def at(self, expressions: Sequence[Any], x: Any, u: Any, t: Any) -> list[Any]:
         """The expressions at another point."""
         return list(ca.substitute(list(expressions), [self.x, self.u, self.t], [x, u, t]))

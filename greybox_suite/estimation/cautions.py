@@ -61,7 +61,7 @@ def about_data(solution: Solution) -> Iterator[str]:
         twin = seen.setdefault(run.outputs.tobytes(), run)
         if twin is not run and same_data(twin, run) and run.present.sum() > 3:
             yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
-    pairs = zip(likelihood.innovations(x), likelihood.floors, strict=True)
+    pairs = zip(likelihood.innovations(x), problem.variance_floors, strict=True)
     if any((found.variance < 100 * floor).any() for found, floor in pairs):
         yield "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
     for grid, index in zip(likelihood.grids, problem.index, strict=True):

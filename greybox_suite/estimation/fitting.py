@@ -10,6 +10,7 @@ from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.edits import rebuilt
 from ..model.model import Model, ModelLike, as_model
+from .covariances import covariance_method
 from .result import Fit
 from .search import FINE, bounds_of, search, solve
 from .starts import Starts, initial_states
@@ -21,6 +22,7 @@ def fit(
     model: ModelLike,
     data: Data,
     *,
+    covariance: str = "conventional",
     starts: int | None = None,
     robust: bool = False,
     seed: int = 0,
@@ -30,11 +32,16 @@ def fit(
 
     `data` is a path, a DataFrame, or a list or dict of them. By default there are four `starts`, and up to
     twelve while they disagree; `seed` draws them. `robust` chooses the outlier-resistant likelihood.
+    `covariance` is `"conventional"`, `"sandwich"` or `"bootstrap"`; `Fit.with_covariance` has their options.
     """
     if starts is not None and starts < 1:
         raise GreyboxError(f"starts must be 1 or more, not {starts}.")
     model = as_model(model)
-    return Fit(search(Problem(model, load_runs(model._equations, data), robust=robust), starts, seed, progress))
+    covariance_method(covariance, {})
+    found = Fit(search(Problem(model, load_runs(model._equations, data), robust=robust), starts, seed, progress))
+    if covariance == "bootstrap":
+        return found.with_covariance(covariance, seed=seed, progress=progress)
+    return found if covariance == "conventional" else found.with_covariance(covariance)
 
 
 def refit(

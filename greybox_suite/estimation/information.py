@@ -1,10 +1,12 @@
 """What the data says about the parameters at an optimum: the information, and what it leaves open."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..errors import GreyboxError
 from .likelihood import regression
 from .search import Solution
 
@@ -16,6 +18,7 @@ class Information:
     """Parameters on a bound are held there, so that they do not spoil the errors of the others."""
 
     def __init__(self, solution: Solution) -> None:
+        self.solution = solution
         self.likelihood, self.x = solution.optimum.objective, solution.optimum.x
         self.problem = problem = self.likelihood.problem
         self.estimated = solution.bounds.lower < solution.bounds.upper
@@ -42,7 +45,7 @@ class Information:
     @cached_property
     def n_fitted(self) -> int:
         """How many independent parameters move the predictions. Degrees of freedom count these."""
-        spreads = self.free & ~self.problem.among(self.problem.equations.physical)
+        spreads = self.free & ~self.problem.physical
         return max(self.directions.shape[1] - int(spreads.sum()), 0)
 
     @property
@@ -52,6 +55,42 @@ class Information:
     @property
     def least_squares(self) -> bool:
         return not len(self.problem.filter.random) and not self.problem.robust
+
+    @property
+    def per_run(self) -> np.ndarray:
+        """The parameters that belong to one of several runs."""
+        return np.bincount(self.problem.index.ravel(), minlength=len(self.x)) < len(self.problem.runs)
+
+    @property
+    def noise_levels(self) -> np.ndarray:
+        equations = self.problem.equations
+        return self.problem.among(equations.reach(equations.noise.values())) & self.estimated
+
+    @property
+    def noise_factor(self) -> float:
+        """n/(n - p) for least squares, which turns the fitted noise variance into s²; otherwise 1."""
+        if self.least_squares and self.noise_levels.any() and not self.problem.prior_precision.any():
+            return self.problem.n_obs / self.df if self.df > 0 else math.nan
+        return 1.0
+
+    def noise_variance(self) -> float:
+        """The one noise variance of a least-squares model, as fitted."""
+        if not (self.problem.one_noise_scale and self.noise_levels.any()):
+            raise GreyboxError(
+                "The noise variance can be exchanged only in a least-squares model with one estimated noise level: "
+                'no diffusion, no priors, and one output or noise = "sd".'
+            )
+        return float(self.x[self.noise_levels][0])
+
+    def where_determined(self, slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`values`, with NaN for the quantities whose slopes lie along what the data leaves open."""
+        scaled = slopes / self._scale
+        loose = np.einsum("ij,ij->i", scaled @ self._tied, scaled) > 1e-6 * np.sum(scaled[:, self.free] ** 2, axis=1)
+        return np.where(loose | slopes[:, self.inert].any(axis=1), np.nan, np.maximum(values, 0))
+
+    @property
+    def uses_observed(self) -> bool:
+        return not self.least_squares and self.observed is not None
 
     @cached_property
     @np.errstate(all="ignore")
@@ -84,11 +123,3 @@ class Information:
         if self.least_squares or self.observed is None:
             return np.asarray(self.directions @ self.directions.T)
         return np.asarray(self.directions @ np.linalg.solve(self.observed, self.directions.T))
-
-    def conventional(self) -> np.ndarray:
-        """The covariance of x. For least squares it is s²(JᵀJ)⁻¹, with s² on n - p degrees of freedom."""
-        problem = self.problem
-        noise = problem.among(problem.equations.reach(problem.equations.noise.values())) & self.estimated
-        if self.least_squares and noise.any() and not problem.prior_precision.any():
-            return self.inverse * (problem.n_obs / self.df if self.df > 0 else np.nan)
-        return self.inverse

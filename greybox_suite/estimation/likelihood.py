@@ -13,7 +13,7 @@ from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from .optimiser import Quadratic
 
-SEARCH_TOLERANCE = 1e-4
+SEARCH_TOLERANCE, FINEST_TOLERANCE = 1e-4, 1e-11
 
 _GAUSSIAN = math.sqrt(2 * math.pi)
 # The area under a Gaussian centre with power-law tails, joined smoothly at the limit.
@@ -47,27 +47,64 @@ def regression(innovations: Innovations, robust: bool = False) -> tuple[np.ndarr
     return np.concatenate([residual, (1 - residual**2) / math.sqrt(2)]), np.concatenate(rows)
 
 
-def variance_floors(problem: Problem) -> list[np.ndarray]:
-    """For each run's values, the variance of the arithmetic itself. It keeps a perfect fit finite."""
-    size = np.fmax.reduce(np.abs(np.concatenate([run.outputs for run in problem.runs])), axis=0)
-    precision = 1e-9 if problem.filter.integrates else 1e-12 if problem.equations.states else 1e-15
-    floor = (precision * np.where(size > 0, size, 1)) ** 2
-    return [np.broadcast_to(floor, run.outputs.shape)[run.present] for run in problem.runs]
+class Innovated:
+    """An objective that is summed over runs, from each one's innovations. `index` picks a run's parameters."""
+
+    def __init__(self, index: np.ndarray, robust: bool = False, prior: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        self.index, self.robust = index, robust
+        self.prior_mean, self.prior_precision = prior or np.zeros((2, index.max(initial=-1) + 1))
+
+    def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:
+        raise NotImplementedError
+
+    def adapted(self, x: np.ndarray) -> "Innovated":
+        return self
+
+    def innovations(self, x: np.ndarray, derivatives: bool = False) -> list[Innovations]:
+        return [self.of_run(position, x[index], derivatives) for position, index in enumerate(self.index)]
+
+    def _total(self, runs: list[Innovations]) -> float:
+        total = float(sum(deviances(run.value, run.variance, self.robust).sum() for run in runs))
+        return total if math.isfinite(total) else math.inf
+
+    def penalty(self, x: np.ndarray) -> float:
+        """What the priors add."""
+        known = self.prior_precision > 0
+        return float(self.prior_precision[known] @ (x - self.prior_mean)[known] ** 2) / 2
+
+    @np.errstate(all="ignore")
+    def value(self, x: np.ndarray) -> float:
+        return self._total(self.innovations(x)) + self.penalty(x)
+
+    @np.errstate(all="ignore")
+    def quadratic(self, x: np.ndarray) -> Quadratic:
+        runs = self.innovations(x, derivatives=True)
+        gradient, information = self.prior_precision * (x - self.prior_mean), np.diag(self.prior_precision)
+        for run, index in zip(runs, self.index, strict=True):
+            residuals, jacobian = regression(run, self.robust)
+            gradient[index] += residuals @ jacobian
+            information[index[:, None], index] += jacobian.T @ jacobian
+        return Quadratic(self._total(runs) + self.penalty(x), gradient, information)
 
 
-class Likelihood:
-    """The objective on one set of integration steps."""
+class Likelihood(Innovated):
+    """A Problem's objective on one set of integration steps."""
 
-    def __init__(
-        self, problem: Problem, grids: Sequence[Grid], tolerance: float, floors: list[np.ndarray] | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, grids: Sequence[Grid], tolerance: float) -> None:
+        super().__init__(problem.index, problem.robust, (problem.prior_mean, problem.prior_precision))
         self.problem, self.grids, self.tolerance = problem, tuple(grids), tolerance
-        self.floors = floors or variance_floors(problem)
 
     @classmethod
     def at(cls, problem: Problem, x: np.ndarray, tolerance: float = SEARCH_TOLERANCE, limit: int = MAX_STEPS) -> "Likelihood":
+        """With steps chosen for x. Raises NumericalError where the model cannot be integrated."""
         runs = zip(problem.runs, problem.index, strict=True)
         return cls(problem, [problem.filter.plan(x[index], run, tolerance, limit) for run, index in runs], tolerance)
+
+    def require_finite(self, x: np.ndarray) -> "Likelihood":
+        """Raises a NumericalError that names the equation at fault."""
+        for grid, index in zip(self.grids, self.index, strict=True) if math.isinf(self.value(x)) else ():
+            self.problem.filter.check(x[index], grid.run, grid)
+        return self
 
     def adapted(self, x: np.ndarray) -> "Likelihood":
         if not self.problem.filter.integrates:
@@ -77,34 +114,22 @@ class Likelihood:
         return Likelihood.at(self.problem, x, self.tolerance, limit)
 
     def halved(self) -> "Likelihood":
-        return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance, self.floors)
+        return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance)
+
+    def tightened(self, x: np.ndarray, excess: float) -> "Likelihood":
+        """With steps for x that should cut an integration error which is `excess` times too large."""
+        tolerance = self.tolerance * float(np.clip(0.2 / excess, 0.01, 0.2))
+        return Likelihood.at(self.problem, x, max(tolerance, FINEST_TOLERANCE))
 
     def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:
         found = self.problem.filter.innovations(theta, self.grids[position], derivatives)
-        return replace(found, variance=found.variance + self.floors[position])
+        return replace(found, variance=found.variance + self.problem.variance_floors[position])
 
-    def innovations(self, x: np.ndarray, derivatives: bool = False) -> list[Innovations]:
-        return [self.of_run(position, x[index], derivatives) for position, index in enumerate(self.problem.index)]
-
-    def _total(self, runs: list[Innovations]) -> float:
-        total = float(sum(deviances(run.value, run.variance, self.problem.robust).sum() for run in runs))
-        return total if math.isfinite(total) else math.inf
-
-    def penalty(self, x: np.ndarray) -> float:
-        """What the priors add."""
-        known = self.problem.prior_precision > 0
-        return float(self.problem.prior_precision[known] @ (x - self.problem.prior_mean)[known] ** 2) / 2
-
-    @np.errstate(all="ignore")
-    def value(self, x: np.ndarray) -> float:
-        return self._total(self.innovations(x)) + self.penalty(x)
-
-    @np.errstate(all="ignore")
-    def quadratic(self, x: np.ndarray) -> Quadratic:
-        problem, runs = self.problem, self.innovations(x, derivatives=True)
-        gradient, information = problem.prior_precision * (x - problem.prior_mean), np.diag(problem.prior_precision)
-        for run, index in zip(runs, problem.index, strict=True):
-            residuals, jacobian = regression(run, problem.robust)
-            gradient[index] += residuals @ jacobian
-            information[index[:, None], index] += jacobian.T @ jacobian
-        return Quadratic(self._total(runs) + self.penalty(x), gradient, information)
+    def autocorrelation(self, x: np.ndarray) -> float:
+        """Of the standardised residuals, between each output's successive values."""
+        products = squares = 0.0
+        for run, found in zip(self.problem.runs, self.innovations(x), strict=True):
+            for values in run.by_row(found.value / np.sqrt(found.variance)).T:
+                values = values[~np.isnan(values)]
+                products, squares = products + values[1:] @ values[:-1], squares + values @ values
+        return products / squares if squares else 0.0

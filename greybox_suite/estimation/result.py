@@ -1,7 +1,7 @@
 """The Fit: estimates with their errors, and the states and predictions that follow from them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -12,15 +12,20 @@ import pandas as pd
 from scipy import special
 
 from .._display import FORMAT, Summarised, strict, text_table, warning_lines
-from ..data.runs import Run
+from ..data.runs import Data, Run
 from ..engine import states
 from ..engine.grid import Grid
 from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.model import Model
 from . import cautions
+from .bands import curve_band, prediction_intervals
+from .covariance import Covariance, tails
+from .covariances import conventional, covariance_method
 from .information import Information
+from .profile import profile_intervals
 from .search import Solution
+from .starts import Starts
 from .tables import by_row, named
 from .verification import Verification, verify
 
@@ -32,6 +37,7 @@ class Fit(Summarised):
     """A model fitted to data, as `fit` returns it."""
 
     _solution: Solution
+    _chosen_covariance: Covariance | None = None
 
     @property
     def _problem(self) -> Problem:
@@ -98,6 +104,7 @@ class Fit(Summarised):
         found = (
             *cautions.about_search(self._solution),
             *cautions.about_parameters(self._information),
+            *self._covariance.warnings,
             *cautions.about_data(self._solution),
         )
         return tuple(dict.fromkeys(found))
@@ -107,6 +114,21 @@ class Fit(Summarised):
         """How the files were read, where that was not plain."""
         return tuple(dict.fromkeys(note for run in self._runs for note in run.notes))
 
+    @cached_property
+    def _covariance(self) -> Covariance:
+        return self._chosen_covariance or conventional(self._information)
+
+    def with_covariance(self, kind: str, **options: Any) -> "Fit":
+        """The same fit with its errors and intervals from another covariance.
+
+        - `"conventional"`: `noise` is `"own"`, `"replicates"`, `"bootstrap"`, or the Fit of an extended model.
+        - `"sandwich"`: `form` is `"hc0"`, `"hc1"`, `"hc3"`, `"hac"` (with `lags`) or `"run"`.
+        - `"bootstrap"`: `resample` is `"pairs"`, `"runs"` or `"innovations"`; also `replicates` and `seed`.
+        """
+        if isinstance(options.get("noise"), Fit):
+            options["noise"] = options["noise"]._information
+        return Fit(self._solution, covariance_method(kind, options)(self._information, **options))
+
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of the estimates; NaN for one on a bound or not determined."""
@@ -115,7 +137,32 @@ class Fit(Summarised):
         slope = np.where(known, 1.0, np.nan)  # of each parameter in what was optimised
         variances = known & self._problem.squared
         slope[variances] = 0.5 / np.sqrt(self._x[variances])
-        return pd.DataFrame(information.conventional() * np.outer(slope, slope), names, names)
+        return pd.DataFrame(self._covariance.matrix * np.outer(slope, slope), names, names)
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence limits: from Student's t, or the percentiles of a bootstrap."""
+        table = self.parameters[["estimate", "se"]]
+        if self._covariance.draws is None:
+            lower, upper = self._covariance.limits(table["estimate"], table["se"], level)
+        else:
+            limits = np.quantile(self._problem.natural(self._covariance.draws), tails(level), axis=0)
+            lower, upper = np.where(table["se"].isna() & ~self._information.at_bound, np.nan, limits)
+        return table.assign(lower=lower, upper=upper)
+
+    def prediction_intervals(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Pure simulation at the fitted settings or those of `data`, with the error of the estimates.
+
+        `se_`, `lower_` and `upper_` describe the mean; `new_lower_` and `new_upper_` a new measurement.
+        """
+        return prediction_intervals(self._information, self._covariance, data, level)
+
+    def profile(self, names: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood limits, which need not be symmetric. `note` says where the data sets none."""
+        return profile_intervals(self._information, names, level)
+
+    def curve(self, name: str, level: float = 0.95) -> pd.DataFrame:
+        """A function of `[curves]` between its end knots, with a pointwise band."""
+        return curve_band(self._information, self._covariance, name, level)
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -128,7 +175,7 @@ class Fit(Summarised):
         """`estimate`, `se`, `t`, two-sided `p` against zero, and `at_bound`, indexed by name."""
         estimate, se = np.array(list(self.estimates.values())), np.sqrt(np.diag(self.covariance))
         t = estimate / np.where(se > 0, se, np.nan)
-        columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(self._information.df, -np.abs(t))}
+        columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(self._covariance.df, -np.abs(t))}
         index = pd.Index(self._problem.names, name="parameter")
         return pd.DataFrame(columns | {"at_bound": self._information.at_bound}, index)
 
@@ -167,6 +214,19 @@ class Fit(Summarised):
         return [states.predicted(engine, theta, grid, steps) for theta, grid in self._each_run()]
 
     @cached_property
+    def _mean_outputs(self) -> list[np.ndarray]:
+        """Pure simulation of each run without noise, which needs no covariance and so fails less easily."""
+        problem = self._problem
+        quiet = np.where(problem.squared & ~problem.physical, 0, self._x)
+        return [states.simulated(problem.filter, quiet[i], run, 1e-6).outputs for run, i in zip(self._runs, problem.index, strict=True)]
+
+    def _spread_levels(self) -> dict[str, float]:
+        """The noise and diffusion that the roughness of the data suggests, for restarts."""
+        starts = Starts(self._problem, np.random.default_rng(0), self._x)
+        levels = self._problem.values(starts.spread(self._x, 0.3, 1))
+        return {name: levels[name] for name in np.array(self._problem.names)[starts.noises | starts.diffusions]}
+
+    @cached_property
     def _standardised(self) -> list[np.ndarray]:
         """For each run, the innovations over their standard deviations, by row and output."""
         found = self._solution.optimum.objective.innovations(self._x)
@@ -200,6 +260,7 @@ class Fit(Summarised):
                 "kind": "fit",
                 **{name: getattr(self, name) for name in scalars},
                 "parameters": self.parameters.to_dict("index"),
+                "covariance": self._covariance.method,
                 "correlation": self.correlation.to_numpy(),
                 "robust": self._problem.robust,
                 "outliers": self.outliers(),
@@ -220,6 +281,7 @@ class Fit(Summarised):
             + ("converged" if self.converged else "NOT CONVERGED"),
             "",
             text_table(self.parameters),
+            f"Standard errors: {self._covariance.method}.",
         ]
         if problem.robust:
             lines += ["", "Outliers, which were given less weight:", text_table(self.outliers())]

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._display import Progress, silent
+from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..errors import NumericalError
 from ..model.edits import with_diffusion
-from .likelihood import SEARCH_TOLERANCE, Likelihood
+from .likelihood import FINEST_TOLERANCE, Likelihood
 from .optimiser import Bounds, Optimum, minimise
 from .starts import Starts
 
 FEWEST_STARTS, MOST_STARTS = 4, 12
 SAME_OPTIMUM = 0.1  # in log-likelihood
-_FINEST_TOLERANCE = 1e-11
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
 
 
@@ -47,10 +47,7 @@ def descend(
     x = np.clip(x, bounds.lower, bounds.upper)
     known = [optimum for optimum in known if optimum.converged]
     limit = 5000 + 50 * max(len(run.time) for run in problem.runs)
-    likelihood = Likelihood.at(problem, x, SEARCH_TOLERANCE, *[limit] * bool(known))
-    if not np.isfinite(likelihood.value(x)):
-        for grid, index in zip(likelihood.grids, problem.index, strict=True):
-            problem.filter.check(x[index], grid.run, grid)
+    likelihood = Likelihood.at(problem, x, limit=limit if known or iterations else MAX_STEPS).require_finite(x)
     arrived: list[Optimum[Likelihood]] = []
 
     def beside_known(point: np.ndarray, value: float) -> bool:
@@ -71,17 +68,14 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float = FINE
     allowed = max(precision, 5e-3 if len(problem.filter.random) else 1e-4)
     polished = optimum.remaining < precision
     for _ in range(8):
-        value, finer = optimum.at.value, optimum.at.value
-        if problem.filter.integrates:
-            finer = likelihood.adapted(x).halved().value(x) if not polished else likelihood.halved().value(x)
-        error = abs(finer - value)
-        accurate = error <= allowed or likelihood.tolerance <= _FINEST_TOLERANCE
+        finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value
+        error = abs(finer - optimum.at.value)
+        accurate = error <= allowed or likelihood.tolerance <= FINEST_TOLERANCE
         if accurate and polished:
             break
         if not accurate:
-            shrink = float(np.clip(0.2 * allowed / error, 0.01, 0.2))
             try:
-                likelihood = Likelihood.at(problem, x, max(likelihood.tolerance * shrink, _FINEST_TOLERANCE))
+                likelihood = likelihood.tightened(x, error / allowed)
             except NumericalError:  # out of steps; the error that remains is reported
                 break
         optimum = minimise(likelihood, x, bounds, precision, _iterations(problem))
@@ -159,12 +153,7 @@ class _Race:
     def drifts(self) -> bool:
         """Whether the best fit's residuals run in long stretches, as they do at a false optimum."""
         best = self.optima[0]
-        products = squares = 0.0
-        for run, found in zip(self.problem.runs, best.objective.innovations(best.x), strict=True):
-            residuals = np.nan_to_num(run.by_row(found.value / np.sqrt(found.variance)))
-            products += float(np.sum(residuals[1:] * residuals[:-1]))
-            squares += float(np.sum(residuals**2))
-        return products > 0.4 * squares
+        return best.objective.autocorrelation(best.x) > 0.4
 
     def result(self, precision: float) -> Solution:
         failures = [end for end in self.ends if isinstance(end, NumericalError)]

@@ -55,11 +55,11 @@ def _speed(series: list[tuple[np.ndarray, np.ndarray]]) -> float:
 class Starts:
     """`first` is the model's own start, completed. Iterating gives different ones, without end."""
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, rng: np.random.Generator, given: np.ndarray | None = None) -> None:
         self.problem, self.rng = problem, rng
         equations = problem.equations
-        x = np.where(np.isnan(problem.given), initial_states(problem), problem.given)
-        self.physical = problem.among(equations.physical)
+        x = np.where(np.isnan(problem.given), initial_states(problem), problem.given) if given is None else given
+        self.physical = problem.physical
         self.varied = self.physical & ~problem.among(equations.initial_only())
         self.diffusions = problem.among(equations.reach(equations.diffusion.values())) & ~self.physical
         self.noises = problem.among(equations.reach(equations.noise.values())) & ~self.physical

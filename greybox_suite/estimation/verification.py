@@ -44,7 +44,7 @@ def verify(solution: Solution) -> Verification:
 
     likelihood, x = solution.optimum.objective, solution.optimum.x
     problem, total = likelihood.problem, 0.0
-    for grid, index, floor in zip(likelihood.grids, problem.index, likelihood.floors, strict=True):
+    for grid, index, floor in zip(likelihood.grids, problem.index, problem.variance_floors, strict=True):
         values = dict(zip(problem.equations.parameters, problem.natural(x)[index], strict=True))
         scale = np.abs(problem.filter.details(x[index], grid)["filtered"]).max(axis=0)
         limit = OUTLIER_LIMIT if problem.robust else math.inf

@@ -49,6 +49,10 @@ class Curve:
             rows.append(np.append(bump(0.0, 1), jumps) / bump(z[index], 0))
         return np.array(rows).reshape(len(z) - 2, len(z) + 1)
 
+    def basis(self, x: np.ndarray) -> np.ndarray:
+        """A column for each coefficient."""
+        return np.column_stack([self.value(x, unit) for unit in np.eye(len(self.coefficients)).tolist()])
+
     def value(self, x: Any, coefficients: Sequence[Any], maximum: Callable[..., Any] = np.maximum) -> Any:
         """The curve at x, in the arithmetic that `maximum` belongs to."""
         level, slope, *heights = [0.0, *coefficients] if self.through_zero else coefficients

@@ -1,0 +1,175 @@
+"""`compare`, for design matrices, statsmodels results, Models and Fits."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._display import Progress, silent
+from ..data.runs import Data
+from ..diagnosis.diffusion import check_alpha
+from ..errors import DataError, GreyboxError, ModelError, NumericalError
+from ..estimation.fitting import fit, refit
+from ..estimation.linearised import linearise, span, unit_columns, without
+from ..estimation.result import Fit
+from ..estimation.search import FINE
+from ..model.model import Model
+from .nesting import embedding
+from .result import Comparison
+
+_NOT_NESTED = (
+    "The extended model could not be shown to contain the simplified one. R_C and the test assume that it does, "
+    "so rely on AIC and BIC."
+)
+
+
+def compare(
+    simplified: Any, extended: Any, data: Any = None, *, alpha: float = 0.1, seed: int = 0, progress: Progress = silent
+) -> Comparison:
+    """Decide between a simplified and an extended model by the critical ratio, with a 1 - `alpha` interval.
+
+    Give two Models or model files with their `data`; two Fits; two statsmodels OLS results; or two design
+    matrices, the second holding all columns, with the response as `data`.
+    """
+    check_alpha(alpha)
+    pair = (simplified, extended)
+    if all(isinstance(item, Fit | Model | str | os.PathLike) for item in pair):
+        first, second = (_fitted(item, data, pair, seed, progress) for item in pair)
+        return _checked(first, second, alpha, progress)
+    if all(hasattr(getattr(item, "model", None), "wexog") for item in pair):
+        if not np.array_equal(simplified.model.wendog, extended.model.wendog):
+            raise DataError("The two regressions have different responses or weights. Both must be fitted to the same data.")
+        return _linear(simplified.model.wexog, extended.model.wexog, extended.model.wendog, alpha)
+    if data is None:
+        raise GreyboxError("Compare two Fits or two OLS results; or two Models with their data; or two design matrices with the response.")
+    return _linear(simplified, extended, data, alpha)
+
+
+def _fitted(item: Any, data: Data | None, pair: tuple[Any, Any], seed: int, progress: Progress) -> Fit:
+    if isinstance(item, Fit):
+        return item
+    other = next((own for own in pair if isinstance(own, Fit)), None)
+    if data is None and other is None:
+        raise DataError("Two models can only be compared on data: compare(simplified, extended, data).")
+    name = "simplified" if item is pair[0] else "extended"
+    runs = other._runs if data is None and other else data
+    return fit(item, runs, seed=seed, progress=lambda step: progress(f"{name} model: {step}"))
+
+
+def matrix(values: Any, name: str, rows: int | None = None) -> np.ndarray:
+    try:
+        result = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must hold only numbers.") from None
+    result = result[:, None] if result.ndim == 1 else result
+    if result.ndim != 2 or len(result) != (rows or len(result)):
+        raise DataError(f"{name} has the shape {result.shape}, but needs {rows or 'one or more'} rows and its columns.")
+    for row, column in np.argwhere(~np.isfinite(result))[:1]:
+        raise DataError(f"{name} is not a finite number in row {row + 1}, column {column + 1}.")
+    return result
+
+
+def _require_room(q: int, df: int) -> None:
+    if q < 1:
+        raise ModelError("The extended model has no more parameters than the simplified one. Give the simplified model first.")
+    if df < 1:
+        raise DataError("The extended model has as many parameters as there are measurements, so the noise cannot be judged.")
+
+
+def _f_ratio(small: float, large: float, q: int, df: int) -> float:
+    """Eq. 33, which is the partial F ratio, from the two sums of squares."""
+    return max(small - large, 0) / q / (large / df) if large > 0 else math.inf if small > 0 else 0.0
+
+
+def _linear(simplified: Any, extended: Any, response: Any, alpha: float) -> Comparison:
+    y = matrix(np.ravel(response), "The response")[:, 0]
+    designs = [matrix(x, f"The {name} design", len(y)) for x, name in ((simplified, "simplified"), (extended, "extended"))]
+    bases = [span(design, cutoff=1e-11) for design in designs]
+    n, ranks = len(y), [basis.shape[1] for basis in bases]
+    q, df = ranks[1] - ranks[0], n - ranks[1]
+    _require_room(q, df)
+    warnings = [
+        f"The {name} design has {design.shape[1]} columns but rank {rank}; the degrees of freedom follow the rank."
+        for name, design, rank in zip(("simplified", "extended"), designs, ranks, strict=True)
+        if rank < design.shape[1]
+    ]
+    if np.abs(without(bases[1], unit_columns(designs[0])[0])).max(initial=0) > 1e-8:
+        warnings.append(_NOT_NESTED)
+    small, large = (float(np.sum(without(basis, y) ** 2)) for basis in bases)
+    if large < 1e-26 * (y @ y):
+        warnings.append("The extended model fits to within rounding, as if the data were free of noise.")
+    first, second = (-n / 2 * (math.log(2 * math.pi * max(squares, 1e-300) / n) + 1) for squares in (small, large))
+    rc = _f_ratio(small, large, q, df)
+    models = ((first, ranks[0]), (second, ranks[1]))
+    return Comparison(rc, q, df, n, alpha, False, "Partial F", rc, float(special.fdtrc(q, df, rc)), models, tuple(warnings))
+
+
+def _values(fitted: Fit) -> dict[str, np.ndarray]:
+    outputs = np.concatenate([run.outputs for run in fitted._runs]).T
+    return {name: np.sort(values[~np.isnan(values)]) for name, values in zip(fitted.model.outputs, outputs, strict=True)}
+
+
+def require_same_data(simplified: Fit, extended: Fit) -> None:
+    first, second = _values(simplified), _values(extended)
+    if first.keys() != second.keys() or not all(np.array_equal(first[name], second[name]) for name in first):
+        sizes = [f"{own.n_obs} values of {', '.join(own.model.outputs)}" for own in (simplified, extended)]
+        raise DataError(f"The models were fitted to different data ({sizes[0]}; {sizes[1]}). Both must use the same measurements.")
+    if simplified._problem.robust != extended._problem.robust:
+        raise GreyboxError("Only one of the fits is outlier-resistant, so their likelihoods cannot be compared.")
+
+
+def _checked(simplified: Fit, extended: Fit, alpha: float, progress: Progress) -> Comparison:
+    require_same_data(simplified, extended)
+    _require_room(extended.n_parameters - simplified.n_parameters, 1)
+    progress("checking that the models are nested")
+    values, nested = embedding(simplified, extended)
+    warnings = [] if nested else [_NOT_NESTED]
+    try:
+        restarted = refit(extended, starts=[values], precision=FINE)
+        if restarted.loglik > extended.loglik + 0.01:
+            warnings.append("The extended model's first optimum was a false one; a restart from the simplified optimum did better.")
+            extended = restarted
+    except NumericalError:
+        pass  # the first optimum stands, and is judged below
+    if extended.loglik < simplified.loglik - 0.01:
+        warnings.append("The extended model fits worse than the simplified one, even after a restart from the simplified optimum.")
+    return compare_fits(simplified, extended, alpha, warnings)
+
+
+def _independent(fitted: Fit, among: np.ndarray) -> int:
+    """How many of these parameters there are, less the combinations that the data leaves open."""
+    information = fitted._information
+    return int((among & information.estimated).sum() - information.free.sum() + information.directions.shape[1])
+
+
+def compare_fits(simplified: Fit, extended: Fit, alpha: float, warnings: list[str]) -> Comparison:
+    """The comparison of two fits to the same data, taken as nested."""
+    pair, n = (simplified, extended), extended.n_obs
+    listed = extended.n_parameters - simplified.n_parameters
+    counts = [_independent(own, np.ones_like(own._problem.physical)) for own in pair]
+    q, df = max(min(counts[1] - counts[0], listed), 1), n - _independent(extended, extended._problem.physical)
+    _require_room(listed, df)
+    if q != listed:
+        warnings.append(f"The data determines only {q} of the {listed} extra parameters; the degrees of freedom follow that.")
+    for name, own in zip(("simplified", "extended"), pair, strict=True):
+        if not own.converged:
+            warnings.append(f"The {name} model's fit did not converge, so this comparison is not reliable.")
+        if own._problem.prior_precision.any():
+            warnings.append(f"The {name} model has priors, which R_C does not allow for.")
+    ratio = max(2 * (extended.loglik - simplified.loglik), 0)
+    spreads = {int((~own._problem.physical).sum()) for own in pair}
+    if all(own._problem.one_noise_scale for own in pair) and len(spreads) == 1:
+        if spreads == {1}:  # the likelihood is then a function of the sum of squares alone
+            rc = math.expm1(min(ratio / n, 700)) * df / q
+        else:
+            squares = [float(np.sum(linearise(own._solution.optimum.objective, own._x).residuals ** 2)) for own in pair]
+            rc = _f_ratio(squares[0], squares[1], q, df)
+        test = ("Partial F", rc, float(special.fdtrc(q, df, rc)))
+        exact = all(own._problem.is_linear_regression and not own._information.at_bound.any() for own in pair)
+    else:
+        rc, exact = ratio / q * df / n, False
+        test = ("Likelihood-ratio", ratio, float(special.chdtrc(q, ratio)))
+    models = ((simplified.loglik, simplified.n_parameters), (extended.loglik, extended.n_parameters))
+    return Comparison(rc, q, df, n, alpha, not exact, *test, models, tuple(warnings), simplified, extended)

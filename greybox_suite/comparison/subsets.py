@@ -1,0 +1,106 @@
+"""Which parameters are worth estimating, when the others can stay at their starting values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._display import Progress, Summarised, in_words, silent, text_table, warning_lines
+from ..data.runs import Data
+from ..errors import ModelError, NumericalError
+from ..estimation.fitting import fit, refit
+from ..estimation.likelihood import Likelihood
+from ..estimation.linearised import linearise, span, without
+from ..estimation.result import Fit
+from ..estimation.search import FINE
+from ..model.model import ModelLike, as_model
+from .comparing import compare_fits
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ParameterSelection(Summarised):
+    """`recommended` are worth estimating. `fit` estimates just those, with the others as constants."""
+
+    ranking: tuple[str, ...]
+    recommended: tuple[str, ...]
+    fit: Fit
+    _rows: tuple[tuple[Any, ...], ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each parameter added in turn. `excess_error` is the estimated mean squared error of
+        prediction less that of the full model, in units of the noise variance: the lowest is best."""
+        return pd.DataFrame(self._rows, columns=["estimated", "added", "sensitivity", "loglik", "rc", "excess_error"])
+
+    def summary(self) -> str:
+        """The sequence, and the recommendation."""
+        held = [name for name in self.ranking if name not in self.recommended]
+        advice = f"Estimate: {in_words(self.recommended)}. Leave at the starting value: {in_words(held)}."
+        return "\n".join([text_table(self.table), advice, *warning_lines(self.warnings)])
+
+
+def _ranked(full: Fit, starts: dict[str, float], warnings: list[str]) -> dict[str, float]:
+    """Each parameter's sensitivity beyond those before it, for a change as large as its uncertainty."""
+    problem = full._problem
+    x = problem.vector(starts, full._x)
+    try:
+        jacobian = linearise(Likelihood.at(problem, x), x).jacobian
+    except NumericalError:
+        jacobian = np.full(1, np.nan)
+    if not np.isfinite(jacobian).all():
+        warnings.append("The model fails at its starting values, so the ranking is at the full fit's estimates.")
+        jacobian = linearise(full._solution.optimum.objective, full._x).jacobian
+    columns = {}
+    for name, start in starts.items():
+        parameter, own = problem.equations.parameters[name], problem.among([name])
+        scale = parameter.prior[1] if parameter.prior else abs(start) or float(np.abs(full._x[own]).mean())
+        columns[name] = jacobian[:, own] * scale
+    basis, ranked = span(jacobian[:, problem.physical & ~problem.among(starts)]), {}
+    while columns:
+        sizes = {name: float(np.linalg.norm(without(basis, own))) for name, own in columns.items()}
+        best = max(sizes, key=sizes.__getitem__)
+        ranked[best] = sizes[best]
+        basis = np.column_stack([basis, span(columns.pop(best), basis)])
+    return ranked
+
+
+def select_parameters(model: ModelLike, data: Data, *, seed: int = 0, progress: Progress = silent) -> ParameterSelection:
+    """Rank the parameters by orthogonalised sensitivity, fit the nested sequence, and pick the least error.
+
+    A parameter's uncertainty is its prior's sd, or else the size of its start. Noise levels, and initial
+    states that have no start, are always estimated.
+    """
+    model = as_model(model)
+    equations = model._equations
+    starts = {name: p.start for name, p in equations.parameters.items() if name in equations.physical and p.start is not None}
+    if not starts:
+        raise ModelError(f"{equations.source}, [parameters]: there is no parameter with a start to choose from.")
+    full = fit(model, data, seed=seed, progress=progress)
+    warnings: list[str] = []
+    ranked = _ranked(full, starts, warnings)
+    names = list(ranked)
+    fits: dict[int, Fit] = {}
+    for count in range(len(names) + 1):
+        progress(f"estimating {count} of {len(names)} parameters")
+        held = {name: starts[name] for name in names[count:]}
+        earlier = [{**starts, **own.estimates} for own in list(fits.values())[-1:]]
+        try:
+            fits[count] = refit(full, full.model.fix(held), [{}, starts, *earlier], precision=FINE)
+        except NumericalError as error:
+            warnings.append(f"With {count} parameter(s) estimated the model cannot be fitted. {error}")
+    full, rows = fits.get(len(names), full), []
+    for count, own in fits.items():
+        rc, excess = math.nan, 0.0
+        if count < len(names):
+            comparison = compare_fits(own, full, 0.1, [])
+            # Kubokawa's truncated estimate, which unlike the unbiased one is never negative.
+            rc, q = comparison.rc, comparison.q
+            excess = q / full.n_obs * (max(comparison.rc_unbiased, 2 * rc / (q + 2)) - 1)
+        if not own.converged:
+            warnings.append(f"The fit of {count} parameter(s) did not converge.")
+        rows.append((count, names[count - 1] if count else "", ranked[names[count - 1]] if count else math.nan, own.loglik, rc, excess))
+    best = min(rows, key=lambda row: round(row[-1], 9))[0]
+    return ParameterSelection(tuple(names), tuple(names[:best]), fits[best], tuple(rows), tuple(warnings))

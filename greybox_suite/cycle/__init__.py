@@ -1,0 +1,1 @@
+"""The modelling cycle: the steps in order, and the record of them."""

@@ -1,0 +1,79 @@
+"""Whether a candidate earns its place. The search tries much, so the bar allows for that."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scipy import special
+
+from ..comparison.comparing import compare_fits
+from ..data.runs import Run
+from ..diagnosis.diffusion import diffusion_parameters
+from ..diagnosis.held_out import held_out
+from ..diagnosis.tracking import Tracking
+from ..discovery.candidates import Candidate, attempt
+from ..errors import GreyboxError, NumericalError
+from ..model.extensions import with_tracked
+from .criteria import Verdict
+
+_HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
+
+
+@dataclass(frozen=True)
+class Judge:
+    """`tries` is how many places were searched; `tracking` gives the tracked fit of a target."""
+
+    verdict: Verdict
+    holdout: tuple[Run, ...] | None
+    tries: int
+    tracking: Callable[[str], Tracking | None]
+
+    def _significant(self, gain: float, extra: int) -> bool:
+        # One degree of freedom more, for the choice among the laws.
+        df = max(extra + (self.tries > 1), 1)
+        return bool(special.chdtrc(df, max(2 * gain, 0)) < self.verdict.criteria.alpha / self.tries)
+
+    def objection(self, candidate: Candidate) -> str | None:
+        """Why the candidate is not accepted, or None if it is."""
+        old, new = self.verdict.residuals.fit, candidate.fit
+        extra, gain = new.n_parameters - old.n_parameters, new.loglik - old.loglik
+        if new.bic >= old.bic or not (self._significant(gain, extra) or (extra < 0 and gain > 0)):
+            return "it does not earn its parameters" if extra > 0 else "it does not fit clearly better"
+        if extra > 0 and compare_fits(old, new, 0.1, []).decision["predictions"] != "extended":
+            return "the critical ratio does not favour the larger model"
+        if candidate.flaw:
+            return candidate.flaw
+        try:
+            _ = new._mean_outputs
+        except NumericalError:
+            return "the model then blows up in pure simulation"
+        return self._on_held_out(candidate) or self._by_wandering(candidate, extra)
+
+    def _on_held_out(self, candidate: Candidate) -> str | None:
+        before = self.verdict.residuals.held_out_loglik
+        if self.holdout is None or before is None:
+            return None
+        try:
+            after = held_out(candidate.fit, self.holdout).loglik
+        except NumericalError:
+            after = -math.inf
+        if after == -math.inf or after < before - _HELD_OUT_SLACK:
+            return f"it worsens the held-out runs (log-likelihood {after:.1f} against {before:.1f})"
+        return None
+
+    def _by_wandering(self, candidate: Candidate, extra: int) -> str | None:
+        """A term that drifts at random seems to follow any slow variable. The law must beat that explanation."""
+        tracked = self.tracking(candidate.target) if candidate._term else None
+        if tracked is None or not tracked.confirmed or candidate.fit.loglik > tracked.fit.loglik + 2 * (extra + 2):
+            return None
+        try:
+            model, state = with_tracked(candidate.fit.model, candidate.target, tracked.diffusion)
+        except GreyboxError:
+            return None
+        (sigma,) = diffusion_parameters(model._equations, state)
+        spreads = {name: tracked.fit.estimates[name] for name in tracked.fit._spread_levels() if name in model._equations.parameters}
+        both = attempt(candidate.fit, model, [spreads, {sigma: 0.1 * tracked.diffusion}])
+        best = max(candidate.fit.loglik, both.loglik if both else -math.inf)
+        if special.chdtrc(max(extra, 1), max(2 * (best - tracked.fit.loglik), 0)) > self.verdict.criteria.alpha:
+            return f"{candidate.target} drifting at random explains the data as well"
+        return None

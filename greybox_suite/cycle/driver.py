@@ -1,0 +1,174 @@
+"""ModelCycle: drives the steps, to the end or one round at a time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._display import Progress, in_words, silent
+from ..data.runs import Data, load_runs
+from ..discovery.candidates import Candidate, variables_of
+from ..discovery.laws import LAWS, Law
+from ..discovery.relations import Relation
+from ..errors import GreyboxError
+from ..estimation.fitting import fit
+from ..estimation.result import Fit
+from ..estimation.trajectory import Trajectory
+from ..inversion.conditions import Conditions, recorded_conditions
+from ..inversion.validation import Validation, validate
+from ..model.edits import require_target, to_sde
+from ..model.model import ModelLike, as_model
+from .criteria import Criteria, Verdict, falsify
+from .pruning import prune
+from .record import Change, CycleResult, Iteration
+from .rivals import support
+from .round import Round, Settings
+from .supplied import offered_models, try_law
+
+
+class ModelCycle:
+    """Find where a model is wrong and what should stand there.
+
+    `run()` goes round until the model is unfalsified or nothing helps. To steer it, read `diagnose()` and
+    call `step()` with a suspect or a law. `holdout` runs are never fitted. `laws` are added to the library,
+    and `candidates` are whole models to try as well. `conditions` are validated against at the end; by default
+    they are the columns that are constant within each run and differ between runs.
+    """
+
+    def __init__(
+        self,
+        model: ModelLike,
+        data: Data,
+        holdout: Data | None = None,
+        *,
+        criteria: Criteria | None = None,
+        laws: Sequence[Law] = (),
+        candidates: Sequence[ModelLike] = (),
+        conditions: Sequence[str] | None = None,
+        max_rounds: int = 5,
+        robust: bool = False,
+        seed: int = 0,
+        progress: Progress = silent,
+    ) -> None:
+        model = as_model(model)
+        if max_rounds < 0 or not all(isinstance(law, Law) for law in laws):
+            raise GreyboxError('max_rounds cannot be negative, and laws are given as Law("name", "a*x/(K + x)").')
+        self._model = to_sde(model) if model.states else model
+        self._runs = load_runs(model._equations, data)
+        unseen = None if holdout is None else load_runs(model._equations, holdout)
+        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), seed, progress)
+        self._offered = [as_model(candidate) for candidate in candidates]
+        # Mistakes in the options should show now, not after the search.
+        self._settings.criteria._limits(model)
+        Conditions.of_runs(self._runs, model._equations).terms(conditions or ())
+        for offered in self._offered:
+            load_runs(offered._equations, self._runs)
+        self._conditions, self._max_rounds, self._robust = conditions, max_rounds, robust
+        self._iterations: list[Iteration] = []
+        self._verdict: Verdict | None = None
+        self._relations: Mapping[str, Relation] = {}
+        self._others: dict[str, Candidate] = {}  # accepted changes that are no relation of laws
+        self._notes: list[str] = []
+
+    @property
+    def fit(self) -> Fit:
+        """The fit of the model as it now stands."""
+        return self.diagnose().residuals.fit
+
+    def diagnose(self) -> Verdict:
+        """Fit and test the model as it now stands, without changing it."""
+        if self._verdict is None:
+            settings = self._settings
+            first = fit(self._model, self._runs, robust=self._robust, seed=settings.seed, progress=lambda step: settings.progress(f"fitting, {step}"))
+            settings.progress("testing the residuals, the diffusion and every term")
+            self._verdict = falsify(first, settings.holdout, settings.criteria)
+        return self._verdict
+
+    def step(
+        self, suspect: str | None = None, law: str | Law | None = None, parameters: Mapping[str, Any] | None = None, *, force: bool = False
+    ) -> Iteration:
+        """One round. A `suspect` limits the search to that term, and a `law` to that law.
+
+        The law is a library name, a Law, or an expression in the model's names, whose new `parameters` are
+        found from the data unless given. It must earn its place like any other, unless `force` is set.
+        """
+        verdict = self.diagnose()
+        if suspect:
+            require_target(self.fit.model, suspect)
+        elif law or parameters or force:
+            raise GreyboxError('Say which term the law is for, as in step("mu", "Monod").')
+        current = Round(verdict, self._relations, self._settings)
+        if suspect and law:
+            current.decide(try_law(current.search, verdict, suspect, law, parameters), force)
+        elif suspect or verdict.falsified:
+            offered = [] if suspect else self._offered
+            current.automatic(suspect, lambda: offered_models(self.fit, offered, self._settings.seed, self._notes))
+        self._iterations.append(current.record())
+        if outcome := current.outcome:
+            self._verdict, self._relations, chosen = outcome.verdict, outcome.final._relations, outcome.chosen
+            if chosen.name == "offered model":
+                self._others, self._offered = {}, [model for model in self._offered if model.name != chosen.expression]
+            if chosen._term is None:
+                self._others[chosen.target] = chosen
+        return self._iterations[-1]
+
+    def run(self) -> CycleResult:
+        """Go round until the model is unfalsified, nothing helps, or `max_rounds` changes have been made."""
+        while self.diagnose().falsified:
+            if sum(iteration.chosen is not None for iteration in self._iterations) >= self._max_rounds:
+                return self._result("round limit")
+            self._settings.progress(f"round {len(self._iterations) + 1}: the model is falsified")
+            if self.step().chosen is None:
+                return self._result("nothing helps")
+        return self._result("unfalsified")
+
+    def result(self) -> CycleResult:
+        """The account so far."""
+        return self._result("by the user" if self.diagnose().falsified else "unfalsified")
+
+    def _result(self, stopped: str) -> CycleResult:
+        verdict, iterations, notes = self.diagnose(), list(self._iterations), list(self._notes)
+        if not iterations or iterations[-1].verdict is not verdict:
+            iterations.append(Iteration(verdict))
+        final, changes = self.fit, self._changes()
+        if changes:
+            self._settings.progress("dropping what is no longer needed")
+            final, dropped = prune(verdict, iterations[0].fit)
+            notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
+            if self._settings.holdout:
+                notes.append("The held-out runs could veto a change, so their error is a little optimistic. For an unbiased figure, keep a further run unseen.")
+        validation = self._validation(final, notes)
+        return CycleResult(final, tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)))
+
+    def _changes(self) -> tuple[Change, ...]:
+        """One for each target. A law within a law is written out in the outer one."""
+        model, path = self.fit.model, Trajectory.of(self.fit)
+        define = model._equations.define
+        laws = {name: relation.title for name, relation in self._relations.items()}
+        laws = {name: other.name for name, other in self._others.items() if other.name == "supplied law"} | laws
+        inner = {name for relation in self._relations.values() for term in relation.terms for name in term.names.values()}
+        changes = [
+            Change(other.target, other.expression, other.variables, other.name, {})
+            for other in self._others.values()
+            if other.name != "supplied law"
+        ]
+        written: dict[str, str] = {}
+        for name in (name for name in define if name in laws):
+            text, variables = define[name].substitute(written), variables_of(model, name)
+            if name in inner:
+                written[name] = text
+            else:
+                parts = [f"{part} {laws[part]}" for part in written if part in model._equations.reach([define[name]])]
+                changes.append(Change(name, text, variables, ", with ".join([laws[name], *parts]), support(path, variables)))
+        return tuple(changes)
+
+    def _validation(self, final: Fit, notes: list[str]) -> Validation | None:
+        conditions = self._conditions
+        if conditions is None:
+            conditions = recorded_conditions(self._runs, final.model._equations)
+        if not conditions:
+            return None
+        self._settings.progress(f"validating against {in_words(conditions)}")
+        try:
+            return validate(final.model, self._runs, conditions, seed=self._settings.seed)
+        except GreyboxError as error:
+            notes.append(f"The model could not be validated against {in_words(conditions)}. {error}")
+            return None

@@ -1,0 +1,44 @@
+"""Once a model has been changed, dropping the diffusion and the parameters that only covered for the fault."""
+
+import math
+
+from .._display import in_words
+from ..diagnosis.diffusion import diffusion_parameters
+from ..errors import GreyboxError
+from ..estimation.fitting import refit
+from ..estimation.result import Fit
+from ..estimation.search import FINE
+from ..model.edits import tidied
+from .criteria import Verdict
+
+
+def prune(verdict: Verdict, first: Fit) -> tuple[Fit, list[str]]:
+    """The leanest fit that is as good, and what was dropped. `first` is the fit before any change."""
+    fit, notes = verdict.residuals.fit, []
+    equations = fit.model._equations
+    idle = [s for s in equations.states if diffusion_parameters(equations, s) and s not in verdict.diffusion.deficient_states]
+    if idle:
+        diffusion = {state: 0 if state in idle else value.text for state, value in equations.diffusion.items()}
+        keys = fit.model.to_dict() | {"diffusion": diffusion if any(diffusion.values()) else 0}
+        if leaner := _if_as_good(fit, keys):
+            fit = leaner
+            notes.append(f"The diffusion of {in_words(idle)} was no longer significant, and was set to zero.")
+    was = first.parameters["t"].abs()
+    for name, parameter in fit.model._equations.parameters.items():
+        in_dynamics = name in equations.physical and name not in equations.initial_only()
+        now = fit.parameters.reindex([name]).iloc[0]
+        faded = abs(now["t"]) < 2 or now["estimate"] == 0
+        if in_dynamics and was.get(name, 0) > 2 and faded and parameter.min <= 0 <= parameter.max and not parameter.prior:
+            if leaner := _if_as_good(fit, fit.model.fix({name: 0.0}).to_dict()):
+                fit = leaner
+                notes.append(f"{name} only covered for the fault: it is no longer needed, and was set to zero.")
+    return fit, notes
+
+
+def _if_as_good(fit: Fit, keys: dict[str, object]) -> Fit | None:
+    try:
+        leaner = refit(fit, tidied(fit.model, keys), precision=FINE)
+    except GreyboxError:
+        return None
+    dropped = fit.n_parameters - leaner.n_parameters
+    return leaner if leaner.converged and 2 * (fit.loglik - leaner.loglik) < dropped * min(math.log(fit.n_obs), 6) else None

@@ -1,0 +1,173 @@
+"""The account of a cycle: each round's evidence and decision, and the result."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pandas as pd
+
+from .._display import FORMAT, Summarised, in_words, strict, text_table, warning_lines
+from ..comparison.result import Comparison
+from ..diagnosis.tracking import Tracking
+from ..discovery.additive import AdditiveModel
+from ..discovery.candidates import Candidate
+from ..estimation.result import Fit
+from ..inversion.validation import Validation
+from ..model.model import Model
+from .criteria import Verdict
+from .rivals import Rival
+
+
+@dataclass(frozen=True)
+class Change:
+    """`target` is now `expression`, a function of `variables`. `support` is their range in the data."""
+
+    target: str
+    expression: str
+    variables: tuple[str, ...]
+    law: str
+    support: Mapping[str, tuple[float, float]]
+
+    def __str__(self) -> str:
+        ranges = in_words(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in self.support.items())
+        return f"{self.target} = {self.expression}  ({self.law}{f'; supported for {ranges}' * bool(self.support)})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Iteration(Summarised):
+    """One round: a model's verdict, the search for something better, and what was `chosen`, if anything."""
+
+    verdict: Verdict
+    trackings: tuple[Tracking, ...] = ()
+    additive: AdditiveModel | None = None
+    curve: Candidate | None = None  # the free curve that the laws were held against
+    chosen: Candidate | None = None
+    comparison: Comparison | None = None
+    rivals: tuple[Rival, ...] = ()
+    notes: tuple[str, ...] = ()
+    _judged: tuple[tuple[Candidate, str], ...] = ()
+
+    @property
+    def fit(self) -> Fit:
+        """The fit that this round began with."""
+        return self.verdict.residuals.fit
+
+    @property
+    def deficient_states(self) -> tuple[str, ...]:
+        """The states with significant diffusion."""
+        return self.verdict.diffusion.deficient_states
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """Everything that was refitted, best first, with why it was not accepted where it was considered."""
+        rows = [(c.target, c.name, c.expression, ", ".join(c.variables), c.fit.loglik, c.fit.bic, outcome) for c, outcome in self._judged]
+        return pd.DataFrame(rows, columns=["target", "law", "expression", "variables", "loglik", "bic", "outcome"])
+
+    def findings(self) -> list[str]:
+        """What the search found, in sentences."""
+        lines = [tracking.summary() for tracking in self.trackings]
+        if self.additive and self.additive.depends_on:
+            lines.append(f"In the additive model, the tracked {self.additive.target} follows {in_words(self.additive.depends_on)}.")
+        if self.chosen:
+            lines.append(f"Accepted: {self.chosen.summary()}.")
+            if self.curve and self.chosen._term and self.chosen._term.law:
+                lines.append(f"A free curve in its place reaches a log-likelihood of {self.curve.fit.loglik:.2f}.")
+            lines += self.comparison.findings()[:1] if self.comparison else []
+            lines += [f"The data cannot tell this from {r.target} = {r.expression} ({r.name}): {r.experiment}." for r in self.rivals]
+        elif self._judged:
+            best, outcome = self._judged[0]
+            lines.append(f"Nothing was accepted. The best candidate was {best.summary()}, but {outcome}.")
+        return [*lines, *self.notes]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The round as strict JSON values."""
+        chosen, curve = self.chosen, self.curve
+        comparison = self.comparison and {k: v for k, v in self.comparison.to_dict().items() if k not in ("simplified", "extended")}
+        return strict(
+            {
+                "fit": self.fit.to_dict(),
+                "deficient_states": self.deficient_states,
+                **self.verdict.to_dict(),
+                "tracking": [tracking.to_dict() for tracking in self.trackings],
+                "additive_model": self.additive and self.additive.to_dict(),
+                "curve": curve and {"target": curve.target, "variables": curve.variables, "loglik": curve.fit.loglik, "values": curve._band.to_dict("list")},
+                "candidates": self.candidates,
+                "chosen": chosen and {"target": chosen.target, "law": chosen.name, "expression": chosen.expression},
+                "comparison": comparison,
+                "rivals": [asdict(rival) for rival in self.rivals],
+                "notes": self.notes,
+            }
+        )
+
+    def summary(self) -> str:
+        """The verdict and the findings."""
+        held = self.verdict.residuals.errors.query("runs == 'held-out'")
+        errors = in_words(f"{row.simulation_rmse:.3g} in {row.output}" for row in held.itertuples())
+        lines = [f"Log-likelihood {self.fit.loglik:.2f}. {self.verdict.summary()}", *[f"Held-out simulation error: {errors}."] * len(held[:1])]
+        return "\n".join([*lines, *self.findings()])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CycleResult(Summarised):
+    """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `round limit` or `by the user`."""
+
+    fit: Fit
+    iterations: tuple[Iteration, ...]
+    changes: tuple[Change, ...]
+    stopped: str
+    validation: Validation | None
+    notes: tuple[str, ...]
+
+    @property
+    def verdict(self) -> str:
+        """`unfalsified` or `falsified`, of the final model."""
+        return "falsified" if self.iterations[-1].verdict.falsified else "unfalsified"
+
+    @property
+    def model(self) -> Model:
+        """The final model, with its estimates as starting values."""
+        return self.fit.model
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the final fit and of its tests."""
+        return tuple(dict.fromkeys([*self.fit.warnings, *self.iterations[-1].verdict.warnings]))
+
+    @property
+    def conclusion(self) -> str:
+        """The answer in a sentence or two."""
+        criteria, changed = self.iterations[-1].verdict.criteria, in_words(change.target for change in self.changes)
+        if self.verdict == "unfalsified":
+            lead = f"With {changed} changed, the model is" if self.changes else "The model holds as it is: it is"
+            return f"{lead} unfalsified by {criteria}."
+        lead = f"Changing {changed} improved the model, but it is still falsified" if self.changes else "The model is falsified, and was left as it is"
+        why = {
+            "nothing helps": "Nothing that was tried helps: what remains is explained by nothing that was measured. It may be real "
+            "process noise, an input that was not recorded, or a missing state.",
+            "round limit": "The limit on rounds was reached; more may help.",
+        }
+        return f"{lead}. {why.get(self.stopped, 'The cycle has not been run to its end.')}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON values."""
+        return strict(
+            {
+                "format": FORMAT,
+                "kind": "cycle",
+                **{name: getattr(self, name) for name in ("verdict", "stopped", "conclusion", "notes", "warnings")},
+                "changes": [vars(change) for change in self.changes],
+                "fit": self.fit.to_dict(),
+                "iterations": [iteration.to_dict() for iteration in self.iterations],
+                "validation": self.validation and self.validation.to_dict(),
+            }
+        )
+
+    def summary(self) -> str:
+        """The conclusion and the changes, each round, and the final estimates."""
+        lines = [self.conclusion, *(f"  {change}" for change in self.changes)]
+        for number, iteration in enumerate(self.iterations, 1):
+            lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
+        if self.validation:
+            lines += ["", "Operating conditions", *(f"  {line}" for line in (*self.validation.findings(), *warning_lines(self.validation.warnings)))]
+        lines += ["", f"Final model: log-likelihood {self.fit.loglik:.2f}", text_table(self.fit.parameters), ""]
+        return "\n".join([*lines, *(f"Note: {note}" for note in (*self.notes, *self.fit.notes)), *warning_lines(self.warnings)]).rstrip()

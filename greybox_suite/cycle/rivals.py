@@ -1,0 +1,75 @@
+"""Where a chosen law is supported, and which other laws the data cannot tell from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..discovery.candidates import Candidate
+from ..estimation.trajectory import Trajectory
+
+ALIKE = 4.0  # in BIC
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A law that fits about as well, `behind` by this much in BIC, and the experiment that would decide."""
+
+    name: str
+    target: str
+    expression: str
+    behind: float
+    experiment: str
+    ranges: tuple[tuple[float, float], ...]  # of the chosen law's variable, where the two differ clearly
+
+
+def support(path: Trajectory, variables: Sequence[str]) -> dict[str, tuple[float, float]]:
+    return {name: (float(path[name].min()), float(path[name].max())) for name in variables}
+
+
+def law_values(candidate: Candidate, at: np.ndarray) -> np.ndarray:
+    """A law or curve of one variable at these values, in the units of the new term."""
+    assert candidate._term and candidate._slot
+    term, values = candidate._term, candidate.fit.model._equations.constants | dict(candidate.fit.estimates)
+    return np.broadcast_to(term.value([at if term.arguments[0] == candidate._slot.variable else -at], values), at.shape)
+
+
+def is_plain(candidate: Candidate) -> bool:
+    """Whether the new term is a function of its slot's variable alone, so that it can be drawn."""
+    term = candidate._term
+    return bool(term and candidate._slot and len(term.arguments) == 1 and "/" not in term.arguments[0])
+
+
+def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, ...]:
+    path, found = Trajectory.of(chosen.fit), {}
+    for other in sorted(candidates, key=lambda candidate: candidate.score):
+        is_curve = bool(other._term and other._term.curve)
+        if other.score > chosen.score + ALIKE or is_curve or (other.target, other.expression) == (chosen.target, chosen.expression) or other.flaw:
+            continue
+        ranges: tuple[tuple[float, float], ...] = ()
+        if is_plain(chosen) and is_plain(other) and chosen._slot and other._slot and chosen._slot.key == other._slot.key:
+            variable = chosen._slot.variable
+            ranges = _apart(chosen, other, path[variable])
+            where = " or ".join(f"from {low:.3g} to {high:.3g}" for low, high in ranges)
+            experiment = f"measure with {variable} {where}" if ranges else f"they agree well beyond the data's range of {variable}"
+        elif apart := sorted(set(other.variables) ^ set(chosen.variables)):
+            shared = [name for name in (*chosen.variables, *other.variables) if name != apart[0]]
+            experiment = f"vary {apart[0]} independently of {shared[0]}"
+        else:
+            experiment = f"measure {chosen.target} or {other.target} more directly"
+        found.setdefault((other.target, other.expression), Rival(other.name, other.target, other.expression, other.score - chosen.score, experiment, ranges))
+    return tuple(found.values())
+
+
+def _apart(chosen: Candidate, other: Candidate, seen: np.ndarray) -> tuple[tuple[float, float], ...]:
+    """Where the laws differ by twice as much as they mostly do in the data, and by a twentieth of their size."""
+    low, high = seen.min() - np.ptp(seen), seen.max() + 2 * np.ptp(seen)
+    at = np.linspace(max(low, 0) if seen.min() > -0.02 * seen.max() else low, high, 601)
+    inside = law_values(chosen, seen)
+    # In a product only the shape belongs to the law; the scale may sit in another factor.
+    scale = np.median(inside / law_values(other, seen)) if chosen._slot and chosen._slot.rest.terms and chosen._slot.rest.operator == "*" else 1
+    with np.errstate(all="ignore"):
+        unnoticed = np.nanquantile(np.abs(inside - scale * law_values(other, seen)), 0.9)
+        clear = np.abs(law_values(chosen, at) - scale * law_values(other, at)) > max(2 * unnoticed, 0.05 * np.nanmean(np.abs(inside)))
+    edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
+    return tuple((float(at[first]), float(at[last - 1])) for first, last in edges if last - first > 2)

@@ -1,0 +1,178 @@
+"""One round's search: where to look, what to try there, and a second look at earlier laws."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from .._display import Progress
+from ..diagnosis.tracking import Tracking, track
+from ..discovery.candidates import Candidate, attempt, variables_of
+from ..discovery.lags import lag_candidates
+from ..discovery.laws import Law
+from ..discovery.proposing import Proposer
+from ..discovery.relations import Relation, Slot, Term, written_in
+from ..errors import GreyboxError
+from ..estimation.result import Fit
+from ..estimation.trajectory import Trajectory
+from ..inversion.screening import screen
+from .criteria import Verdict
+
+_FIRST_PAIRS, _WIDER_PAIRS = 3, 5
+_LAWS = 6  # refitted for the best curve; half as many for its close rivals
+
+
+class Search:
+    """Collects `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms."""
+
+    def __init__(self, fit: Fit, relations: Mapping[str, Relation], laws: Sequence[Law], alpha: float, progress: Progress) -> None:
+        self.fit, self.relations, self.alpha, self.progress = fit, relations, alpha, progress
+        self.proposer = Proposer(fit, Trajectory.of(fit), relations, laws)
+        self.candidates: list[Candidate] = []
+        self.pairs: list[tuple[str, str]] = []
+        self._trackings: dict[str, Tracking | None] = {}
+        self._curves: dict[tuple[str, ...], Candidate | None] = {}
+        self._explored: list[Candidate] = []
+
+    @property
+    def curves(self) -> list[Candidate]:
+        return sorted(filter(None, self._curves.values()), key=lambda curve: curve.score)
+
+    @property
+    def trackings(self) -> list[Tracking]:
+        return list(filter(None, self._trackings.values()))
+
+    def tracking(self, target: str) -> Tracking | None:
+        if target not in self._trackings and self.fit.model.states:
+            self.progress(f"tracking {target}")
+            try:
+                self._trackings[target] = track(self.fit, target, self.alpha)
+            except GreyboxError:
+                self._trackings[target] = None
+        return self._trackings.get(target)
+
+    def choose_pairs(self, verdict: Verdict, suspect: str | None) -> None:
+        """Order the pairs of target and variable by the screening, favouring the deficient states' terms."""
+        table = verdict.screening.table
+        if suspect:
+            table = table[table["target"] == suspect] if suspect in set(table["target"]) else screen(self.fit, terms=[suspect]).table
+        # A law's scale that varies is a further factor of the term that the law stands for.
+        owners = {name: r.target for r in self.relations.values() for term in r.terms for name in (*term.scaling, *term.intercept)}
+        strengths: dict[tuple[str, str], float] = {}
+        for row in table.itertuples():
+            pair = (row.target if suspect else owners.get(row.target, row.target), row.variable)
+            strength = (row.drop - row.df) * (1.25 if row.target in verdict.diffusion.suspects else 1)
+            if suspect or row.p < 0.2:
+                strengths[pair] = max(strength, strengths.get(pair, strength))
+        self.pairs = sorted(strengths, key=lambda pair: -strengths[pair])
+
+    def slots(self, target: str, variable: str) -> list[Slot]:
+        """The ways in which a function of the variable could enter the target."""
+        model, relation = self.fit.model, self.relations.get(target)
+        if relation is None:
+            empty = Relation(target, model)
+            if not variables_of(model, target):
+                return [Slot(empty, variable)]
+            original = Term((model._equations.define[target].text,))
+            return [Slot(empty, variable), Slot(replace(empty, terms=(original,), operator="+"), variable)]
+        for position, term in enumerate(relation.terms):
+            if term.arguments == (variable,) and (term.law or term.curve):
+                return [Slot(relation.less(position), variable, position)]
+        operators = ("*", "+") if len(relation.terms) == 1 else (relation.operator,) * (len(relation.terms) < 3)
+        return [Slot(replace(relation, operator=operator), variable) for operator in operators]
+
+    def explore(self, slots: Sequence[Slot]) -> None:
+        """A free curve in each slot; then laws where the curve did best."""
+        for slot in slots:
+            if slot.key not in self._curves:
+                self.progress(f"fitting {slot.rest.target} as a free curve in {slot.variable}")
+                tracked = self._trackings.get(slot.rest.target)
+                self._curves[slot.key] = curve = self.proposer.curve(slot, tracked if tracked and tracked.confirmed else None)
+                self.candidates += filter(None, [curve])
+        curves = self.curves
+        for rank, curve in enumerate(curves[:4]):
+            gain, behind = curves[0].fit.loglik - self.fit.loglik, (curve.score - curves[0].score) / 2
+            if curve in self._explored or (rank and behind > max(5, 0.15 * gain)):
+                continue
+            self._explored.append(curve)
+            assert curve._slot
+            self.progress(f"trying laws for {curve.target} in {curve._slot.variable}")
+            to_beat = min(candidate.score for candidate in self.candidates)
+            self.candidates += self.proposer.from_curve(curve, _LAWS if behind < 3 else _LAWS // 2, to_beat)
+
+    def _explore_pairs(self, pairs: Sequence[tuple[str, str]]) -> None:
+        self.explore([slot for pair in pairs for slot in self.slots(*pair)])
+
+    def begin(self) -> None:
+        if self.pairs:
+            self.tracking(self.pairs[0][0])
+        self._explore_pairs(self.pairs[:_FIRST_PAIRS])
+        for curve in self.curves[:1]:
+            self._from_tracking(curve, 2, in_two=False)
+
+    def widen(self, suspects: Sequence[str], lags: bool) -> None:
+        """More pairs, among them each suspect's best; laws in two variables; and missing states."""
+        firsts = [next((pair for pair in self.pairs if pair[0] == suspect), None) for suspect in suspects[:4]]
+        self._explore_pairs([*self.pairs[: _FIRST_PAIRS + _WIDER_PAIRS], *filter(None, firsts)])
+        leaders = {curve.target: curve for curve in reversed(self.curves[:3])}
+        for curve in leaders.values():
+            self._from_tracking(curve, 4, in_two=True)
+        if lags:
+            self.progress("trying lags on the inputs and sensors")
+            self.candidates += lag_candidates(self.fit, self.proposer.path, self.relations)
+
+    def _from_tracking(self, curve: Candidate, count: int, in_two: bool) -> None:
+        """Laws that start from the tracked target, as in Kristensen's paper."""
+        slot, model, path = curve._slot, self.fit.model, self.proposer.path
+        assert slot
+        if (tracked := self.tracking(curve.target)) is None or not tracked.confirmed:
+            return
+        choices: list[tuple[str, ...]] = [(slot.variable,)]
+        if in_two:
+            first = slot.variable
+            others = [name for name in (*model.states, *model.inputs) if name != first and path.varies(name)]
+            ratios = [(a, b) for other in others for a, b in ((first, other), (other, first))]
+            choices = [*ratios, *((f"{a}/{b}",) for a, b in ratios if " " not in first and path[b].min() > 0)]
+            slot = Slot(replace(slot.rest, terms=()), first)
+            self.progress(f"trying laws for {curve.target} in two variables")
+        done = {(c._slot.key, c._term.law, c._term.arguments) for c in self.candidates if c._slot and c._term}
+        self.candidates += self.proposer.from_tracking(slot, tracked, choices, count, done)
+
+
+def revisit(best: Candidate, laws: Sequence[Law], alpha: float, progress: Progress) -> tuple[Candidate, list[str]]:
+    """Earlier laws were chosen while the new one was missing, so each is dropped or chosen again."""
+    notes = []
+    earlier = [(r.target, term.arguments) for r in best._relations.values() for term in r.terms if term is not best._term and (term.law or term.curve)]
+    for target, arguments in earlier:
+        relation = best._relations.get(target)
+        position = next((i for i, term in enumerate(relation.terms) if term.arguments == arguments), None) if relation else None
+        if relation is None or position is None:
+            continue
+        progress(f"looking again at {target} in {arguments[0]}")
+        rest, was = relation.less(position), relation.terms[position].title
+        search = Search(best.fit, best._relations, laws, alpha, progress)
+        if (dropped := _without_term(best, rest, search)) and dropped.score < best.score:
+            best = dropped
+            notes.append(f"The {was} law of {target} in {arguments[0]} no longer earned its place, and was dropped.")
+            continue
+        if len(arguments) == 1:
+            search.explore([Slot(rest, arguments[0], position)])
+        better = min(search.candidates, key=lambda candidate: candidate.score, default=best)
+        if better.score < best.score - 1 and better._term and not better.flaw:
+            best = better
+            if better._term.title != was:
+                notes.append(f"With this change, {better._term.title} suits {target} in {arguments[0]} better than {was}.")
+    return best, notes
+
+
+def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate | None:
+    path, target = search.proposer.path, rest.target
+    if rest.terms and any(term.law for term in rest.terms):
+        # What is left may have handed its scale or intercept to the term that goes, so it is matched afresh.
+        last = rest.terms[-1]
+        slot = Slot(rest.less(len(rest.terms) - 1), last.arguments[0])
+        if last.law:
+            matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
+            return next(search.proposer.from_matches(slot, matches, best.fit), None)
+    model, left = written_in(best.fit.model, rest, {})
+    fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
+    relations = {name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define}
+    return fit and replace(best, fit=fit, _relations=relations, _term=None, _slot=None)

@@ -1,0 +1,1 @@
+"""Residual tests, diffusion tests, and tracking a suspect."""

@@ -1,0 +1,51 @@
+"""How a fitted model does on runs that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.runs import Data, same_data
+from ..errors import DataError
+from ..estimation.fitting import on_new_runs
+from ..estimation.linearised import linearise, span, without
+from ..estimation.result import Fit
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """`residuals` and `loglik` allow for the error of the estimates.
+
+    Even a right model misses a new run a little, in a smooth pattern, as its parameters are not exact.
+    Without the allowance the tests would falsify it.
+    """
+
+    fit: Fit
+    residuals: list[np.ndarray]
+    loglik: float
+    warnings: tuple[str, ...]
+
+
+def held_out(fitted: Fit, data: Data) -> HeldOut:
+    new = on_new_runs(fitted, data)
+    for run in new._runs:
+        if twin := next((own for own in fitted._runs if same_data(own, run)), None):
+            raise DataError(f'{run.source.place}: this held-out run has the same data as the fitted run "{twin.label}".')
+    problem, own = new._problem, new._information.estimated
+    linear = linearise(new._solution.optimum.objective, new._x)
+    # Where the fitted runs each had their own value, a new run takes the mean of them.
+    weights = np.array([[base == name for base in fitted._problem.bases] for name in problem.bases], dtype=float)
+    weights = weights[~own] / weights[~own].sum(axis=1, keepdims=True)
+    slopes = without(span(linear.jacobian[:, own]), linear.jacobian[:, ~own] @ weights)
+    left, sizes, _ = np.linalg.svd(slopes @ fitted._information.directions, full_matrices=False)
+    along, inflation = left.T @ linear.residuals, 1 + sizes**2
+    residuals = linear.residuals - left @ (along * (1 - inflation**-0.5))
+    loglik = new.loglik + float(along**2 @ (1 - 1 / inflation) - np.log(inflation).sum()) / 2
+    warnings = [warning for run in new._runs for warning in run.warnings]
+    warnings += [
+        f"{name} is fitted for each run, but a held-out run gets only its initial state: it takes the mean {name}."
+        for name, parameter in fitted._problem.equations.parameters.items()
+        if parameter.per_run and not problem.equations.parameters[name].per_run
+    ]
+    if not new.converged:
+        warnings.append("The initial states of the held-out runs did not converge.")
+    return HeldOut(new, problem.by_run(residuals), loglik, tuple(warnings))

@@ -1,0 +1,132 @@
+"""Step 2 of the cycle: tests and error sizes of the residuals, on fitted and held-out runs."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._display import Summarised, strict, text_table, warning_lines
+from ..data.runs import Data
+from ..errors import NumericalError
+from ..estimation.linearised import span
+from ..estimation.result import Fit
+from .held_out import HeldOut, held_out
+
+FEWEST = 8  # residuals of one output; with fewer, no test is made
+_INPUT_LAGS = 3
+
+_TESTS = ("runs", "test", "output", "input", "statistic", "p")
+_ERRORS = ("runs", "output", "n", "one_step_rmse", "simulation_rmse", "noise_sd")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ResidualAnalysis(Summarised):
+    """The residual tests and error sizes of one fit."""
+
+    fit: Fit
+    _held_out: HeldOut | None
+    _tests: tuple[tuple[Any, ...], ...]
+    _errors: tuple[tuple[Any, ...], ...]
+    held_out_loglik: float | None  # minus infinity where the model fails on those runs
+    warnings: tuple[str, ...]
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """Whiteness, normality, correlation with each input and, of held-out runs, the residuals' size."""
+        return pd.DataFrame(self._tests, columns=_TESTS)
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """Root-mean-square errors of one-step prediction and of pure simulation, beside the noise level."""
+        return pd.DataFrame(self._errors, columns=_ERRORS)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables as strict JSON values."""
+        return strict({name: getattr(self, name) for name in ("tests", "errors", "held_out_loglik", "warnings")})
+
+    def summary(self) -> str:
+        """Both tables."""
+        return "\n".join([text_table(self.errors), "", text_table(self.tests), *warning_lines(self.warnings)])
+
+
+def analyse_residuals(fit: Fit, holdout: Data | None = None) -> ResidualAnalysis:
+    """Test a fit's residuals, and those of `holdout` runs, which get their own initial state and nothing else."""
+    warnings: list[str] = []
+    groups = [("fitted", fit, fit._standardised)]
+    new, loglik = None, None
+    if holdout is not None:
+        try:
+            new = held_out(fit, holdout)
+            groups.append(("held-out", new.fit, new.residuals))
+            warnings += new.warnings
+            loglik = new.loglik
+        except NumericalError as error:
+            warnings.append(f"The model cannot be run on the held-out data. {error}")
+            loglik = -math.inf
+    tests, errors = [], []
+    for runs, own, residuals in groups:
+        errors += [(runs, *row) for row in _errors(own, warnings)]
+        for position, output in enumerate(fit.model.outputs):
+            rows = list(_tests(own, residuals, position))
+            if rows and own is not fit:
+                rows.append(("size", "", *_size(fit, residuals, position)))
+            elif not rows:
+                warnings.append(f"{output} has fewer than {FEWEST} values in the {runs} runs, too few to test.")
+            tests += [(runs, test, output, *rest) for test, *rest in rows]
+    return ResidualAnalysis(fit, new, tuple(tests), tuple(errors), loglik, tuple(warnings))
+
+
+def _errors(fit: Fit, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
+    measured = np.concatenate([run.outputs for run in fit._runs])
+    one_step = np.concatenate([path.outputs for path in fit._paths(1)])
+    try:
+        simulated = np.concatenate(fit._mean_outputs)
+    except NumericalError as error:
+        warnings.append(f"Pure simulation fails. {error}")
+        simulated = np.full_like(measured, np.inf)
+    engine = fit._problem.filter
+    noise = np.concatenate([engine.details(theta, grid)["noise_variance"][grid.arrivals] for theta, grid in fit._each_run()])
+    for j, output in enumerate(fit.model.outputs):
+        if (present := ~np.isnan(measured[:, j])).any():
+            misses = [(measured - values)[present, j] for values in (one_step, simulated)]
+            sizes = [math.hypot(*miss) / math.sqrt(len(miss)) for miss in misses]
+            yield output, int(present.sum()), *sizes, float(np.sqrt(noise[present, j].mean()))
+
+
+def _tests(fit: Fit, residuals: list[np.ndarray], output: int) -> Iterator[tuple[str, str, float, float]]:
+    from statsmodels.regression.linear_model import OLS
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+    from statsmodels.stats.stattools import jarque_bera
+
+    values = np.concatenate(residuals)[:, output]
+    present = ~np.isnan(values)
+    values = values[present]
+    if len(values) < FEWEST or np.ptp(values) < 1e-3:  # the latter: fitted to within rounding
+        return
+    yield "whiteness", "", *acorr_ljungbox(values, lags=[min(10, len(values) // 5)]).iloc[0]
+    yield "normality", "", *map(float, jarque_bera(values)[:2])
+    lags = range(min(_INPUT_LAGS, len(values) // 10) + 1 if fit.model.states else 1)
+    for position, name in enumerate(fit.model.inputs):
+        lagged = [
+            np.column_stack([run.inputs[np.maximum(np.arange(len(run.time)) - lag, 0), position] for lag in lags])
+            for run in fit._runs
+        ]
+        columns = np.concatenate(lagged)[present]
+        if (varying := np.ptp(columns, axis=0) > 0).any():
+            columns = columns[:, varying] - columns[:, varying].mean(axis=0)
+            design = np.column_stack([np.ones(len(values)), span(columns)])
+            result = OLS(values, design).fit()
+            yield "inputs", name, float(result.fvalue), float(result.f_pvalue)
+
+
+def _size(fit: Fit, residuals: list[np.ndarray], output: int) -> tuple[float, float]:
+    """Held-out residuals against the fitted ones, from which the noise level came: a variance ratio."""
+    new, old = (np.concatenate(part)[:, output] for part in (residuals, fit._standardised))
+    n_new, n_old = (int(np.sum(~np.isnan(part))) for part in (new, old))
+    df = max(n_old * fit._information.df / fit.n_obs, 1)
+    ratio = float(np.nanmean(new**2) * df / n_old)
+    return ratio, float(special.fdtrc(n_new, df, ratio))

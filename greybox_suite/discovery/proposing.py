@@ -1,0 +1,159 @@
+"""Laws proposed for one place in a model, held against a free curve that is fitted inside the filter."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..diagnosis.tracking import Tracking
+from ..errors import GreyboxError
+from ..estimation.linearised import without
+from ..estimation.result import Fit
+from ..estimation.trajectory import Trajectory
+from ..inversion.probing import probe
+from ..model.curve import Curve
+from ..model.edits import fresh_name
+from .additive import precision_weights
+from .candidates import Candidate, attempt, variables_of
+from .laws import Law
+from .matching import Evidence, Match, match
+from .relations import Relation, Slot, Term, law_term, written_in
+
+KNOTS, _FINE_KNOTS = 6, 15
+_HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is not refitted
+
+
+@dataclass(frozen=True)
+class Proposer:
+    """Builds candidates from one fit, whose earlier changes are `relations`."""
+
+    fit: Fit
+    path: Trajectory
+    relations: Mapping[str, Relation]
+    laws: Sequence[Law]
+
+    def evidence(self, slot: Slot, tracking: Tracking | None) -> Evidence:
+        """What the new term must be at each row: from the tracked target, or else from its present value."""
+        path = tracking._trajectory if tracking else self.path
+        weights = np.sqrt(precision_weights(path.state_sd[tracking.state])) if tracking else np.ones(len(path.time))
+        values, rest = path[slot.rest.target], slot.rest
+        if rest.terms and rest.operator == "*":
+            return Evidence(path, weights * path[rest.text], weights * values)
+        return Evidence(path, weights, weights * (values - (path[rest.text] if rest.terms else 0)))
+
+    def _candidate(self, slot: Slot, term: Term, starts: Mapping[str, float], near: Fit) -> Candidate | None:
+        target = slot.rest.target
+        try:
+            model, relation = written_in(self.fit.model, slot.filled(term), starts)
+        except GreyboxError:  # as where the target also sets an initial state, which cannot follow a state
+            return None
+        # What the change does not touch starts where the nearest fit left it.
+        own = {name for other in relation.terms for name in (*other.names.values(), *other.scaling)}
+        fitted = attempt(near, model, [{name: value for name, value in near.estimates.items() if name not in own}])
+        if fitted is None:
+            return None
+        relations = {name: r for name, r in self.relations.items() if name in model._equations.define} | {target: relation}
+        new = relation.terms[min(slot.position, len(relation.terms) - 1)]
+        return Candidate(relation.title, target, relation.text, variables_of(model, target), fitted, relations, slot, new)
+
+    def curve(self, slot: Slot, tracking: Tracking | None = None, near: Candidate | None = None, knots: int = KNOTS) -> Candidate | None:
+        """The slot filled by a free curve, starting from `near`'s, the tracked target or the present one."""
+        name = fresh_name(f"{slot.rest.target}_curve", slot.taken(self.fit.model))
+        if near:
+            return replace(self, path=Trajectory.of(near.fit))._curve(slot, name, knots, None, near.fit)
+        return self._curve(slot, name, knots, tracking, self.fit)
+
+    def _curve(self, slot: Slot, name: str, knots: int, tracking: Tracking | None, near: Fit) -> Candidate | None:
+        evidence = self.evidence(slot, tracking)
+        curve = Curve(name, tuple(self.path.knots(slot.variable, knots)))
+        design = evidence.weighted(curve.basis(evidence.points[slot.variable]).T).T
+        if not (np.isfinite(design).all() and np.isfinite(evidence.target).all()):
+            return None
+        lengths = np.linalg.norm(design, axis=0) + 1e-300
+        starts = np.linalg.lstsq(design / lengths, evidence.target, rcond=1e-9)[0] / lengths
+        return self._candidate(slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True)), near)
+
+    def from_matches(self, slot: Slot, matches: Iterable[Match], near: Fit) -> Iterator[Candidate]:
+        taken = slot.taken(self.fit.model)
+        for found in matches:
+            if candidate := self._candidate(slot, *law_term(found, slot.rest.target, taken), near):
+                yield candidate
+
+    def matches(self, evidence: Evidence, choices: Sequence[tuple[str, ...]], laws: Sequence[Law] | None = None) -> list[Match]:
+        """Every law on every choice of as many variables. A variable that is never positive is turned round."""
+        found = []
+        for law in self.laws if laws is None else laws:
+            for arguments in (choice for choice in choices if len(choice) == len(law.variables)):
+                turned = law.positive and evidence.points[arguments[0]].max() <= 0
+                found.append(match(law, (_negated(arguments[0]), *arguments[1:]) if turned else arguments, evidence))
+        return [item for item in found if item]
+
+    def from_tracking(self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]) -> list[Candidate]:
+        """The laws that follow the tracked target best, refitted."""
+        matches = self.matches(self.evidence(slot, tracking), choices)
+        # Tracked values are worth far fewer independent points than there are rows.
+        matches.sort(key=lambda found: 10 * math.log(found.misfit + 1e-300) + len(found.values))
+        new = [found for found in matches[:count] if (slot.key, found.law, found.arguments) not in done]
+        return list(self.from_matches(slot, new, self.fit))
+
+    def from_curve(self, curve: Candidate, count: int, to_beat: float) -> list[Candidate]:
+        """The laws that promise most, refitted; and a finer curve, if the data asks for more than any law gives."""
+        assert curve._slot
+        slot, evidence, at_curve = curve._slot, *_around(curve)
+        penalty = math.log(curve.fit.n_obs)
+        size = len(curve._term.scaling) if curve._term else 0
+
+        def promised(found: Match) -> float:
+            return curve.score + found.misfit - at_curve + penalty * (len(found.values) - size)
+
+        results: list[Candidate] = []
+        for found in sorted(self.matches(evidence, [(slot.variable,)]), key=promised)[:count]:
+            if results and promised(found) > min(to_beat, *(result.score for result in results)) + _HOPELESS:
+                break
+            results += self.from_matches(slot, [found], curve.fit)
+        best = max([curve, *results], key=lambda result: result.fit.loglik)
+        left = at_curve - 2 * (best.fit.loglik - curve.fit.loglik)
+        for knots in (9, 13) if special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3 else ():
+            finer = self.curve(slot, near=curve, knots=knots)
+            if finer is None or finer.score >= curve.score:
+                break
+            results.append(curve := finer)
+        return results
+
+
+def _negated(argument: str) -> str:
+    left, minus, right = argument.partition(" - ")
+    return f"{right} - {left}" if minus else f"-{argument}"
+
+
+@dataclass(frozen=True)
+class _Knots:
+    """One variable's knots, standing in for a trajectory."""
+
+    variable: str
+    values: np.ndarray
+
+    def __getitem__(self, argument: str) -> np.ndarray:
+        return self.values if argument == self.variable else -self.values
+
+
+def _around(curve: Candidate) -> tuple[Evidence, float]:
+    """The raw data's likelihood near a fitted curve, as a sum of squares in a law's values at fine knots.
+
+    This is inversion again: it scores a law almost as a refit would, at the cost of a small regression.
+    Also returns the curve's own misfit.
+    """
+    assert curve._slot and curve._term
+    variable, term, relation = curve._slot.variable, curve._term, curve._relations[curve.target]
+    rest = replace(relation, terms=tuple(other for other in relation.terms if other is not term))
+    knots = np.array(Trajectory.of(curve.fit).knots(variable, _FINE_KNOTS))
+    factor = rest.text if rest.terms and rest.operator == "*" else "1"
+    found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen=term.scaling)
+    slopes = without(found.others, found.columns[variable]) @ np.linalg.inv(found.curves[variable].basis(knots))
+    orthogonal, weights = np.linalg.qr(slopes)
+    residuals = orthogonal.T @ without(found.others, found.residuals)
+    target = weights @ term.value([knots], curve.fit.estimates) - residuals
+    return Evidence(_Knots(variable, knots), weights, target), float(residuals @ residuals)

@@ -1,0 +1,127 @@
+"""The bootstrap: pairs for static data; whole runs or innovations for a time series, never its rows."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from .._display import Progress, silent
+from ..data.runs import Run
+from ..engine.problem import Problem
+from ..errors import DataError, GreyboxError, NumericalError
+from .covariance import Covariance, require_choice
+from .information import Information
+from .linearised import linearise, unit_columns
+from .search import bounds_of, solve
+
+_ENOUGH_RUNS = 10  # to resample whole runs by default
+_FAILED, _DEFICIENT = "failed", "were rank-deficient"
+
+
+class _Resampler:
+    """Calling it gives one replicate's estimates, or why there are none."""
+
+    def __init__(self, information: Information, resample: str) -> None:
+        self.information, self.problem, self.resample = information, information.problem, resample
+        problem, x = self.problem, information.x
+        self.linear = linearise(information.likelihood, x)
+        self.pools = []
+        for values in np.concatenate(problem.by_run(self.linear.residuals)).T:
+            pool = values[~np.isnan(values)] - np.nanmean(values)
+            # Fitted residuals are smaller than the errors were.
+            self.pools.append(pool * np.sqrt(information.noise_factor * np.nanmean(values**2) / (pool.var() or 1)))
+        self.cases = [(position, row) for position, run in enumerate(problem.runs) for row in np.flatnonzero(run.present.any(axis=1))]
+        unbounded = np.isinf([problem.lower, problem.upper])[:, problem.physical].all()
+        self.direct = problem.is_linear_regression and unbounded and len(self.cases) == problem.n_obs
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray | str:
+        runs = self.problem.runs
+        if self.resample == "innovations":
+            return self._refit(list(range(len(runs))), [self._regenerated(position, rng) for position in range(len(runs))])
+        if self.resample == "runs":
+            chosen = rng.integers(len(runs), size=len(runs)).tolist()
+            return self._refit(chosen, [runs[position] for position in chosen])
+        drawn = rng.integers(len(self.cases), size=len(self.cases))
+        if self.direct:
+            return self._regress(drawn)
+        positions, rows = np.array(self.cases)[drawn].T
+        chosen = np.unique(positions).tolist()
+        if len(chosen) < len(runs) and self.information.per_run.any():
+            return _DEFICIENT
+        return self._refit(chosen, [runs[position].take(rows[positions == position]) for position in chosen])
+
+    def _regenerated(self, position: int, rng: np.random.Generator) -> Run:
+        problem, grid = self.problem, self.information.likelihood.grids[position]
+        shocks = np.column_stack([rng.choice(pool, len(grid.run.time)) for pool in self.pools])
+        theta = self.information.x[problem.index[position]]
+        return replace(grid.run, outputs=problem.filter.measurements(theta, grid, np.where(grid.run.present, shocks, np.nan)))
+
+    def _regress(self, rows: np.ndarray) -> np.ndarray | str:
+        problem, x = self.problem, self.information.x.copy()
+        design, lengths = unit_columns(self.linear.jacobian[rows][:, problem.physical])
+        change, _, rank, _ = np.linalg.lstsq(design, -self.linear.residuals[rows], rcond=1e-6)
+        if rank < self.information.n_fitted:
+            return _DEFICIENT
+        x[problem.physical] += change / lengths
+        x[~problem.physical] *= np.mean((self.linear.residuals[rows] + design @ change) ** 2)
+        return x
+
+    def _refit(self, chosen: list[int], runs: list[Run]) -> np.ndarray | str:
+        original, x = self.problem, self.information.x
+        problem = Problem(original.model, runs, robust=original.robust)
+        if problem.n_obs < sum(run.present.sum() for run in map(original.runs.__getitem__, chosen)) and self.resample != "pairs":
+            return _FAILED  # the regenerated run blew up
+        source = np.empty(len(problem.names), dtype=int)
+        source[problem.index] = original.index[chosen]
+        bounds = bounds_of(problem).holding(~self.information.estimated[source], x[source])
+        try:
+            found = Information(solve(problem, [x[source]], bounds, 1e-3 if problem.equations.states else 1e-7))
+        except NumericalError:
+            return _FAILED
+        if not found.solution.optimum.converged:
+            return _FAILED
+        if (found.undetermined & ~self.information.undetermined[source] & problem.physical).any():
+            return _DEFICIENT
+        result = np.full(len(x), np.nan)
+        result[source] = found.x
+        return np.where(self.information.per_run & (self.resample == "runs"), np.nan, result)
+
+
+def bootstrap(
+    information: Information, resample: str | None = None, replicates: int = 200, seed: int = 0, progress: Progress = silent
+) -> Covariance:
+    """Wu's eq. 39: the covariance of the estimates from resampled data."""
+    problem = information.problem
+    dynamic, count = bool(problem.equations.states), len(problem.runs)
+    resample = resample or ("pairs" if not dynamic else "runs" if count >= _ENOUGH_RUNS else "innovations")
+    require_choice("resample", resample, ("pairs", "runs", "innovations"))
+    if resample == "pairs" and dynamic:
+        raise GreyboxError('The rows of a time series cannot be resampled. Use resample="innovations" or "runs".')
+    if resample == "runs" and count < 3:
+        raise DataError(f"Resampling whole runs needs 3 runs or more, and there are {count}.")
+    if replicates < 20:
+        raise GreyboxError(f"The bootstrap needs 20 replicates or more, not {replicates}.")
+    resampler, results = _Resampler(information, resample), []
+    for number, rng in enumerate(np.random.default_rng(seed).spawn(replicates)):
+        if number % 20 == 0:
+            progress(f"bootstrap replicate {number + 1} of {replicates}")
+        results.append(resampler(rng))
+    draws = np.array([result for result in results if not isinstance(result, str)])
+    lost = " and ".join(f"{n} {why}" for why, n in Counter(r for r in results if isinstance(r, str)).items())
+    if len(draws) < max(10, replicates / 4):
+        raise NumericalError(f"The bootstrap is not possible: of {replicates} replicates, {lost}.")
+    warnings = [f"Of {replicates} bootstrap replicates, {lost}, and were left out."] if lost else []
+    if resample == "runs" and information.per_run.any():
+        warnings.append("A parameter that belongs to one run has no error when whole runs are resampled.")
+    if resample == "innovations" and dynamic and information.likelihood.autocorrelation(information.x) > 3 / np.sqrt(problem.n_obs):
+        warnings.append("The residuals are autocorrelated and resampling them ignores that, so these errors are too small.")
+    method = f"bootstrap of {resample}, {len(draws)} of {replicates} replicates"
+    df = count - 1 if resample == "runs" else information.df
+    return Covariance(method, np.atleast_2d(np.cov(draws.T)), df, information.noise_factor, tuple(warnings), draws)
+
+
+def bootstrap_noise_variance(information: Information, replicates: int, seed: int) -> tuple[float, tuple[str, ...]]:
+    """Wu's eqs. 37 and 38: the mean of the replicates' s²."""
+    found = bootstrap(information, replicates=replicates, seed=seed)
+    assert found.draws is not None
+    return float(found.draws[:, information.noise_levels].mean()) * information.noise_factor, found.warnings

@@ -1,0 +1,42 @@
+"""A covariance of the estimates, whichever way it was found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..errors import GreyboxError
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The probabilities at the two ends of a central interval."""
+    if not 0 < level < 1:
+        raise GreyboxError(f"level is a probability between 0 and 1, such as 0.95, not {level}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def require_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise GreyboxError(f"{option} is one of {', '.join(choices)}; not {value!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """`matrix` and the bootstrap's `draws` are in the optimiser's terms, with variances for noise levels."""
+
+    method: str
+    matrix: np.ndarray
+    df: float
+    noise_factor: float  # on the fitted noise variance, for a new measurement
+    warnings: tuple[str, ...] = ()
+    draws: np.ndarray | None = None
+
+    def limits(self, value: Any, se: Any, level: float) -> tuple[Any, Any]:
+        width = special.stdtrit(self.df, tails(level)[1]) * se
+        return value - width, value + width
+
+    def variances(self, slopes: np.ndarray) -> np.ndarray:
+        """Of the quantities with these slopes in the parameters."""
+        used = slopes.any(axis=0)
+        return np.asarray(np.einsum("ij,ij->i", slopes[:, used] @ self.matrix[np.ix_(used, used)], slopes[:, used]))

@@ -1,0 +1,104 @@
+"""The conventional and the sandwich covariance, and the choice among all three."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.runs import same_data
+from ..errors import DataError, GreyboxError
+from .bootstrap import bootstrap, bootstrap_noise_variance
+from .covariance import Covariance, require_choice
+from .information import Information
+from .linearised import linearise
+
+
+def covariance_method(kind: str, options: Mapping[str, Any]) -> Callable[..., Covariance]:
+    methods: dict[str, Callable[..., Covariance]] = {"conventional": conventional, "sandwich": sandwich, "bootstrap": bootstrap}
+    require_choice("covariance", kind, tuple(methods))
+    for option in options:
+        require_choice(f"An option of the {kind} covariance", option, tuple(inspect.signature(methods[kind]).parameters)[1:])
+    return methods[kind]
+
+
+def conventional(information: Information, noise: str | Information = "own", replicates: int = 200, seed: int = 0) -> Covariance:
+    """The inverse information. For least squares it is s²(JᵀJ)⁻¹, with s² from where `noise` says."""
+    if noise == "own":
+        method = "conventional, from the " + ("observed information" if information.uses_observed else "Jacobian")
+        factor = information.noise_factor
+        return Covariance(method, information.inverse * factor, information.df, factor)
+    own = information.noise_variance()
+    warnings: tuple[str, ...] = ()
+    if isinstance(noise, Information):
+        runs, others = information.problem.runs, noise.problem.runs
+        if len(runs) != len(others) or not all(map(same_data, runs, others)):
+            raise DataError("The extended model, whose noise variance is to be used, was fitted to other data.")
+        source, variance, df = "the extended model", noise.noise_variance() * noise.noise_factor, noise.df
+    else:
+        require_choice("noise", noise, ("own", "replicates", "bootstrap"))
+        if noise == "replicates":
+            source, (variance, df) = "replicates", _pure_error(information)
+        else:
+            source, df = "the bootstrap", information.df
+            variance, warnings = bootstrap_noise_variance(information, replicates, seed)
+    method = f"conventional, with the noise variance {variance:.5g} from {source}"
+    return Covariance(method, information.inverse * variance / own, df, variance / own, warnings)
+
+
+def _pure_error(information: Information) -> tuple[float, int]:
+    """The pooled variance of measurements that were repeated at the same settings, and its degrees of freedom."""
+    problem = information.problem
+    apart = bool(problem.equations.states) or any(p.per_run for p in problem.equations.parameters.values())
+    timed = bool(problem.equations.states) or problem.equations.uses_time
+    settings = []
+    for position, run in enumerate(problem.runs):
+        rows, outputs = np.nonzero(run.present)
+        settings.append(np.column_stack([outputs, np.full(len(rows), position * apart), run.time[rows] * timed, run.inputs[rows]]))
+    group = np.unique(np.concatenate(settings), axis=0, return_inverse=True)[1].ravel()
+    df = len(group) - int(group.max()) - 1
+    if not df:
+        raise DataError("No measurement is repeated at the same settings, so the noise cannot come from replicates.")
+    residuals = linearise(information.likelihood, information.x).residuals
+    within = residuals - (np.bincount(group, residuals) / np.bincount(group))[group]
+    return information.noise_variance() * float(within @ within) / df, df
+
+
+def sandwich(information: Information, form: str = "hc0", lags: int | None = None) -> Covariance:
+    """The covariance that does not need the model to be right. The default form is Wu's eq. 36."""
+    require_choice("form", form, ("hc0", "hc1", "hc3", "hac", "run"))
+    problem, bread, df = information.problem, information.inverse, information.df
+    n, count = problem.n_obs, len(problem.runs)
+    linear = linearise(information.likelihood, information.x, variances=True)
+    scores = (linear.residuals[:, None] * linear.jacobian).reshape(2, n, -1).sum(axis=0)
+    warnings = []
+    leverage = np.sum((linear.jacobian[:n] @ information.directions) ** 2, axis=1)
+    if form == "hc3":
+        scores /= np.maximum(1 - leverage, 1e-8)[:, None]
+    if (leverage > 0.999).any():
+        warnings.append("A measurement is fitted exactly by a parameter of its own, so the sandwich understates that error.")
+    # The outputs of one row may share an error, so they count as one case.
+    by_run = [np.nansum(own, axis=1)[~np.isnan(own).all(axis=(1, 2))] for own in problem.by_run(scores)]
+    method = f"sandwich ({form.upper()})"
+    if form == "hac":
+        from statsmodels.stats.sandwich_covariance import S_hac_simple
+
+        lags = int(4 * (max(map(len, by_run)) / 100) ** (2 / 9)) if lags is None else lags
+        if lags < 0:
+            raise GreyboxError(f"lags cannot be negative, and is {lags}.")
+        meat, method = sum(S_hac_simple(own, min(lags, len(own) - 1)) for own in by_run), f"sandwich (Newey-West, {lags} lags)"
+    elif form == "run":
+        if count < 3:
+            raise DataError(f"The by-run sandwich needs 3 runs or more, and there are {count}.")
+        totals = np.array([own.sum(axis=0) for own in by_run])
+        meat = totals.T @ totals * (count / (count - 1) * (n - 1) / df)
+        df, method = count - 1, f"sandwich (by run, {count} runs)"
+    else:
+        meat = sum(own.T @ own for own in by_run) * (n / df if form == "hc1" else 1)
+        if problem.equations.states and information.likelihood.autocorrelation(information.x) > 3 / np.sqrt(n):
+            warnings.append('The residuals are autocorrelated, so these errors are too small. Use the form "hac" or "run", or add diffusion.')
+    matrix = bread @ (meat + np.diag(problem.prior_precision)) @ bread
+    if form == "run" and (own := information.per_run).any():
+        matrix[own, :] = matrix[:, own] = np.nan
+        warnings.append("A parameter that belongs to one run has no by-run error.")
+    return Covariance(method, matrix, df, information.noise_factor, tuple(warnings))

@@ -1,0 +1,49 @@
+"""Standardised residuals and their Jacobian, over all runs: the pair that the linear methods work on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .likelihood import Innovated, regression
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Near x the residuals are `residuals + jacobian @ change`. Rows run through runs, rows and outputs."""
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+
+
+@np.errstate(all="ignore")
+def linearise(likelihood: Innovated, x: np.ndarray, variances: bool = False) -> Linearised:
+    """The standardised innovations; with `variances`, followed by the rows that score their variances."""
+    runs, halves = likelihood.innovations(x, derivatives=True), 1 + variances
+    size = sum(len(found.value) for found in runs)
+    residuals, jacobian = np.empty((2, size)), np.zeros((halves, size, len(x)))
+    first = 0
+    for found, index in zip(runs, likelihood.index, strict=True):
+        rows = slice(first, first := first + len(found.value))
+        own, slopes = regression(found, likelihood.robust)
+        residuals[:, rows] = own.reshape(2, -1)
+        jacobian[:, rows, index] = slopes.reshape(2, len(found.value), len(index))[:halves]
+    return Linearised(residuals[:halves].ravel(), jacobian.reshape(halves * size, len(x)))
+
+
+def unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix with columns of length 1, so that rank does not depend on units; and the lengths."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    return matrix / lengths, lengths
+
+
+def span(matrix: np.ndarray, beside: np.ndarray | None = None, cutoff: float = 1e-7) -> np.ndarray:
+    """An orthonormal basis of what the columns add to the orthonormal columns `beside`."""
+    scaled = unit_columns(matrix)[0]
+    left, sizes, _ = np.linalg.svd(scaled if beside is None else without(beside, scaled), full_matrices=False)
+    return np.asarray(left[:, sizes > cutoff])
+
+
+def without(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """What is left of `values` after regression on an orthonormal basis."""
+    return np.asarray(values - basis @ (basis.T @ values))

@@ -1,0 +1,1 @@
+"""Whiten's model inversion: validation, completion and screening."""

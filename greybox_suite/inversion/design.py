@@ -1,0 +1,196 @@
+"""The relation p = A c + b as a linear map onto a subject's parameters, and its damped least-squares fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import NumericalError
+from ..estimation.likelihood import Innovated
+from ..estimation.linearised import Linearised, linearise, span, unit_columns
+from ..estimation.optimiser import Bounds, Quadratic, minimise
+from .conditions import CONSTANT, Term
+from .function import require_names
+from .subjects import Subject
+
+Entry = tuple[str, str]  # a parameter and a term; "" for a parameter outside the relation
+Entries = Mapping[str, Mapping[str, float]]
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """A subject's objective in the coefficients, with a ridge on them."""
+
+    inner: Innovated
+    design: "Design"
+    ridge: np.ndarray
+
+    def value(self, a: np.ndarray) -> float:
+        return self.inner.value(self.design.parameters(a)) + float(self.ridge @ a**2) / 2
+
+    def quadratic(self, a: np.ndarray) -> Quadratic:
+        at, matrix = self.inner.quadratic(self.design.parameters(a)), self.design.matrix
+        information = matrix.T @ at.information @ matrix + np.diag(self.ridge)
+        return Quadratic(at.value + float(self.ridge @ a**2) / 2, at.gradient @ matrix + self.ridge * a, information)
+
+    def adapted(self, a: np.ndarray) -> "_Mapped":
+        return replace(self, inner=self.inner.adapted(self.design.parameters(a)))
+
+
+class Design:
+    """The coefficients `a` are the entries of A, then the subject's other parameters."""
+
+    def __init__(self, subject: Subject, terms: Sequence[Term], fixed: Entries, offsets: Mapping[str, np.ndarray]) -> None:
+        self.subject, self.terms, self._fixed, self._offsets = subject, list(terms), fixed, offsets
+        size = len(subject.given)
+        self.entries: list[Entry] = []
+        self.offset, columns, self._places = np.zeros(size), [], []
+        for name, where in subject.related.items():
+            self.offset[where] = offsets.get(name, 0)
+            for term in terms if name in subject.varied else terms[:1]:
+                self.entries.append((name, term.name))
+                columns.append(np.bincount(where.ravel(), term.values.ravel(), size))
+                self._places.append(where.flat[0])
+        for place in np.flatnonzero(~np.any(columns, axis=0) if columns else np.ones(size)):
+            self.entries.append((subject.names[place], ""))
+            columns.append(np.arange(size) == place)
+            self._places.append(place)
+        self.matrix = np.array(columns, dtype=float).T
+        kinds = np.array([term for _, term in self.entries])
+        self.in_relation, self.constant = kinds != "", kinds == CONSTANT
+        self.spreads = subject.spreads[self._places]
+        self.held = self.overridden(np.full(len(kinds), np.nan), fixed, "fixed")
+        self.available = np.isnan(self.held)
+
+    def subset(self, positions: Sequence[int]) -> "Design":
+        terms = [replace(term, values=term.values[list(positions)]) for term in self.terms]
+        offsets = {name: values[list(positions)] for name, values in self._offsets.items()}
+        return Design(self.subject.subset(positions), terms, self._fixed, offsets)
+
+    def overridden(self, a: np.ndarray, entries: Entries, option: str) -> np.ndarray:
+        a = a.copy()
+        require_names(entries, self.subject.related, option)
+        for name, values in entries.items():
+            require_names(values, [term for own, term in self.entries if own == name], f"{option}, {name}")
+            for term, value in values.items():
+                a[self.entries.index((name, term))] = value
+        return a
+
+    def parameters(self, a: np.ndarray) -> np.ndarray:
+        return np.asarray(self.matrix @ a + self.offset)
+
+    def coefficients(self, x: np.ndarray) -> np.ndarray:
+        """The coefficients that give x on average, with A at zero but for its constant column."""
+        plain = self.constant | ~self.in_relation
+        a = np.where(plain, x @ self.matrix / np.where(plain, self.matrix.sum(axis=0), 1), 0)
+        return np.where(self.available, a, self.held)
+
+    def carried_over(self, other: "Estimate") -> np.ndarray:
+        """Another design's estimates, for the entries that this one shares with it."""
+        known = dict(zip(other.design.entries, other.a, strict=True))
+        own = self.coefficients(self.subject.given)
+        return np.array([known.get(entry, value) for entry, value in zip(self.entries, own, strict=True)])
+
+    def bounds(self, a: np.ndarray, free: np.ndarray) -> Bounds:
+        """A parameter keeps its bounds for as long as it does not depend on a condition."""
+        varying = {name for (name, _), on in zip(self.entries, self.in_relation & ~self.constant & (free | (a != 0)), strict=True) if on}
+        unbounded = np.array([name in varying or name in self._offsets for name, _ in self.entries]) | (self.in_relation & ~self.constant)
+        own = self.subject.bounds
+        lower, upper = np.where(unbounded, -np.inf, own.lower[self._places]), np.where(unbounded, np.inf, own.upper[self._places])
+        return Bounds(lower, upper, own.variance[self._places]).holding(~free, a)
+
+    @property
+    def keeps_sign(self) -> np.ndarray:
+        """The constants of parameters whose bounds say that they are not zero."""
+        own = self.subject.bounds
+        return self.constant & ((own.lower[self._places] >= 0) | (own.upper[self._places] <= 0))
+
+    def solve(self, a: np.ndarray, free: np.ndarray, near: "Estimate | None" = None, ridge: np.ndarray | None = None) -> "Estimate":
+        """Whiten's iteration from `a`: linearise, regress with damping, and go round again."""
+        bounds = self.bounds(a, free)
+        a = np.clip(a, bounds.lower, bounds.upper)
+        x = self.parameters(a)
+        objective: Innovated | None = near.objective.adapted(x) if near else self.subject.objective(x)
+        while objective:
+            mapped = _Mapped(objective, self, np.zeros(len(a)) if ridge is None else ridge)
+            end = minimise(mapped, a, bounds, 1e-8, 300)
+            a, objective = end.x, self.subject.finer(end.objective.inner, self.parameters(end.x))
+        inside = (a > bounds.lower) & (a < bounds.upper)
+        return Estimate(self, a, free, inside, end.objective.inner, end.at, end.converged)
+
+    def best(self, starts: Sequence[np.ndarray], free: np.ndarray, ridge: np.ndarray | None = None) -> "Estimate":
+        ends, failures = [], []
+        for a in {start.tobytes(): start for start in starts}.values():
+            try:
+                ends.append(self.solve(a, free, ridge=ridge))
+            except NumericalError as error:
+                failures.append(error)
+        if not ends:
+            raise failures[0]
+        return min(ends, key=lambda end: end.at.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fit of the `free` coefficients, of which those `inside` are not on a bound."""
+
+    design: Design
+    a: np.ndarray
+    free: np.ndarray
+    inside: np.ndarray
+    objective: Innovated
+    at: Quadratic
+    converged: bool
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.design.parameters(self.a)
+
+    @cached_property
+    def in_parameters(self) -> Linearised:
+        return linearise(self.objective, self.x)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """Of the standardised residuals, in the coefficients."""
+        return np.asarray(self.in_parameters.jacobian @ self.design.matrix)
+
+    @cached_property
+    def raw_residuals(self) -> np.ndarray:
+        return np.concatenate([run.value for run in self.objective.innovations(self.x)])
+
+    @property
+    def rms(self) -> float:
+        return self.design.subject.rms(self.raw_residuals, self.design.subject.kinds)
+
+    def rank(self, among: np.ndarray) -> int:
+        """Small singular values are dropped: they are combinations that the data does not determine."""
+        return span(self.jacobian[:, among & ~self.design.spreads]).shape[1]
+
+    @property
+    def df(self) -> int:
+        return len(self.jacobian) - self.rank(self.free)
+
+    @property
+    def se(self) -> np.ndarray:
+        """NaN for a coefficient that is held, on a bound, or not determined."""
+        among = self.inside & ~self.design.spreads
+        scaled, lengths = unit_columns(self.jacobian[:, among])
+        _, sizes, right = np.linalg.svd(scaled, full_matrices=False)
+        right, sizes = right[sizes > 1e-7], sizes[sizes > 1e-7]
+        se = np.full(len(self.a), np.nan)
+        own = np.linalg.norm(right / sizes[:, None], axis=0) / lengths * np.sqrt(len(scaled) / max(self.df, 1))
+        se[among] = np.where(np.sum(right**2, axis=0) > 1 - 1e-6, own, np.nan)
+        return se
+
+    def cautions(self) -> list[str]:
+        subject, x = self.design.subject, self.x
+        found = [] if self.converged else ["The iteration did not converge. Do not quote these estimates; try another start."]
+        for name, where in subject.related.items():
+            outside = ((x < subject.bounds.lower) | (x > subject.bounds.upper))[where].reshape(len(where), -1).any(axis=1)
+            if outside.any():
+                found.append(f'The relation takes {name} outside its bounds in run "{subject.labels[int(np.argmax(outside))]}".')
+        bounded = self.free & ~self.inside & self.design.in_relation
+        found += [f"{name} is on its bound." for (name, _), on in zip(self.design.entries, bounded, strict=True) if on]
+        return found

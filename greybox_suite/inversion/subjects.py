@@ -1,0 +1,126 @@
+"""What is inverted: a Model with its runs, or a Python function with its data, behind one interface."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._display import in_words
+from ..data.runs import Run
+from ..engine.problem import Problem
+from ..errors import NumericalError
+from ..estimation.likelihood import FINEST_TOLERANCE, Innovated, Likelihood
+from ..estimation.optimiser import Bounds
+from ..estimation.search import bounds_of, search
+from ..estimation.starts import Starts
+from ..model.edits import fresh_name, rebuilt, require
+from ..model.model import Model
+
+
+class Subject:
+    """Its vector x has an entry in every run for each of the `related` parameters, which follow p = A c."""
+
+    labels: list[str]
+    names: list[str]  # of the entries of x
+    related: dict[str, np.ndarray]  # where each lies in x, by run
+    varied: list[str]  # those of them that may depend on the conditions
+    bounds: Bounds
+    spreads: np.ndarray  # the entries that are noise or diffusion
+    own: np.ndarray  # the entries that a run left out of a fit may still estimate
+    given: np.ndarray
+    sizes: list[int]  # of each run's residual vector
+    kinds: np.ndarray  # of each residual
+    rows: np.ndarray  # of each residual in its file or vector
+    pooled: bool  # whether all residuals are in one unit
+    warnings: list[str]
+    scales: dict[str, float]
+
+    def objective(self, x: np.ndarray) -> Innovated:
+        raise NotImplementedError
+
+    def finer(self, objective: Innovated, x: np.ndarray) -> Innovated | None:
+        """A more accurate objective, where this one is too rough at x."""
+        return None
+
+    def plain_fit(self) -> np.ndarray:
+        """A good x without the conditions."""
+        return self.given
+
+    def subset(self, positions: Sequence[int]) -> "Subject":
+        raise NotImplementedError
+
+    def rms(self, residuals: np.ndarray, kinds: np.ndarray) -> float:
+        """Of residuals in different units it is the geometric mean, whose ratios do not depend on those."""
+        if self.pooled:
+            return float(np.sqrt(np.mean(residuals**2)))
+        _, which, counts = np.unique(kinds, return_inverse=True, return_counts=True)
+        return float(np.prod((np.bincount(which, residuals**2) / counts) ** (counts / len(kinds) / 2)))
+
+
+class ModelSubject(Subject):
+    def __init__(self, model: Model, runs: Sequence[Run], vary: Sequence[str] | None, seed: int) -> None:
+        self.model, self.runs, self.vary, self.seed = model, tuple(runs), vary, seed
+        equations, keys = model._equations, model.to_dict()
+        physical = [name for name in equations.parameters if name in equations.physical]
+        curves = {name: [c for c in curve.coefficients if c in physical] for name, curve in equations.curves.items()}
+        for name in vary or ():
+            require(model, name, [*physical, *curves], "a parameter of the drift, outputs or initial state, or a curve")
+        shared = [name for name in physical if not equations.parameters[name].per_run]
+        plain = [name for name in shared if not any(name in own for own in curves.values())]
+        self.varied = plain if vary is None else [one for name in vary for one in curves.get(name, [name])]
+        names = [name for name in physical if name in shared or name in self.varied]
+        self.warnings = [warning for run in runs for warning in run.warnings]
+        if priors := [name for name in names if equations.parameters[name].prior]:
+            self.warnings.append(f"Inversion uses the data alone: the priors of {in_words(priors)} were left out.")
+        self._plain = Problem(self._scaled(model), runs)
+        keys = self._plain.model.to_dict()
+        for name in names:
+            p = equations.parameters[name]
+            keys.setdefault("parameters", {})[name] = {"start": p.start, "min": p.min, "max": p.max, "per_run": True}
+        self.problem = problem = Problem(rebuilt(model, keys), runs)
+        self.labels, self.names, self.bounds = [run.label for run in runs], problem.names, bounds_of(problem)
+        self.related = {name: problem.index[:, list(problem.equations.parameters).index(name)] for name in names}
+        self.spreads = ~problem.physical
+        self.own = problem.among(equations.initial_only() & equations.physical - set(names))
+        self.given = self._spread(Starts(self._plain, np.random.default_rng(seed)).first)
+        self.sizes = [int(run.present.sum()) for run in runs]
+        places = [np.nonzero(run.present) for run in runs]
+        self.kinds = np.array(equations.outputs)[np.concatenate([outputs for _, outputs in places])]
+        self.rows = np.concatenate([run.rows[rows] for run, (rows, _) in zip(runs, places, strict=True)])
+        self.pooled = len(set(equations.noise.values())) == 1
+        self.scales = {}
+
+    def _scaled(self, model: Model) -> Model:
+        """Noise levels that are all given count as weights, as an F test does not need their size."""
+        equations = model._equations
+        if set(equations.parameters) - equations.physical:
+            return model
+        keys, scale = model.to_dict(), fresh_name("noise_scale", equations.names)
+        keys["noise"] = {output: f"{scale}*({value})" for output, value in equations.noise.items()}
+        keys.setdefault("parameters", {})[scale] = {"start": 1.0, "min": 0.0}
+        return rebuilt(model, keys)
+
+    def _spread(self, plain: np.ndarray) -> np.ndarray:
+        order = [list(self._plain.equations.parameters).index(name) for name in self.problem.equations.parameters]
+        x = np.empty(len(self.names))
+        x[self.problem.index] = plain[self._plain.index][:, order]
+        return x
+
+    def objective(self, x: np.ndarray) -> Innovated:
+        return Likelihood.at(self.problem, x, 1e-5).require_finite(x)
+
+    def finer(self, objective: Innovated, x: np.ndarray) -> Innovated | None:
+        assert isinstance(objective, Likelihood)
+        if not self.problem.filter.integrates or objective.tolerance <= FINEST_TOLERANCE:
+            return None
+        excess = abs(objective.halved().value(x) - objective.value(x)) / 0.02
+        try:
+            return None if excess <= 1 else objective.tightened(x, excess)
+        except NumericalError:
+            self.warnings.append("The integration could not be made as fine as the noise level needs.")
+            return None
+
+    def plain_fit(self) -> np.ndarray:
+        return self._spread(search(self._plain, None, self.seed).optimum.x)
+
+    def subset(self, positions: Sequence[int]) -> "ModelSubject":
+        return ModelSubject(self.model, [self.runs[position] for position in positions], self.vary, self.seed)

@@ -1,0 +1,79 @@
+"""The chosen relations, as equations and written into a Model."""
+
+import numpy as np
+
+from ..model.edits import fresh_name, identifier, rebuilt, without
+from ..model.model import Model
+from .conditions import CONSTANT
+from .design import Entry, Estimate
+from .subjects import ModelSubject
+
+
+def kept(estimate: Estimate) -> np.ndarray:
+    return estimate.design.in_relation & (estimate.free | (estimate.a != 0))
+
+
+def shown_as(model: Model | None, entry: Entry) -> Entry:
+    """A curve's coefficients are shown as the terms of that curve."""
+    name, term = entry
+    for curve in model._equations.curves.values() if model else ():
+        if name in curve.coefficients:
+            part = name.removeprefix(f"{curve.name}_")
+            part = {"level": CONSTANT, "slope": "slope"}.get(part, f"bump{part}")
+            return curve.name, term if part == CONSTANT else part if term == CONSTANT else f"{part}*{term}"
+    return entry
+
+
+def equation(name: str, terms: dict[str, float]) -> str:
+    parts = [f"{value:+.5g}" + ("" if term == CONSTANT else f"*{term}" if term.isidentifier() else f"*[{term}]") for term, value in terms.items()]
+    return f"{name} = " + (" ".join(f"{part[0]} {part[1:]}" for part in parts).removeprefix("+ ") or "0")
+
+
+def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, dict[Entry, str]]:
+    """The model with each relation as a definition, and the name there of each coefficient."""
+    design, subject = estimate.design, estimate.design.subject
+    assert isinstance(subject, ModelSubject)
+    others = {name: value for name, value in subject.problem.values(estimate.x).items() if (name, "") in design.entries}
+    equations = subject.model._equations
+    model = subject.model.with_starts({name: value for name, value in others.items() if name.partition("[")[0] in equations.parameters})
+    keys, terms = without(model, subject.related), {term.name: term for term in design.terms}
+    inputs = keys["inputs"] if isinstance(keys.get("inputs"), dict) else {name: name for name in keys.get("inputs", [])}
+    taken = {*equations.names, *equations.curves, *(name for term in design.terms for name in term.inputs)}
+    names: dict[Entry, str] = {}
+
+    def coefficient(position: int, name: str, **bounds: float) -> None:
+        value, names[design.entries[position]] = float(estimate.a[position]), name
+        prior = {"prior": {"mean": 0.0, "sd": ridge[position] ** -0.5}} if ridge is not None and ridge[position] else {}
+        entry = {key: bound for key, bound in bounds.items() if np.isfinite(bound)} | prior
+        keys["parameters" if estimate.free[position] else "constants"][name] = {"start": value, **entry} if entry and estimate.free[position] else value
+        taken.add(name)
+
+    for parameter in subject.related:
+        own = [i for i in np.flatnonzero(kept(estimate)) if design.entries[i][0] == parameter]
+        if not own:
+            keys["constants"][parameter] = 0.0
+        elif len(own) == 1 and design.constant[own[0]]:
+            coefficient(own[0], parameter, min=equations.parameters[parameter].min, max=equations.parameters[parameter].max)
+            if equations.parameters[parameter].per_run and estimate.free[own[0]]:
+                keys["parameters"][parameter] = {"start": float(estimate.a[own[0]]), "per_run": False}
+        else:
+            parts = []
+            for position in own:
+                term = terms[design.entries[position][1]]
+                inputs |= term.inputs
+                if term.bump:
+                    spline, number = term.bump
+                    curve = identifier(f"{parameter}_spline_{spline.name}")
+                    if curve not in keys.setdefault("curves", {}):
+                        keys["curves"][curve] = {"knots": list(spline.knots)}
+                        keys["constants"] |= {curve + name.removeprefix(spline.name): 0.0 for name in spline.coefficients}
+                        parts.append(f"{curve}({term.text})")
+                    del keys["constants"][f"{curve}_{number}"]
+                    coefficient(position, f"{curve}_{number}")
+                    continue
+                name = fresh_name(identifier(f"{parameter}_{'base' if design.constant[position] else term.name}"), taken)
+                coefficient(position, name)
+                parts.append(name if design.constant[position] else f"{name}*({term.text})" if set(term.text) & set("+-") else f"{name}*{term.text}")
+            keys["define"][parameter] = " + ".join(parts)
+    keys["inputs"] = (list(inputs) if all(name == column for name, column in inputs.items()) else inputs) or None
+    return rebuilt(model, keys), names

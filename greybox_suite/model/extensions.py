@@ -1,0 +1,92 @@
+"""Edits that add a state to a model: a tracked term, or a lag."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .edits import fresh_name, identifier, rebuilt, require_target, without
+from .expression import Expression
+from .model import Model
+
+
+def _with_state(model: Model, keys: dict[str, Any], state: str, drift: str, initial: str, diffusion: str) -> Model:
+    common = keys.setdefault("diffusion", {})
+    if not isinstance(common, dict):
+        keys["diffusion"] = dict.fromkeys(model.states, common)
+    keys["drift"][state], keys["diffusion"][state] = drift, diffusion
+    keys.setdefault("initial", {})[state] = initial
+    return rebuilt(model, keys)
+
+
+def written_out(model: Model, expression: Expression, replacements: Mapping[str, str]) -> str:
+    """The text with these names replaced, also inside the definitions that it uses."""
+    replacements = dict(replacements)
+    for name, value in model._equations.define.items():
+        if name not in replacements and set(value.names) & set(replacements):
+            replacements[name] = value.substitute(replacements)
+    return expression.substitute(replacements)
+
+
+def keep_initial(model: Model, keys: dict[str, Any], old: str, new: str) -> None:
+    """The initial state cannot use a state, so where `old` comes to depend on one it goes on with `new`."""
+    equations = model._equations
+    for state, entry in equations.initial.items():
+        parts = {"mean": entry.mean} | ({"sd": entry.sd} if entry.sd else {})
+        if old in equations.reach(parts.values()):
+            written = {key: written_out(model, part, {old: new}) for key, part in parts.items()}
+            keys.setdefault("initial", {})[state] = written
+
+
+def with_tracked(model: Model, target: str, diffusion: float) -> tuple[Model, str]:
+    """The fitted model with `target` free to wander, and the name of the state that carries it.
+
+    A plain number becomes a state without drift. A function of states or inputs becomes that function
+    plus such a state. Its rate of change is then the chain rule of Kristensen's eq. 6, and it also follows
+    the jumps of a held input, where eq. 6 would need an impulse.
+    """
+    require_target(model, target)
+    equations = model._equations
+    section = equations.names[target].strip("[]")
+    entry, keys = model.to_dict()[section][target], without(model, [target])
+    if target in equations.define or target in equations.reach(equations.initial_expressions()):
+        state, base = (fresh_name(f"{target}_{suffix}", equations.names) for suffix in ("shift", "base"))
+        keys[section][base] = entry
+        keys["define"][target] = f"{base} + {state}"
+        keep_initial(model, keys, target, base)
+        first: dict[str, Any] = {"start": 0.0}
+    else:
+        state, first = target, entry if isinstance(entry, dict) else {"start": entry}
+    start, sigma = (fresh_name(name, equations.names) for name in (f"{state}_0", f"sigma_{state}"))
+    keys["parameters"] |= {start: first | {"per_run": True}, sigma: {"start": diffusion, "min": 0.0}}
+    return _with_state(model, keys, state, "0", start, sigma), state
+
+
+def _lag_names(model: Model, keys: dict[str, Any], stem: str, time_constant: float) -> tuple[str, str]:
+    state, tau = (fresh_name(identifier(name), model._equations.names) for name in (f"lagged_{stem}", f"tau_{stem}"))
+    keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
+    return state, tau
+
+
+def with_input_lag(model: Model, name: str, time_constant: float, first: float | None) -> tuple[Model, str]:
+    """The model with an input acting through a first-order lag, and the lag's state.
+
+    The lag starts at rest or, given `first`, at a value that is estimated for each run.
+    """
+    keys, equations = model.to_dict(), model._equations
+    state, tau = _lag_names(model, keys, name, time_constant)
+    for section in ("drift", "define"):
+        keys[section] = {key: value.substitute({name: state}) for key, value in getattr(equations, section).items()}
+    keep_initial(model, keys, name, name)
+    initial = name if first is None else fresh_name(f"{state}_0", equations.names)
+    if first is not None:
+        keys["parameters"][initial] = {"start": first, "per_run": True}
+    return _with_state(model, keys, state, f"({name} - {state})/{tau}", initial, "0"), state
+
+
+def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Model, str]:
+    """The fitted model with an output measured through a first-order lag, and the lag's state."""
+    keys, equations = model.to_dict(), model._equations
+    state, tau = _lag_names(model, keys, output, time_constant)
+    firsts = {name: entry.mean.text for name, entry in equations.initial.items()}
+    initial = written_out(model, equations.observe[output], firsts)
+    keys["observe"][output] = state
+    return _with_state(model, keys, state, f"({equations.observe[output]} - {state})/{tau}", initial, "0"), state
