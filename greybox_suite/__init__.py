@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .inversion.validation import Validation, validate
     from .model.edits import to_sde
     from .model.model import Model
+    from .report.loading import load
     from .report.saving import save
 
 # Each name is imported when first used, so that the command line starts at once.
@@ -60,6 +61,7 @@ _HOMES = {
     "inversion.validation": ["Validation", "validate"],
     "model.edits": ["to_sde"],
     "model.model": ["Model"],
+    "report.loading": ["load"],
     "report.saving": ["save"],
 }
 __all__ = [
@@ -88,6 +90,7 @@ __all__ = [
     "critical_ratio_interval",
     "falsify",
     "fit",
+    "load",
     "pinpoint",
     "plan_comparison",
     "save",

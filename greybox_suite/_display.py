@@ -3,12 +3,15 @@
 import html
 import math
 from collections.abc import Callable, Iterable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 FORMAT = 1  # of model files and result.json
+
+_FORMATS = dict.fromkeys(("loglik", "aic", "bic", "lr", "t", "drop"), ".2f") | {"p": ".2g", "p_adjusted": ".2g"}
 
 Progress = Callable[[str], None]
 
@@ -30,14 +33,19 @@ class Summarised:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
 
-def cell(value: Any) -> str:
+def figures(group: str) -> Any:
+    """A module of figures. Results reach them only here, so that computing never imports matplotlib."""
+    return import_module(f"{__package__}.report.{group}_figures")
+
+
+def cell(value: Any, column: object = "") -> str:
     """One table entry, for reading."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float):
-        return f"{value:.2g}" if 0 < abs(value) < 1e-15 else f"{value:.5g}"
+        return format(value, _FORMATS.get(str(column), ".5g"))
     return str(value)
 
 
@@ -49,7 +57,7 @@ def text_table(table: pd.DataFrame) -> str:
     columns = []
     for name in shown:
         align = str.rjust if pd.api.types.is_numeric_dtype(shown[name]) else str.ljust
-        entries = [str(name), *map(cell, shown[name])]
+        entries = [str(name), *(cell(value, name) for value in shown[name])]
         columns.append([align(entry, max(map(len, entries))) for entry in entries])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 

@@ -3,13 +3,17 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._display import FORMAT, Summarised, strict, text_table, warning_lines
+from .._display import FORMAT, Summarised, figures, strict, text_table, warning_lines
 from ..estimation.result import Fit
+from ..model.model import Model
 from . import critical_ratio
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PURPOSES = {"parameters": "parameters and extrapolation", "predictions": "predictions at the data's settings"}
 OTHER_QUESTION = (
@@ -78,6 +82,16 @@ class Comparison(Summarised):
         """Log-likelihood, parameter count, AIC and BIC of both models."""
         rows = [(loglik, k, 2 * k - 2 * loglik, math.log(self.n_obs) * k - 2 * loglik) for loglik, k in self._models]
         return pd.DataFrame(rows, pd.Index(["simplified", "extended"], name="model"), ["loglik", "parameters", "aic", "bic"])
+
+    @property
+    def model(self) -> Model | None:
+        """The model to predict with: the extended one only where that is the decision."""
+        fit = self.extended if self.decision["predictions"] == "extended" else self.simplified
+        return fit.model if fit else None
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The interval of R_C against both thresholds."""
+        return figures("search").critical_ratio(self, ax)
 
     def findings(self) -> list[str]:
         """The estimate and both decisions, in sentences."""

@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._display import FORMAT, Summarised, in_words, strict, text_table, warning_lines
+from .._display import FORMAT, Summarised, figures, in_words, strict, text_table, warning_lines
 from ..comparison.result import Comparison
 from ..diagnosis.tracking import Tracking
 from ..discovery.additive import AdditiveModel
 from ..discovery.candidates import Candidate
+from ..errors import GreyboxError
 from ..estimation.result import Fit
 from ..inversion.validation import Validation
 from ..model.model import Model
 from .criteria import Verdict
 from .rivals import Rival
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,16 @@ class Iteration(Summarised):
             best, outcome = self._judged[0]
             lines.append(f"Nothing was accepted. The best candidate was {best.summary()}, but {outcome}.")
         return [*lines, *self.notes]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The best law and its rivals, over the free curve and the tracked values."""
+        return figures("search").laws(self, ax)
+
+    def plot_dependence(self, variable: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The additive model's partial dependence on one variable, with the chosen law over it."""
+        if self.additive is None:
+            raise GreyboxError("No suspect was confirmed in this round, so there is no additive model.")
+        return figures("search").dependence(self.additive, variable, ax, self)
 
     def to_dict(self) -> dict[str, Any]:
         """The round as strict JSON values."""

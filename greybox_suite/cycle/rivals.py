@@ -31,7 +31,8 @@ def law_values(candidate: Candidate, at: np.ndarray) -> np.ndarray:
     """A law or curve of one variable at these values, in the units of the new term."""
     assert candidate._term and candidate._slot
     term, values = candidate._term, candidate.fit.model._equations.constants | dict(candidate.fit.estimates)
-    return np.broadcast_to(term.value([at if term.arguments[0] == candidate._slot.variable else -at], values), at.shape)
+    at = at if term.arguments[0] == candidate._slot.variable else -at
+    return np.broadcast_to(term.value([np.maximum(at, 0) if term.law and term.law.positive else at], values), at.shape)
 
 
 def is_plain(candidate: Candidate) -> bool:

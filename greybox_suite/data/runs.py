@@ -19,6 +19,8 @@ from .table import Table, missing_column
 
 Data = str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | Mapping[Any, Any]
 
+_BY_ROW = ("time", "inputs", "outputs", "rows", "filled")
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -30,6 +32,7 @@ class Run:
     inputs: np.ndarray
     outputs: np.ndarray
     rows: np.ndarray  # the row's number in its file; 0 for a row added at the start time
+    filled: np.ndarray  # which inputs were missing
     warnings: tuple[str, ...] = ()  # data that was dropped or filled in
 
     @property
@@ -54,7 +57,7 @@ class Run:
         return replace(self, outputs=np.full_like(self.outputs, np.nan))
 
     def take(self, rows: np.ndarray) -> "Run":
-        return replace(self, time=self.time[rows], inputs=self.inputs[rows], outputs=self.outputs[rows], rows=self.rows[rows])
+        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
 
 
 def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[Run, ...]:
@@ -94,7 +97,8 @@ def _bind(source: Source, equations: Equations, layout: tuple[Any, ...], measure
     if len(tables) > 1 and not timed:
         raise DataError(f"{source.place}: a static model has no time on which to join a folder's files.")
     time = _time(tables, equations, values) if timed else np.arange(len(rows), dtype=float)
-    run = Run(source, layout, time, values[:, : len(inputs)], values[:, len(inputs) :], rows).take(~np.isnan(time))
+    driving, measurements = np.hsplit(values, [len(inputs)])
+    run = Run(source, layout, time, driving, measurements, rows, np.isnan(driving)).take(~np.isnan(time))
     run = _on_timeline(run, equations, len(tables) > 1) if equations.states else _complete_rows(run)
     if not len(run.time) or (measured and not run.present.any()):
         raise DataError(f"{source.place}: there are no measurements of {', '.join(equations.outputs)}.")
@@ -173,13 +177,8 @@ def _on_timeline(run: Run, equations: Equations, joined: bool) -> Run:
     start = 0.0 if hasattr(start, "year") else start
     if start not in run.time:
         at = np.searchsorted(run.time, start)
-        run = replace(
-            run,
-            time=np.insert(run.time, at, start),
-            inputs=np.insert(run.inputs, at, np.nan, axis=0),
-            outputs=np.insert(run.outputs, at, np.nan, axis=0),
-            rows=np.insert(run.rows, at, 0),
-        )
+        blank = zip(_BY_ROW, (start, np.nan, np.nan, 0, True), strict=True)
+        run = replace(run, **{name: np.insert(getattr(run, name), at, value, axis=0) for name, value in blank})
     run = _fill_inputs(run, equations)
     if dropped := int(run.present[run.time < start].sum()):
         warning = f"{run.source.place}: dropped {dropped} measurement(s) from before start_time."
@@ -210,11 +209,12 @@ def _fill_inputs(run: Run, equations: Equations) -> Run:
 
 def _merged(run: Run) -> Run:
     """Different files' measurements at one time share a row; replicates keep their own."""
-    outputs, keep, last = run.outputs.copy(), np.ones(len(run.time), dtype=bool), 0
+    outputs, filled, keep, last = run.outputs.copy(), run.filled.copy(), np.ones(len(run.time), dtype=bool), 0
     for row in range(1, len(run.time)):
         same = run.time[row] == run.time[last] and (run.inputs[row] == run.inputs[last]).all()
         if same and (np.isnan(outputs[row]) | np.isnan(outputs[last])).all():
             outputs[last], keep[row] = np.fmax(outputs[last], outputs[row]), False
+            filled[last] &= filled[row]
         else:
             last = row
-    return replace(run, outputs=outputs).take(keep)
+    return replace(run, outputs=outputs, filled=filled).take(keep)

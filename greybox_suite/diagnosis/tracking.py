@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._display import Summarised, strict
+from .._display import Summarised, figures, strict
 from ..errors import GreyboxError
 from ..estimation.fitting import refit
 from ..estimation.result import Fit
@@ -16,6 +16,9 @@ from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
 from ..model.extensions import with_tracked
 from .diffusion import boundary_p, check_alpha, diffusion_parameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +48,10 @@ class Tracking(Summarised):
         columns = {model._equations.time[0]: path.time, self.target: path[self.target], "sd": path.state_sd[self.state]}
         columns |= {name: path[name] for name in (*model.states, *model.inputs) if name != self.state}
         return pd.DataFrame({"run": np.array([run.label for run in self.fit._runs])[path.run]} | columns)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The smoothed target over time, with its band."""
+        return figures("search").tracking(self, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The test and the fit as strict JSON values."""

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._display import Summarised, in_words, strict, text_table
+from .._display import Summarised, figures, in_words, strict, text_table
 from ..diagnosis.tracking import Tracking
 from ..errors import GreyboxError
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SPLINES, _POINTS, _FOLDS = 10, 60, 8
 _PENALTIES = 10.0 ** np.arange(-3, 4)
@@ -42,6 +45,10 @@ class AdditiveModel(Summarised):
         if variable not in self._curves:
             raise GreyboxError(f'"{variable}" is not in the additive model, which has {in_words(self._curves)}.')
         return pd.DataFrame(self._curves[variable].copy(), columns=["value", "effect", "lower", "upper"])
+
+    def plot(self, variable: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The partial dependence on one variable; by default the most important."""
+        return figures("search").dependence(self, variable, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The findings and the curves as strict JSON values."""

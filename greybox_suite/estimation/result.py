@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._display import FORMAT, Summarised, strict, text_table, warning_lines
+from .._display import FORMAT, Progress, Summarised, figures, strict, text_table, warning_lines
 from ..data.runs import Data, Run
 from ..engine import states
 from ..engine.grid import Grid
@@ -29,6 +29,9 @@ from .starts import Starts
 from .tables import by_row, named
 from .verification import Verification, verify
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 OUTLIER = 3.5  # standard deviations
 
 
@@ -38,6 +41,8 @@ class Fit(Summarised):
 
     _solution: Solution
     _chosen_covariance: Covariance | None = None
+    _profile: pd.DataFrame | None = None
+    _verification: Verification | None = None
 
     @property
     def _problem(self) -> Problem:
@@ -106,6 +111,7 @@ class Fit(Summarised):
             *cautions.about_parameters(self._information),
             *self._covariance.warnings,
             *cautions.about_data(self._solution),
+            *([] if self._verification is None or self._verification.agrees else [self._verification.summary()]),
         )
         return tuple(dict.fromkeys(found))
 
@@ -140,14 +146,15 @@ class Fit(Summarised):
         return pd.DataFrame(self._covariance.matrix * np.outer(slope, slope), names, names)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits: from Student's t, or the percentiles of a bootstrap."""
+        """Confidence limits: from Student's t, or the percentiles of a bootstrap; cut at the bounds."""
         table = self.parameters[["estimate", "se"]]
         if self._covariance.draws is None:
             lower, upper = self._covariance.limits(table["estimate"], table["se"], level)
         else:
             limits = np.quantile(self._problem.natural(self._covariance.draws), tails(level), axis=0)
             lower, upper = np.where(table["se"].isna() & ~self._information.at_bound, np.nan, limits)
-        return table.assign(lower=lower, upper=upper)
+        least, most = (self._problem.natural(bound) for bound in (self._problem.lower, self._problem.upper))
+        return table.assign(lower=np.maximum(lower, least), upper=np.minimum(upper, most))
 
     def prediction_intervals(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
         """Pure simulation at the fitted settings or those of `data`, with the error of the estimates.
@@ -207,11 +214,14 @@ class Fit(Summarised):
             columns.append({n: v for p, part in parts.items() for n, v in named(problem.equations.outputs, part, p).items()})
         return by_row(problem.equations, self._runs, columns)
 
-    def _paths(self, steps: int | None) -> list["states.Path"]:
-        engine = self._problem.filter
+    def _path(self, run: int, steps: int | None) -> "states.Path":
+        engine, theta = self._problem.filter, self._x[self._problem.index[run]]
         if steps is None:
-            return [states.simulated(engine, theta, grid.run, 1e-6) for theta, grid in self._each_run()]
-        return [states.predicted(engine, theta, grid, steps) for theta, grid in self._each_run()]
+            return states.simulated(engine, theta, self._runs[run], 1e-6)
+        return states.predicted(engine, theta, self._solution.optimum.objective.grids[run], steps)
+
+    def _paths(self, steps: int | None) -> list["states.Path"]:
+        return [self._path(run, steps) for run in range(len(self._runs))]
 
     @cached_property
     def _mean_outputs(self) -> list[np.ndarray]:
@@ -251,6 +261,32 @@ class Fit(Summarised):
         """Compute the likelihood again with the reference filter, which shares no numerics with the fit."""
         return verify(self._solution)
 
+    def _with_checks(self, profile: bool, verify: bool, progress: Progress) -> "Fit":
+        """The same fit, with the slow checks that the command line asked for as part of its result."""
+        if profile:
+            progress("profiling each parameter")
+            self = replace(self, _profile=self.profile())
+        if verify:
+            progress("running the reference filter")
+            self = replace(self, _verification=self.verify())
+        return self
+
+    def plot(self, output: str | None = None, run: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """One output of one run, with its one-step prediction and its pure simulation."""
+        return figures("fit").prediction(self, output, run, ax)
+
+    def plot_residuals(self, output: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """One output's standardised residuals."""
+        return figures("fit").residuals(self, output, ax)
+
+    def plot_autocorrelation(self, output: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The autocorrelation of one output's residuals."""
+        return figures("fit").autocorrelation(self, output, ax)
+
+    def plot_curve(self, name: str, ax: "Axes | None" = None) -> "Axes":
+        """A function of `[curves]`, with its band."""
+        return figures("fit").curve(self, name, ax)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
         scalars = ("loglik", "n_obs", "n_parameters", "aic", "bic", "converged", "warnings", "notes")
@@ -262,6 +298,8 @@ class Fit(Summarised):
                 "parameters": self.parameters.to_dict("index"),
                 "covariance": self._covariance.method,
                 "correlation": self.correlation.to_numpy(),
+                "profile": self._profile,
+                "reference_loglik": None if self._verification is None else self._verification.reference,
                 "robust": self._problem.robust,
                 "outliers": self.outliers(),
                 "starts": self._solution.reached,
@@ -283,6 +321,10 @@ class Fit(Summarised):
             text_table(self.parameters),
             f"Standard errors: {self._covariance.method}.",
         ]
+        if self._profile is not None:
+            lines += ["", "95% profile-likelihood intervals:", text_table(self._profile)]
+        if self._verification:
+            lines += ["", self._verification.summary()]
         if problem.robust:
             lines += ["", "Outliers, which were given less weight:", text_table(self.outliers())]
         remarks = [*warning_lines(self.warnings), *(f"Note: {note}" for note in self.notes)]

@@ -21,28 +21,35 @@ def simulate(
     Without `noise` this is the path of the ODE. With it, each of `paths` sample paths has process and
     measurement noise drawn from `seed`. `full` adds the inputs and states, so the table can be fitted.
     An initial state that has no value is taken from the first measurement of it in `data`.
+    What was dropped from the data, or filled in, is listed in the table's `attrs["warnings"]`.
     """
     model = as_model(model)
     if paths < 1 or (paths > 1 and not noise):
         raise GreyboxError(f"paths must be 1, or more than 1 together with noise; it is {paths}.")
     equations = model._equations
     problem = Problem(model, load_runs(equations, data, measured=False), stochastic=noise)
-    x = np.where(np.isnan(problem.given), initial_states(problem), problem.given)
-    require_starts(problem, x, problem.among(equations.parameters if noise else equations.physical))
-    rng = np.random.default_rng(seed)
+    x, rng = starting_values(problem, noise), np.random.default_rng(seed)
+    numeric = {entry.column: position for position, entry in enumerate(equations.inputs.values()) if entry.equals is None}
     runs, columns = [], []
     for run, index in zip(problem.runs, problem.index, strict=True):
-        for number, (path, outputs) in enumerate(draw(problem, np.nan_to_num(x[index]), run, paths, rng if noise else None), 1):
+        for number, (path, outputs) in enumerate(draw(problem, x[index], run, paths, rng if noise else None), 1):
             own = named(equations.outputs, outputs)
             if full:
-                own |= named([entry.column for entry in equations.inputs.values() if entry.equals is None], run.inputs[:, [entry.equals is None for entry in equations.inputs.values()]])
+                own |= {name: run.inputs[:, position] for name, position in numeric.items()}
                 own |= named([fresh_name(state, own) for state in equations.states], path)
             columns.append(own | ({fresh_name("path", own): np.full(len(path), number)} if paths > 1 else {}))
             runs.append(run)
     table = by_row(equations, runs, columns)
+    table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
     if len(equations.run) == 1 and equations.run[0] not in table.columns[:-1]:
         return table.rename(columns={table.columns[-1]: equations.run[0]})
     return table if len(problem.runs) > 1 else table.iloc[:, :-1]
+
+
+def starting_values(problem: Problem, noise: bool) -> np.ndarray:
+    x = np.where(np.isnan(problem.given), initial_states(problem), problem.given)
+    require_starts(problem, x, problem.physical | noise)
+    return np.nan_to_num(x)
 
 
 def draw(

@@ -50,12 +50,12 @@ class ResidualCheck(Summarised):
 def _function_run(subject: FunctionSubject, position: int, x: np.ndarray, problems: list[str]) -> tuple[np.ndarray, list[str], float]:
     caller, theta = subject.callers[position], x[subject.index[position, :-1]]
     values, worst = caller.residuals(theta), np.nan
-    if subject.model.jacobian:
+    if subject.function.jacobian:
         errors = caller.derivative_errors(theta)
         worst = float(errors.max())
         problems += [
             f'In run "{caller.label}" the supplied derivative in {name} differs from the numerical one by {error:.2%}.'
-            for name, error in zip(subject.model.parameters, errors, strict=True)
+            for name, error in zip(subject.function.parameters, errors, strict=True)
             if error > 1e-3
         ]
     return values, caller.kinds or [], worst

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._display import FORMAT, Progress, Summarised, silent, strict, text_table, warning_lines
+from .._display import FORMAT, Progress, Summarised, figures, silent, strict, text_table, warning_lines
 from ..engine.problem import Problem
 from ..data.runs import load_runs
 from ..errors import GreyboxError, NumericalError
@@ -23,6 +23,9 @@ from .setting_up import design_for, first_coefficients, without_conditions
 from .subjects import ModelSubject
 from .validation import coefficient_table, nested, permuted_probability, require_room, residual_table
 from .writing import equation, kept, shown_as, written_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,6 +75,10 @@ class Completion(Summarised):
         if self.rms_cross_validated:
             lines.append("On runs left out in turn: {:.5g} without, {:.5g} with.".format(*self.rms_cross_validated))
         return lines
+
+    def plot(self, condition: str | None = None, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The residuals before and after, against one condition; all of them, or those of one `kind`."""
+        return figures("search").against_condition(self.residuals, condition, kind, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""

@@ -132,7 +132,7 @@ class _Squares(Innovated):
 class FunctionSubject(Subject):
     def __init__(self, model: FunctionModel, runs: Mapping[str, Any], vary: Sequence[str] | None, columns: int | None) -> None:
         require_names(vary or (), model.parameters, "vary")
-        self.model, self.runs, self.vary, self.columns = model, runs, vary, columns
+        self.function, self.data, self.vary, self.columns = model, runs, vary, columns
         self.callers = [Caller(model, label, run, columns) for label, run in runs.items()]
         self.labels, self.varied = list(runs), list(model.parameters if vary is None else vary)
         start = np.repeat(np.array(list(model.parameters.values()), dtype=float), columns or 1)
@@ -159,10 +159,10 @@ class FunctionSubject(Subject):
         self.floor = 1e-30 * self.given[-1]
 
     def require_true_derivatives(self, x: np.ndarray) -> None:
-        for caller, index in zip(self.callers, self.index, strict=True) if self.model.jacobian else ():
+        for caller, index in zip(self.callers, self.index, strict=True) if self.function.jacobian else ():
             errors = caller.derivative_errors(x[index[:-1]])
             if errors.max() > 1e-2:
-                name = list(self.model.parameters)[int(np.argmax(errors))]
+                name = list(self.function.parameters)[int(np.argmax(errors))]
                 raise GreyboxError(f'In run "{caller.label}" the supplied derivative in {name} differs from the numerical one by {errors.max():.0%}.')
 
     def objective(self, x: np.ndarray) -> Innovated:
@@ -171,7 +171,7 @@ class FunctionSubject(Subject):
         return _Squares(self)
 
     def subset(self, positions: Sequence[int]) -> "FunctionSubject":
-        part = FunctionSubject(self.model, {self.labels[k]: self.runs[self.labels[k]] for k in positions}, self.vary, self.columns)
+        part = FunctionSubject(self.function, {self.labels[k]: self.data[self.labels[k]] for k in positions}, self.vary, self.columns)
         part.sizes, part.floor, part.given[-1] = [self.sizes[k] for k in positions], self.floor, self.given[-1]
         chosen = np.isin(np.repeat(np.arange(len(self.sizes)), self.sizes), positions)
         part.callers, part.kinds, part.rows = [self.callers[k] for k in positions], self.kinds[chosen], self.rows[chosen]

@@ -33,6 +33,12 @@ class Subject:
     pooled: bool  # whether all residuals are in one unit
     warnings: list[str]
     scales: dict[str, float]
+    runs: tuple[Run, ...] = ()
+    model: Model | None = None
+
+    def at(self, x: np.ndarray) -> Model | None:
+        """The user's model with these values as its starts, each shared parameter at its mean over the runs."""
+        return None
 
     def objective(self, x: np.ndarray) -> Innovated:
         raise NotImplementedError
@@ -57,6 +63,8 @@ class Subject:
 
 
 class ModelSubject(Subject):
+    model: Model
+
     def __init__(self, model: Model, runs: Sequence[Run], vary: Sequence[str] | None, seed: int) -> None:
         self.model, self.runs, self.vary, self.seed = model, tuple(runs), vary, seed
         equations, keys = model._equations, model.to_dict()
@@ -118,6 +126,14 @@ class ModelSubject(Subject):
         except NumericalError:
             self.warnings.append("The integration could not be made as fine as the noise level needs.")
             return None
+
+    def at(self, x: np.ndarray) -> Model:
+        parameters, values = self.model._equations.parameters, self.problem.values(x)
+        named = zip(values.items(), self.problem.bases, strict=True)
+        starts = {name: value for (name, value), base in named if base in parameters and base not in self.related}
+        for name, where in self.related.items():
+            starts[name] = float(np.clip(x[where].mean(), parameters[name].min, parameters[name].max))
+        return self.model.with_starts(starts)
 
     def plain_fit(self) -> np.ndarray:
         return self._spread(search(self._plain, None, self.seed).optimum.x)

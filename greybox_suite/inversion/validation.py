@@ -3,21 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._display import FORMAT, Progress, Summarised, in_words, silent, strict, text_table, warning_lines
+from .._display import FORMAT, Progress, Summarised, figures, in_words, silent, strict, text_table, warning_lines
 from ..errors import DataError, GreyboxError
 from ..estimation.result import OUTLIER
-from ..model.model import ModelLike
+from ..model.model import Model, ModelLike
 from .conditions import collinear
 from .design import Design, Entries, Estimate
 from .function import FunctionModel
 from .permutation import permutation_test
 from .setting_up import design_for, first_coefficients, without_conditions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 LEVEL = 0.05  # for the wording; the probabilities are given as they are
 
@@ -79,6 +82,15 @@ class Validation(Summarised):
         """The residuals that are more than 3.5 standard deviations, even with the conditions."""
         table = self.residuals.iloc[:, :6]
         return table[table["standardised"].abs() > OUTLIER]
+
+    @property
+    def model(self) -> Model | None:
+        """The model that was tested, with its estimates without the conditions; None for a Python function."""
+        return self._before.design.subject.at(self._before.x)
+
+    def plot(self, condition: str | None = None, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The residuals before and after, against one condition; all of them, or those of one `kind`."""
+        return figures("search").against_condition(self.residuals, condition, kind, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""

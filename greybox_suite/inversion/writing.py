@@ -33,9 +33,7 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
     """The model with each relation as a definition, and the name there of each coefficient."""
     design, subject = estimate.design, estimate.design.subject
     assert isinstance(subject, ModelSubject)
-    others = {name: value for name, value in subject.problem.values(estimate.x).items() if (name, "") in design.entries}
-    equations = subject.model._equations
-    model = subject.model.with_starts({name: value for name, value in others.items() if name.partition("[")[0] in equations.parameters})
+    equations, model = subject.model._equations, subject.at(estimate.x)
     keys, terms = without(model, subject.related), {term.name: term for term in design.terms}
     inputs = keys["inputs"] if isinstance(keys.get("inputs"), dict) else {name: name for name in keys.get("inputs", [])}
     taken = {*equations.names, *equations.curves, *(name for term in design.terms for name in term.inputs)}

@@ -46,17 +46,17 @@ class Model(Summarised):
         path = Path(path)
         try:
             content = path.read_bytes()
-            keys = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+            text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         except OSError as error:
             raise ModelError(f"{path}: cannot read the model file: {error.strerror}.") from None
         except UnicodeDecodeError:
             raise ModelError(f"{path.name}: a model file is TOML text, saved as UTF-8.") from None
-        except (ValueError, RecursionError) as error:
-            raise ModelError(
-                f"{path.name}: not valid TOML: {error}. "
-                'Equations go in quotes, as do names with letters outside A to Z: "μ" = "a*S".'
-            ) from None
-        return cls._build({"name": path.stem, **keys}, path.name)
+        return cls._build({"name": path.stem, **_read_toml(text, path.name)}, path.name)
+
+    @classmethod
+    def from_toml(cls, text: str) -> "Model":
+        """The model that this text of a model file describes."""
+        return cls._build(_read_toml(text, "model"), "model")
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Model is immutable. Its fix(), replace() and with_starts() return a new one.")
@@ -156,6 +156,16 @@ def as_model(model: ModelLike) -> Model:
     if not isinstance(model, Model | str | os.PathLike):
         raise ModelError(f"Expected a Model or the path of a model file, not {type(model).__name__}.")
     return model if isinstance(model, Model) else Model.load(model)
+
+
+def _read_toml(text: str, source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ModelError(
+            f"{source}: not valid TOML: {error}. "
+            'Equations go in quotes, as do names with letters outside A to Z: "μ" = "a*S".'
+        ) from None
 
 
 def _plain(value: Any) -> Any:

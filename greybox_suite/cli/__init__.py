@@ -1,0 +1,5 @@
+"""The `greybox` command."""
+
+from .commands import main
+
+__all__ = ["main"]

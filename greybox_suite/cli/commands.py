@@ -1,0 +1,250 @@
+"""The commands and their options. Each imports what it needs when it runs, so that help is instant."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import greybox_suite as gb
+
+from ..errors import GreyboxError
+from .running import as_csv, run, spread_out
+
+app = typer.Typer(
+    help="Find where a physical model is wrong, and which law should stand there. Start with: greybox demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="The model's TOML file.")]
+DataFiles = Annotated[list[Path], typer.Argument(metavar="DATA...", help="Data files; a folder is one run.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, alone on standard output.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for report.html, result.json and model.toml.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of everything random.")]
+Robust = Annotated[bool, typer.Option("--robust", help="Use the outlier-resistant likelihood.")]
+Conditions = Annotated[
+    list[str] | None,
+    typer.Option(metavar="C...", help="Columns constant within a run, expressions of them, poly(T,2), spline(T,4) or category(T)."),
+]
+Vary = Annotated[list[str] | None, typer.Option(metavar="NAME...", help="Only these parameters follow the conditions.")]
+Runs = Annotated[list[str] | None, typer.Option(metavar="LABEL...", help="Use only these runs.")]
+Interactions = Annotated[bool, typer.Option("--interactions", help="Add the conditions' products in pairs.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"greybox-suite {gb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(context: typer.Context, out: Out = Path("greybox-demo"), as_json: Json = False, seed: Seed = 0) -> None:
+    """Write a simulated bioreactor example, and run the cycle on it.
+
+    Example: greybox demo --out my-demo
+    """
+    from .demo import write_example
+
+    def analysis(progress: Any) -> "gb.CycleResult":
+        model, first, second = write_example(Path(out or "."), seed)
+        return gb.ModelCycle(model, first, second, seed=seed, progress=progress).run()
+
+    run(analysis, context.params)
+
+
+@app.command()
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file, or a run's folder.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for model.toml.")] = Path(),
+) -> None:
+    """Write a commented model file from the data's columns, to edit.
+
+    Example: greybox init batch1.csv
+    """
+    from .template import write_template
+
+    path = write_template(data, out)
+    print(f"Wrote {path}. Put your equations in it, then run: greybox check {path} {data} --out check")
+
+
+@app.command()
+def check(context: typer.Context, model: ModelFile, data: DataFiles, out: Out = None, as_json: Json = False, seed: Seed = 0) -> None:
+    """Show what was read, and plot the model at its starting values.
+
+    Example: greybox check model.toml batch1.csv --out check
+    """
+    run(lambda _: gb.check(model, data), context.params)
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    model: ModelFile,
+    data: DataFiles,
+    covariance: Annotated[str, typer.Option(metavar="KIND", help="conventional, sandwich or bootstrap.")] = "conventional",
+    starts: Annotated[int | None, typer.Option(min=1, metavar="N", help="Number of starts; by default 4 to 12.")] = None,
+    robust: Robust = False,
+    profile: Annotated[bool, typer.Option("--profile", help="Add profile-likelihood intervals.")] = False,
+    verify: Annotated[bool, typer.Option("--verify", help="Confirm the likelihood with the reference filter.")] = False,
+    out: Out = None,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Estimate the parameters.
+
+    Example: greybox fit model.toml batch1.csv batch2.csv --out results
+    """
+
+    def analysis(progress: Any) -> "gb.Fit":
+        result = gb.fit(model, data, covariance=covariance, starts=starts, robust=robust, seed=seed, progress=progress)
+        return result._with_checks(profile, verify, progress)
+
+    run(analysis, context.params)
+
+
+def _tolerance(entries: list[str] | None) -> float | dict[str, float] | None:
+    try:
+        limits = {entry.rpartition("=")[0]: float(entry.rpartition("=")[2]) for entry in entries or ()}
+    except ValueError:
+        raise GreyboxError(f"--tolerance takes a number, or OUTPUT=number; not {' '.join(entries or ())}.") from None
+    return limits[""] if list(limits) == [""] else limits or None
+
+
+@app.command()
+def cycle(
+    context: typer.Context,
+    model: ModelFile,
+    data: DataFiles,
+    holdout: Annotated[list[Path] | None, typer.Option(metavar="DATA...", help="Runs to test on, never fitted.")] = None,
+    tolerance: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[OUTPUT=]RMSE", help="The simulation error that is accurate enough; it replaces the tests."),
+    ] = None,
+    alpha: Annotated[float, typer.Option(metavar="A", help="Level of the tests.")] = 0.01,
+    law: Annotated[list[str] | None, typer.Option(metavar="FORMULA", help="A further law in x, such as 'a*x/(K + x^3)'.")] = None,
+    candidates: Annotated[list[Path] | None, typer.Option(metavar="MODEL...", help="Extended models to try as well.")] = None,
+    conditions: Conditions = None,
+    rounds: Annotated[int, typer.Option(min=0, metavar="N", help="The most changes to make.")] = 5,
+    robust: Robust = False,
+    out: Out = None,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Test the model, find where it is wrong, and improve it.
+
+    Example: greybox cycle model.toml batch1.csv --holdout batch2.csv --out results
+    """
+    settings: dict[str, Any] = {
+        "criteria": gb.Criteria(alpha, tolerance=_tolerance(tolerance)),
+        "laws": [gb.Law(f"supplied: {formula}", formula) for formula in law or ()],
+        "candidates": candidates or (),
+        "conditions": conditions or None,
+        "max_rounds": rounds,
+    }
+    run(lambda progress: gb.ModelCycle(model, data, holdout or None, robust=robust, seed=seed, progress=progress, **settings).run(), context.params)
+
+
+@app.command()
+def validate(
+    context: typer.Context,
+    model: ModelFile,
+    data: DataFiles,
+    conditions: Conditions = None,
+    vary: Vary = None,
+    runs: Runs = None,
+    interactions: Interactions = False,
+    as_given: Annotated[bool, typer.Option("--as-given", help="Test the model at its starting values, on new data.")] = False,
+    out: Out = None,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Test whether the operating conditions can improve the model.
+
+    Example: greybox validate model.toml runs.csv --conditions T "log(pH)"
+    """
+    settings: dict[str, Any] = {"vary": vary or None, "runs": runs or None, "interactions": interactions, "as_given": as_given}
+    run(lambda progress: gb.validate(model, data, conditions, seed=seed, progress=progress, **settings), context.params)
+
+
+@app.command()
+def complete(
+    context: typer.Context,
+    model: ModelFile,
+    data: DataFiles,
+    conditions: Conditions = None,
+    vary: Vary = None,
+    runs: Runs = None,
+    interactions: Interactions = False,
+    select: Annotated[str, typer.Option(metavar="RULE", help="Keep terms by se, aic or bic; none keeps all.")] = "se",
+    threshold: Annotated[float, typer.Option(metavar="T", help="Standard errors that a term needs, for se.")] = 2.75,
+    ridge: Annotated[float, typer.Option(metavar="W", help="Shrink the terms; allows more terms than values.")] = 0.0,
+    folds: Annotated[int, typer.Option(metavar="N", help="Cross-validate, leaving out whole runs.")] = 0,
+    out: Out = None,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Find how the parameters depend on the conditions, and the shape of unknown curves.
+
+    Example: greybox complete model.toml runs.csv --conditions T pH --vary k --out results
+    """
+    settings: dict[str, Any] = {"vary": vary or None, "runs": runs or None, "interactions": interactions, "select": select}
+    settings |= {"threshold": threshold, "ridge": ridge, "folds": folds}
+    run(lambda progress: gb.complete(model, data, conditions, seed=seed, progress=progress, **settings), context.params)
+
+
+@app.command()
+def compare(
+    context: typer.Context,
+    simplified: Annotated[Path, typer.Argument(metavar="SIMPLIFIED", help="The smaller model's file.")],
+    extended: Annotated[Path, typer.Argument(metavar="EXTENDED", help="The larger model's file.")],
+    data: DataFiles,
+    alpha: Annotated[float, typer.Option(metavar="A", help="The interval has the confidence 1 - A.")] = 0.1,
+    out: Out = None,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Decide between a simplified and an extended model.
+
+    Example: greybox compare monod.toml haldane.toml batch1.csv
+    """
+    run(lambda progress: gb.compare(simplified, extended, data, alpha=alpha, seed=seed, progress=progress), context.params)
+
+
+@app.command()
+def simulate(
+    model: ModelFile,
+    data: DataFiles,
+    noise: Annotated[bool, typer.Option("--noise", help="Add process and measurement noise.")] = False,
+    paths: Annotated[int, typer.Option(min=1, metavar="N", help="Number of sample paths, with --noise.")] = 1,
+    full: Annotated[bool, typer.Option("--full", help="Add the inputs and the states.")] = False,
+    seed: Seed = 0,
+) -> None:
+    """Run the model at its starting values on the data's times and inputs, and print CSV.
+
+    Example: greybox simulate results/model.toml plan.csv > predicted.csv
+    """
+    table = gb.simulate(model, data, noise=noise, paths=paths, seed=seed, full=full)
+    for warning in table.attrs["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(as_csv(table), end="")
+
+
+def main() -> None:
+    """Bad input ends with its message and the status 1, never with a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    try:
+        app(spread_out(sys.argv[1:]), prog_name="greybox")
+    except GreyboxError as error:
+        sys.exit(f"Error: {error}")

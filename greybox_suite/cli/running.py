@@ -1,0 +1,80 @@
+"""What every command does around its analysis: progress, output and errors."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..errors import GreyboxError
+
+_SEVERAL = ("--holdout", "--conditions", "--vary", "--runs", "--candidates")
+_FLAGS = ("--json", "--robust", "--verify", "--profile", "--interactions", "--as-given", "--noise", "--full")
+
+
+def spread_out(arguments: Sequence[str]) -> list[str]:
+    """`--conditions a b` as `--conditions a --conditions b`, once the model and the data have been given."""
+    result: list[str] = []
+    option, positional = "", 0
+    for argument in arguments:
+        if argument.startswith("--"):
+            option = "" if argument in _FLAGS or "=" in argument else argument
+        elif result[-1:] != [option]:
+            if option in _SEVERAL and positional >= 3:
+                result.append(option)
+            else:
+                option, positional = "", positional + 1
+        result.append(argument)
+    return result
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal; plain lines in a log."""
+    if not sys.stderr.isatty():
+        yield lambda message: print(message, file=sys.stderr, flush=True)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("reading") as status:
+        yield lambda message: status.update(Text(message))
+
+
+def _require_writable(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise GreyboxError(f"--out {folder}: {existing} is not a folder that can be written to.")
+
+
+def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any]) -> None:
+    """Run an analysis with a progress callback, then save and print its result as the `options` say."""
+    from ..report.saving import document, save, to_json
+
+    out, as_json = options["out"], options["as_json"]
+    recorded = {name: [str(v) for v in value] if isinstance(value, list | tuple) else str(value) if isinstance(value, Path) else value for name, value in options.items() if name not in ("out", "as_json") and value not in (None, [], ())}
+    if out:
+        _require_writable(Path(out))
+    with _progress() as progress:
+        result = analysis(progress)
+        text = to_json(document(result, recorded)) if as_json else result.summary()
+    # Printed first, so that a full disk does not lose a long analysis.
+    try:
+        print(text, flush=True)
+    finally:
+        if out:
+            with _progress() as progress:
+                progress("writing the report")
+                report = save(result, out, recorded)
+    print(f"Report: {report}" if out else "Add --out DIR for a report and the model file.", file=sys.stderr)
+
+
+def as_csv(table: Any) -> str:
+    """A spreadsheet runs text that starts like a formula, so such text gets a leading apostrophe."""
+
+    def harmless(value: Any) -> Any:
+        is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if is_formula and not value[1:].replace(".", "").isdigit() else value
+
+    return str(table.map(harmless).rename(columns=harmless).to_csv(index=False, lineterminator="\n"))

@@ -1,0 +1,76 @@
+"""What was read from the data, and the model at its starting values: the look before a fit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._display import FORMAT, Summarised, figures, strict, text_table, warning_lines
+from ..data.runs import Data, Run, load_runs
+from ..engine.problem import Problem
+from ..errors import GreyboxError
+from ..model.model import Model, ModelLike, as_model
+from .simulation import draw, starting_values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Preview(Summarised):
+    """The runs as they were read. `notes` says what was skipped or assumed in the files."""
+
+    model: Model
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _runs: tuple[Run, ...]
+    _simulated: tuple[np.ndarray | None, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each run and column: its role, how many values are there and missing, and their range."""
+        equations, rows = self.model._equations, []
+        for run in self._runs:
+            columns = [(equations.time[0], "time", run.time)] * bool(equations.states or equations.uses_time)
+            columns += [(entry.column, "input", values) for entry, values in zip(equations.inputs.values(), np.where(run.filled, np.nan, run.inputs).T, strict=True)]
+            columns += [(name, "output", values) for name, values in zip(equations.outputs, run.outputs.T, strict=True)]
+            for name, role, values in columns:
+                own = pd.Series(values[run.rows > 0])
+                rows.append((run.label, name, role, int(own.count()), int(own.isna().sum()), own.min(), own.max()))
+        return pd.DataFrame(rows, columns=["run", "column", "role", "values", "missing", "min", "max"])
+
+    def findings(self) -> str:
+        """How much was read, in a sentence."""
+        rows, values = sum((run.rows > 0).sum() for run in self._runs), sum(run.present.sum() for run in self._runs)
+        return f"Read {len(self._runs)} run(s), with {rows} rows and {values} measured values."
+
+    def plot(self, output: str | None = None, run: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """One output of one run, under the model at its starting values."""
+        return figures("fit").preview(self, output, run, ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON values."""
+        runs = [{"label": run.label, "rows": (run.rows > 0).sum(), "n_obs": run.present.sum()} for run in self._runs]
+        content = {"runs": runs, "n_obs": sum(run.present.sum() for run in self._runs), "columns": self.table}
+        return strict({"format": FORMAT, "kind": "check", **content, "warnings": self.warnings, "notes": self.notes})
+
+    def summary(self) -> str:
+        """The table, the notes and the warnings."""
+        return "\n".join([self.findings(), "", text_table(self.table), *(f"Note: {note}" for note in self.notes), *warning_lines(self.warnings)])
+
+
+def check(model: ModelLike, data: Data) -> Preview:
+    """Read the data as a fit would, and simulate the model at its starting values."""
+    model = as_model(model)
+    problem = Problem(model, load_runs(model._equations, data), stochastic=False)
+    warnings = [warning for run in problem.runs for warning in run.warnings]
+    simulated: list[np.ndarray | None] = []
+    for run, index in zip(problem.runs, problem.index, strict=True):
+        try:
+            simulated.append(draw(problem, starting_values(problem, noise=False)[index], run, 1, None)[0][1])
+        except GreyboxError as error:
+            simulated.append(None)
+            warnings.append(f"The model cannot be simulated at its starting values. {error}")
+    notes = dict.fromkeys(note for run in problem.runs for note in run.notes)
+    return Preview(model, tuple(dict.fromkeys(warnings)), tuple(notes), problem.runs, tuple(simulated))

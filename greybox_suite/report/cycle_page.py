@@ -1,0 +1,89 @@
+"""The report of a modelling cycle: the answer first, then each round's evidence."""
+
+from functools import partial
+
+from .._display import in_words
+from ..cycle.record import CycleResult, Iteration
+from .fit_pages import add_conditions, add_curves, add_parameters, add_residuals
+from .page import Page
+
+
+def _certainty(result: CycleResult) -> str:
+    first, accepted = result.iterations[0], [iteration for iteration in result.iterations if iteration.chosen]
+    if not accepted:
+        return "" if first.verdict.falsified else "No test found a fault. A fault too small for this data to show may remain."
+    parts = [f"The log-likelihood rose from {first.fit.loglik:.2f} to {result.fit.loglik:.2f}."]
+    errors = [iteration.verdict.residuals.errors.drop_duplicates("output", keep="last") for iteration in (first, result.iterations[-1])]
+    changes = errors[0].merge(errors[1], on="output")[:4].itertuples()
+    sizes = in_words(f"{row.simulation_rmse_x:.3g} to {row.simulation_rmse_y:.3g} in {row.output}" for row in changes)
+    parts.append(f"The simulation error on the {errors[1]['runs'].iloc[-1]} runs went from {sizes}.")
+    if rivals := [f"{rival.name} for {rival.target}" for iteration in accepted for rival in iteration.rivals]:
+        parts.append(f"The data cannot tell the chosen form from {in_words(list(dict.fromkeys(rivals))[:4])}.")
+    return " ".join(parts)
+
+
+def _advice(result: CycleResult) -> str:
+    parts = ["Use model.toml within the stated range, and check that the law makes physical sense."] * bool(result.changes)
+    rivals = [rival for iteration in result.iterations for rival in iteration.rivals]
+    if rival := next((rival for rival in rivals if rival.ranges), None):
+        parts.append(f"To tell it from {rival.name}, {rival.experiment}.")
+    if result.verdict == "falsified":
+        parts.append("Record more inputs, offer a model with another state, or state the accuracy that you need as a tolerance.")
+    if result.validation:
+        parts.append(result.validation.conclusion)
+    return " ".join(parts) or "Use the model with the estimates in model.toml."
+
+
+def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
+    verdict = iteration.verdict
+    page.text(verdict.summary().splitlines()[0])
+    page.bullets(verdict.reasons)
+    if not repeated:
+        add_parameters(page, iteration.fit)
+        add_residuals(page, verdict.residuals)
+        page.heading("Where it is wrong" if verdict.falsified else "Tests of the states and terms", minor=True)
+        page.table(verdict.diffusion.table, "Diffusion of each state. The likelihood ratio (lr) decides; t is unreliable at zero.")
+        page.table(verdict.screening.table, "Screening: the drop in the sum of squares if a term depended on a variable.")
+        page.bullets(verdict.warnings, warning=True)
+    if not iteration.findings():
+        return
+    page.heading("What should stand there", minor=True)
+    page.bullets(iteration.findings())
+    drawings = [tracking.plot for tracking in iteration.trackings[:1]] + [iteration.plot] * bool(iteration.curve)
+    caption = "The suspect as it wanders, and the laws against a free curve fitted inside the filter; 95% bands."
+    page.figures([*drawings, *([iteration.comparison.plot] if iteration.comparison else [])], caption)
+    if additive := iteration.additive:
+        page.figures(
+            [partial(iteration.plot_dependence, variable) for variable in additive.table["variable"][:6]],
+            f"The additive model of the tracked {additive.target}, with 95% bands from {additive.replicates} block-bootstrap "
+            "replicates. A variable in grey was not chosen, and shows only what the chosen ones leave.",
+        )
+    page.table(iteration.candidates, "Candidates refitted on the raw data. A lower BIC is better.")
+
+
+def cycle_page(result: CycleResult) -> Page:
+    first = result.iterations[0]
+    page = Page(first.fit.model.name, "Modelling cycle")
+    points = [
+        ("What was wrong", " ".join(first.verdict.reasons[:2])),
+        *(("What replaced it", str(change)) for change in result.changes),
+        ("What remains", " ".join(result.iterations[-1].verdict.reasons[:2]) * bool(result.changes)),
+        ("How sure", _certainty(result)),
+        ("What to do next", _advice(result)),
+    ]
+    page.answer(result.conclusion, points, result.verdict == "unfalsified")
+    page.heading("Equations")
+    page.equations({"Before": first.fit.model, "After": result.model} if result.changes else {"": result.model})
+    page.heading("Final estimates")
+    add_parameters(page, result.fit)
+    add_curves(page, result.fit)
+    page.bullets(result.notes)
+    for number, iteration in enumerate(result.iterations):
+        page.heading(f"Round {number + 1}")
+        _add_round(page, iteration, number > 0 and iteration.verdict is result.iterations[number - 1].verdict)
+    if result.validation:
+        page.heading("Operating conditions")
+        page.text(*result.validation.findings())
+        page.bullets(result.validation.warnings, warning=True)
+        add_conditions(page, result.validation)
+    return page

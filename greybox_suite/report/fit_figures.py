@@ -1,0 +1,99 @@
+"""Figures of a fit: the data against the model, the residuals, and its curves."""
+
+import contextlib
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..data.runs import Run
+from ..errors import NumericalError
+from ..estimation.preview import Preview
+from ..estimation.result import Fit
+from ..model.edits import require
+from ..model.model import Model
+from .style import DATA, FAINT, MODEL, OTHER, axes, band, dots, finish
+
+_WIDTH = 1.96  # of a 95% band, in standard deviations
+
+
+def _chosen(model: Model, runs: tuple[Run, ...], output: str | None, run: str | None) -> tuple[int, int]:
+    labels = [own.label for own in runs]
+    require(model, output or model.outputs[0], model.outputs, "an output")
+    require(model, run or labels[0], labels, "a run")
+    return model.outputs.index(output) if output else 0, labels.index(run) if run else 0
+
+
+def _abscissa(model: Model, run: Run) -> tuple[np.ndarray, str]:
+    """Time; for a static model its only varying input, or else the row."""
+    equations = model._equations
+    if equations.states or equations.uses_time:
+        return run.time, equations.time[0] + (f" ({equations.time_unit})" if equations.time_unit else "")
+    varying = np.flatnonzero(np.ptp(run.inputs, axis=0))
+    return (run.inputs[:, varying[0]], model.inputs[varying[0]]) if len(varying) == 1 else (run.rows, "row")
+
+
+def _frame(ax: Axes, *values: np.ndarray) -> None:
+    """Keep the data in view, however wide a band or wild a simulation is."""
+    finite = [own[np.isfinite(own)] for own in values]
+    if len(finite[0]) > 1 and (width := np.ptp(finite[0])):
+        low, high = ax.get_ylim()
+        ax.set_ylim(max(low, finite[0].min() - 1.2 * width), min(high, finite[0].max() + 1.2 * width))
+
+
+def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
+    ax, (j, k) = axes(ax), _chosen(fit.model, fit._runs, output, run)
+    own = fit._runs[k]
+    x, label = _abscissa(fit.model, own)
+    order = np.argsort(x, kind="stable")
+    random = bool(len(fit._problem.filter.random))
+    curves = [(1, "one step ahead" if random else "model", MODEL), *[(None, "pure simulation", OTHER)] * random]
+    for steps, name, color in curves:
+        with contextlib.suppress(NumericalError):  # the residual analysis reports a simulation that fails
+            path = fit._path(k, steps)
+            mean, sd = path.outputs[order, j], path.output_sd[order, j]
+            ax.plot(x[order], mean, color=color, lw=1.3, label=name, zorder=3)
+            band(ax, x[order], mean - _WIDTH * sd, mean + _WIDTH * sd, color)
+    dots(ax, x, own.outputs[:, j], label="measured")
+    _frame(ax, own.outputs[:, j])
+    return finish(ax, label, fit.model.outputs[j], f"run {own.label}")
+
+
+def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | None) -> Axes:
+    ax, (j, k) = axes(ax), _chosen(checked.model, checked._runs, output, run)
+    own, simulated = checked._runs[k], checked._simulated[k]
+    x, label = _abscissa(checked.model, own)
+    if simulated is not None:
+        order = np.argsort(x, kind="stable")
+        ax.plot(x[order], simulated[order, j], color=OTHER, lw=1.3, label="at the starting values")
+    dots(ax, x, own.outputs[:, j], label="measured")
+    _frame(ax, own.outputs[:, j])
+    return finish(ax, label, checked.model.outputs[j], f"run {own.label}")
+
+
+def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
+    ax, (j, _) = axes(ax), _chosen(fit.model, fit._runs, output, None)
+    places = [_abscissa(fit.model, run) for run in fit._runs]
+    values = np.concatenate(fit._standardised)[:, j]
+    alike = len({label for _, label in places}) == 1
+    ax.axhspan(-_WIDTH, _WIDTH, color=MODEL, alpha=0.1, lw=0)
+    ax.axhline(0, color=FAINT, lw=0.8)
+    dots(ax, np.concatenate([x for x, _ in places]) if alike else np.arange(len(values)), values)
+    return finish(ax, places[0][1] if alike else "row", "standardised residual", fit.model.outputs[j])
+
+
+def autocorrelation(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
+    ax, (j, _) = axes(ax), _chosen(fit.model, fit._runs, output, None)
+    values = np.concatenate(fit._standardised)[:, j]
+    values = values[~np.isnan(values)] - np.nanmean(values)
+    lags = np.arange(1, min(25, len(values) // 3) + 1)
+    ax.axhspan(-_WIDTH / np.sqrt(len(values)), _WIDTH / np.sqrt(len(values)), color=MODEL, alpha=0.1, lw=0)
+    ax.axhline(0, color=FAINT, lw=0.8)
+    ax.vlines(lags, 0, [values[lag:] @ values[:-lag] / (values @ values or 1) for lag in lags], color=DATA, lw=2)
+    return finish(ax, "lag", "autocorrelation", fit.model.outputs[j])
+
+
+def curve(fit: Fit, name: str, ax: Axes | None) -> Axes:
+    ax, table = axes(ax), fit.curve(name)
+    ax.plot(table["value"], table["estimate"], color=MODEL)
+    band(ax, table["value"], table["lower"], table["upper"], MODEL)
+    return finish(ax, "x", f"{name}(x)", f"{name}, with its 95% band")

@@ -1,0 +1,166 @@
+"""The reports of a fit, a check, an inversion and a comparison, and the parts that the cycle's shares."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._display import in_words
+from ..comparison.result import OTHER_QUESTION, Comparison
+from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
+from ..estimation.preview import Preview
+from ..estimation.result import Fit
+from ..inversion.completion import Completion
+from ..inversion.validation import LEVEL, Validation
+from .page import Page
+
+_PANELS = 12  # of one kind; of more runs than that, the first and the worst are drawn
+
+
+def _sample(labels: Sequence[str], outputs: int, misfit: Sequence[float]) -> tuple[list[str], str]:
+    room = max(_PANELS // outputs, 2)
+    if len(labels) <= room:
+        return list(labels), ""
+    worst = [position for position in np.argsort(misfit)[::-1] if position][: room - 1]
+    return [labels[position] for position in sorted([0, *worst])], f" Of {len(labels)} runs, the first and the {room - 1} worst are drawn."
+
+
+def add_predictions(page: Page, fit: Fit, runs: str = "The data") -> None:
+    misfit = [float(np.nanmean(values**2)) for values in fit._standardised]
+    labels, remark = _sample([run.label for run in fit._runs], len(fit.model.outputs), misfit)
+    drawings = [partial(fit.plot, output, label) for label in labels for output in fit.model.outputs]
+    page.figures(drawings, f"{runs} against the model, with 95% bands for a new measurement.{remark}")
+
+
+def add_residuals(page: Page, analysis: ResidualAnalysis) -> None:
+    fit = analysis.fit
+    add_predictions(page, fit)
+    if analysis._held_out:
+        add_predictions(page, analysis._held_out.fit, "The held-out data, with only its initial state estimated,")
+    plots = [fit.plot_residuals, *[fit.plot_autocorrelation] * bool(fit.model.states)]
+    drawings = [partial(plot, output) for plot in plots for output in fit.model.outputs]
+    page.figures(drawings, "One-step residuals. If the model holds they show no pattern, and 95% lie in the shaded band.")
+    page.table(analysis.errors, "Root-mean-square errors, beside the estimated measurement noise.")
+    page.table(analysis.tests.sort_values("p"), "Tests of the residuals, most significant first, before correction for their number.")
+
+
+def add_parameters(page: Page, fit: Fit) -> None:
+    converged = "converged" if fit.converged else "NOT CONVERGED"
+    page.table(
+        fit.parameters.join(fit.intervals()[["lower", "upper"]]),
+        f"Log-likelihood {fit.loglik:.2f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}; {fit.n_obs} values; {converged}. "
+        f"Errors and 95% limits: {fit._covariance.method}.",
+    )
+    page.bullets(fit.warnings, warning=True)
+
+
+def add_curves(page: Page, fit: Fit) -> None:
+    equations = fit.model._equations
+    shared = {*fit._problem.names, *equations.constants}
+    names = [name for name, curve in equations.curves.items() if set(curve.coefficients) <= shared]
+    page.figures([partial(fit.plot_curve, name) for name in names], "The estimated functions.")
+
+
+def fit_page(fit: Fit) -> Page:
+    page, analysis = Page(fit.model.name, "Parameter estimation"), analyse_residuals(fit)
+    tests = analysis.tests.query("test != 'normality'")
+    failed = list(tests[tests["p"] < 0.01 / max(len(tests), 1)]["output"].unique())
+    lead = f"The fit converged, with a log-likelihood of {fit.loglik:.2f}." if fit.converged else "The fit did not converge. Do not quote its estimates."
+    pattern = f"Those of {in_words(failed)} show a pattern, so the model misses something and the errors may be too small."
+    points = [
+        ("Residuals", pattern if failed else "They show no pattern." if len(tests) else "There are too few to test."),
+        ("Warnings", f"{len(fit.warnings)}, listed under the parameters." * bool(fit.warnings)),
+        ("What to do next", "Run greybox cycle, which tests the model fully and looks for what is missing."),
+    ]
+    page.answer(lead, points, fit.converged and not failed)
+    page.heading("Equations")
+    page.equations({"": fit.model})
+    page.heading("Parameters")
+    add_parameters(page, fit)
+    if fit._profile is not None:
+        page.table(fit._profile, "95% profile-likelihood intervals.")
+    page.text(*([fit._verification.summary()] if fit._verification else []))
+    pairs = fit.correlation.where(np.tri(len(fit.estimates), k=-1, dtype=bool)).stack()
+    strong = pairs[pairs.abs() > 0.9].sort_values(key=abs, ascending=False)
+    page.table(strong.rename_axis(["parameter", "with"]).to_frame("correlation"), "Correlations above 0.9.")
+    add_curves(page, fit)
+    page.heading("Evidence")
+    add_residuals(page, analysis)
+    page.table(fit.outliers(), "Measurements more than 3.5 standard deviations from their prediction.")
+    page.bullets(analysis.warnings, warning=True)
+    return page
+
+
+def check_page(checked: Preview) -> Page:
+    page = Page(checked.model.name, "What was read, and the model at its starting values")
+    page.answer(checked.findings(), [], not checked.warnings)
+    page.bullets(checked.warnings, warning=True)
+    page.table(checked.table, "Each run and column.")
+    page.equations({"": checked.model})
+    labels, _ = _sample([run.label for run in checked._runs], len(checked.model.outputs), -np.arange(len(checked._runs)))
+    drawings = [partial(checked.plot, output, label) for label in labels for output in checked.model.outputs]
+    page.figures(drawings, f"The first {len(labels)} of {len(checked._runs)} runs." * (len(labels) < len(checked._runs)))
+    return page
+
+
+def add_conditions(page: Page, result: Validation | Completion) -> None:
+    table = result.residuals
+    kinds = [None] if result._after.design.subject.pooled else list(table["kind"].unique())
+    drawings = [partial(result.plot, condition, kind) for condition in list(table.columns[6:]) or [None] for kind in kinds]
+    page.figures(drawings[:_PANELS], "The residuals without and with the conditions.")
+    page.table(result.coefficients, "The entries of A in p = A c. The term 1 is the constant.")
+
+
+def validation_page(result: Validation) -> Page:
+    page = Page(result.model.name if result.model else "Python function", "Can the operating conditions improve the model?")
+    lead, test, sizes = result.findings()
+    helps = result.probability < LEVEL
+    advice = "Run greybox complete to choose the terms and write them into the model." if helps else ""
+    page.answer(lead, [("How sure", test), ("How much", sizes), ("What to do next", advice)], not helps)
+    page.bullets(result.warnings, warning=True)
+    if result.model:
+        page.equations({"": result.model})
+    page.heading("Evidence")
+    add_conditions(page, result)
+    page.table(result.outliers, "Residuals of more than 3.5 standard deviations.")
+    return page
+
+
+def completion_page(result: Completion) -> Page:
+    fit = result.fit
+    page = Page(fit.model.name if fit else "Python function", "The terms that the data supports")
+    dependent = [name for name, terms in result.terms.items() if set(terms) - {"1"}]
+    lead = f"More than a constant is needed for {in_words(dependent)}." if dependent else "No parameter needs more than a constant."
+    advice = "The errors do not allow for the choice of terms. Confirm on new runs" + (", or cross-validate with --folds." * (not result.rms_cross_validated) or ".")
+    page.answer(lead, [("Relations", "; ".join(result.equations())), ("How much", " ".join(result.findings())), ("What to do next", advice)], True)
+    page.bullets(result.warnings, warning=True)
+    if fit and (given := result._after.design.subject.model):
+        page.heading("Equations")
+        page.equations({"Before": given, "After": fit.model})
+    page.heading("Evidence")
+    add_conditions(page, result)
+    if fit:
+        add_curves(page, fit)
+        add_predictions(page, fit)
+    return page
+
+
+def comparison_page(result: Comparison) -> Page:
+    names = [fit.model.name for fit in (result.simplified, result.extended) if fit]
+    page = Page("Simplified or extended?", " against ".join(names))
+    estimate, parameters, predictions = result.findings()
+    sides = set(result.decision.values())
+    lead = "The choice depends on the purpose." if len(sides) > 1 else "The data does not decide between the models." if sides == {"undecided"} else f"Use the {min(sides)} model."
+    page.answer(lead, [("Parameters", parameters), ("Predictions", predictions), ("How sure", estimate)], "undecided" not in sides)
+    page.bullets(result.warnings, warning=True)
+    page.figures([result.plot], "A decision needs the whole interval on one side.")
+    page.table(result.table, f"{result.test} test: {result.statistic:.4g}, p = {result.p:.3g}.")
+    page.text(OTHER_QUESTION)
+    if result.simplified and result.extended:
+        page.heading("Equations")
+        page.equations({"Simplified": result.simplified.model, "Extended": result.extended.model})
+        for title, fit in (("simplified", result.simplified), ("extended", result.extended)):
+            page.heading(f"The {title} model")
+            add_parameters(page, fit)
+            add_predictions(page, fit)
+    return page

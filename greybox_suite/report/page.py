@@ -1,0 +1,84 @@
+"""A report as a list of blocks, and its rendering as one self-contained HTML file."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._display import cell
+from ..model.model import Model
+from . import mathml
+
+Drawing = Callable[..., Axes]  # called with `ax`
+
+_OPEN_ROWS = 14  # a longer table folds the rest away
+_STYLE: dict[Any, Any] = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "greybox", "axes.formatter.limits": (-3, 4), "text.usetex": False}
+
+
+class Page:
+    """Everything that is added is escaped, except the MathML that the page makes itself."""
+
+    def __init__(self, title: str, subtitle: str) -> None:
+        self.title, self.subtitle = title, subtitle
+        self.blocks: list[tuple[str, Any]] = []
+
+    def heading(self, text: str, minor: bool = False) -> None:
+        self.blocks.append(("h3" if minor else "h2", text))
+
+    def text(self, *paragraphs: str) -> None:
+        self.blocks += [("text", paragraph) for paragraph in paragraphs]
+
+    def answer(self, lead: str, points: Iterable[tuple[str, str]], good: bool) -> None:
+        self.blocks.append(("answer", {"lead": lead, "points": [point for point in points if point[1]], "good": good}))
+
+    def bullets(self, lines: Iterable[str], warning: bool = False) -> None:
+        if lines := list(lines):
+            self.blocks.append(("warnings" if warning else "list", lines))
+
+    def table(self, table: pd.DataFrame, caption: str) -> None:
+        if table.empty:
+            return
+        shown = table.reset_index() if any(table.index.names) else table
+        rows = [list(map(cell, row, shown.columns)) for row in shown.itertuples(index=False)]
+        numeric = [pd.api.types.is_numeric_dtype(kind) for kind in shown.dtypes]
+        split = _OPEN_ROWS if len(rows) > _OPEN_ROWS + 4 else len(rows)
+        headers = [str(name).replace("_", " ") for name in shown.columns]
+        self.blocks.append(("table", {"caption": caption, "headers": headers, "numeric": numeric, "rows": rows[:split], "more": rows[split:]}))
+
+    def equations(self, models: dict[str, Model]) -> None:
+        """Side by side, with what differs between them marked."""
+        lines = {title: _lines(model) for title, model in models.items()}
+        common = set.intersection(*(set(own) for own in lines.values()))
+        self.blocks.append(("equations", {title: [(line, line not in common) for line in own] for title, own in lines.items()}))
+
+    def figures(self, drawings: Iterable[Drawing], caption: str) -> None:
+        if images := [_image(drawing) for drawing in drawings]:
+            self.blocks.append(("figures", {"images": images, "caption": caption}))
+
+    def html(self) -> str:
+        source = files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
+        return jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source).render(page=self)
+
+
+def _lines(model: Model) -> list[str]:
+    equations = model._equations
+    lines = [mathml.equation(state, drift, derivative=True) for state, drift in equations.drift.items()]
+    return lines + [mathml.equation(*pair) for pair in (*equations.define.items(), *equations.observe.items())]
+
+
+def _image(drawing: Drawing) -> dict[str, str]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # text stays text, so the browser's fonts draw it
+        figure = Figure(figsize=(4.1, 2.9))
+        ax = drawing(ax=figure.add_axes((0.16, 0.16, 0.81, 0.74)))
+        figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
+    alt = f"{ax.get_title('left')}: {ax.get_ylabel()} against {ax.get_xlabel()}"
+    return {"data": base64.b64encode(svg.getvalue()).decode(), "alt": alt}

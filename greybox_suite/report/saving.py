@@ -1,0 +1,129 @@
+"""Writing a result's folder, so that earlier results stay whole if anything fails."""
+
+import contextlib
+import json
+import os
+import platform
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._display import strict
+from .._version import __version__
+from ..comparison.result import Comparison
+from ..cycle.record import CycleResult
+from ..data.runs import Run
+from ..errors import GreyboxError
+from ..estimation.preview import Preview
+from ..estimation.result import Fit
+from ..inversion.completion import Completion
+from ..inversion.validation import Validation
+from ..model.edits import fresh_name
+
+Result = Fit | CycleResult | Validation | Completion | Comparison | Preview
+
+_MARK = "# Written by greybox. The starting values are the estimates.\n"
+_LIBRARIES = ("casadi", "numpy", "scipy", "pandas", "statsmodels", "pygam", "filterpy")
+
+
+def _runs(result: Result) -> tuple[Run, ...]:
+    if isinstance(result, Validation | Completion):
+        return result._after.design.subject.runs
+    if isinstance(result, CycleResult):
+        unseen = (iteration.verdict.residuals._held_out for iteration in result.iterations)
+        return result.fit._runs + next((own.fit._runs for own in unseen if own), ())
+    if isinstance(result, Comparison):
+        return result.extended._runs if result.extended else ()
+    return result._runs
+
+
+def document(result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
+    """What result.json holds: the result, its summary, and where it came from."""
+    provenance = {
+        "versions": {"greybox-suite": __version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        "options": options,
+        "data": {table.source: table.checksum for run in _runs(result) for table in run.source.tables},
+    }
+    model = result.model.to_toml() if result.model else None
+    return dict(strict(result.to_dict() | {"model": model, "summary": result.summary(), "provenance": provenance}))
+
+
+def to_json(content: Mapping[str, Any]) -> str:
+    return json.dumps(content, indent=1, allow_nan=False)
+
+
+def _html(result: Result, provenance: Mapping[str, Any]) -> str:
+    from . import fit_pages
+    from .cycle_page import cycle_page
+
+    pages: dict[type, Any] = {
+        Fit: fit_pages.fit_page,
+        CycleResult: cycle_page,
+        Validation: fit_pages.validation_page,
+        Completion: fit_pages.completion_page,
+        Comparison: fit_pages.comparison_page,
+        Preview: fit_pages.check_page,
+    }
+    page = pages[type(result)](result)
+    page.heading("How this was made")
+    page.bullets(dict.fromkeys(note for run in _runs(result) for note in run.notes))
+    page.text("Versions: " + ", ".join(f"{name} {number}" for name, number in provenance["versions"].items()) + ".")
+    page.text(*["Options: " + ", ".join(f"{name} = {value}" for name, value in provenance["options"].items()) + "."] * bool(provenance["options"]))
+    page.table(pd.DataFrame(provenance["data"].items(), columns=["data", "SHA-256"]), "The data's checksums.")
+    return str(page.html())
+
+
+def save(result: Result, folder: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Path:
+    """Write report.html, result.json and model.toml into a folder, and return the report's path.
+
+    `options`, such as the seed, are recorded with the versions and the data's checksums.
+    """
+    if not isinstance(result, Result):
+        raise GreyboxError(f"save takes the result of fit, ModelCycle, validate, complete, compare or check; not {type(result).__name__}.")
+    content = document(result, options or {})
+    contents = {"report.html": _html(result, content["provenance"]), "result.json": to_json(content)}
+    write_all(Path(folder), contents | ({"model.toml": _MARK + content["model"]} if content["model"] else {}))
+    return Path(folder) / "report.html"
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and a polite kill until the block has ended."""
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handlers = {number: signal.signal(number, lambda received, _: caught.append(received)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    for received in caught[:1]:
+        signal.raise_signal(received)
+
+
+def write_all(folder: Path, contents: Mapping[str, str]) -> None:
+    """Every file is written in full beside the old ones before any of those is replaced."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if blocked := [name for name in contents if (folder / name).is_dir()]:
+            raise GreyboxError(f"{folder / blocked[0]}: this is a folder, so the file cannot be written.")
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
+            for name, text in contents.items():
+                with open(Path(staging) / name, "w", encoding="utf-8") as file:
+                    file.write(text)
+                    file.flush()
+                    os.fsync(file.fileno())
+            with _uninterrupted():
+                own = folder / "model.toml"
+                if own.name in contents and own.exists() and not own.read_bytes().startswith(_MARK.strip().encode()):
+                    own.rename(folder / fresh_name("model.toml.original", os.listdir(folder)))  # a person wrote that one
+                for name in contents:
+                    os.replace(Path(staging) / name, folder / name)
+    except OSError as error:
+        raise GreyboxError(f"{folder}: cannot write the results: {error.strerror}.") from None

@@ -1,0 +1,97 @@
+"""Figures of the search for a law, of an inversion and of a comparison."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ..comparison.critical_ratio import thresholds
+from ..comparison.result import Comparison
+from ..cycle.record import Iteration
+from ..cycle.rivals import is_plain, law_values
+from ..diagnosis.tracking import Tracking
+from ..discovery.additive import AdditiveModel
+from ..errors import GreyboxError
+from ..estimation.trajectory import Trajectory
+from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish
+
+
+def tracking(tracked: Tracking, ax: Axes | None) -> Axes:
+    ax, path = axes(ax), tracked._trajectory
+    values, sd = path[tracked.target], path.state_sd[tracked.state]
+    for run in np.unique(path.run):
+        own = path.run == run
+        ax.plot(path.time[own], values[own], color=MODEL, lw=1.2)
+        if path.run[-1] < 6:
+            band(ax, path.time[own], (values - 1.96 * sd)[own], (values + 1.96 * sd)[own], MODEL)
+    return finish(ax, tracked.fit.model._equations.time[0], tracked.target, f"{tracked.target}, tracked as a state")
+
+
+def dependence(model: AdditiveModel, variable: str | None, ax: Axes | None, iteration: Iteration | None = None) -> Axes:
+    ax, variable = axes(ax), variable or str(model.table["variable"].iloc[0])
+    table = model.partial_dependence(variable)
+    color = MODEL if variable in model.depends_on else FAINT
+    ax.plot(table["value"], table["effect"], color=color, label="additive model")
+    band(ax, table["value"], table["lower"], table["upper"], color)
+    chosen = iteration.chosen if iteration else None
+    if chosen and chosen._slot and is_plain(chosen) and not chosen._slot.rest.terms and chosen._slot.variable == variable:
+        at, mean = table["value"].to_numpy(), np.nanmean(law_values(chosen, Trajectory.of(chosen.fit)[variable]))
+        ax.plot(at, law_values(chosen, at) - mean, color=OTHER, label=chosen.name)
+    # One scale for every variable, so that a flat effect looks flat.
+    effects = np.concatenate([own[:, 1] for own in model._curves.values()])
+    if width := np.ptp(effects):
+        ax.set_ylim(effects.min() - 0.4 * width, effects.max() + 0.4 * width)
+    return finish(ax, variable, f"effect on {model.target}", f"partial dependence on {variable}")
+
+
+def laws(iteration: Iteration, ax: Axes | None) -> Axes:
+    curve = iteration.curve
+    if curve is None or curve._slot is None:
+        raise GreyboxError("No free curve was fitted in this round, so there is nothing to draw.")
+    ax, slot, table = axes(ax), curve._slot, curve._band
+    at = table["value"].to_numpy()
+    ax.plot(at, table["estimate"], color=MODEL, label="free curve")
+    band(ax, at, table["lower"], table["upper"], MODEL)
+    for tracked in iteration.trackings[:1]:
+        if tracked.target == curve.target and not slot.rest.terms:
+            dots(ax, tracked._trajectory[slot.variable], tracked._trajectory[curve.target], FAINT, label="tracked")
+    limits = ax.get_ylim()
+    shown = [c for c, _ in iteration._judged if c._slot and c._slot.key == slot.key and is_plain(c) and c._term and c._term.law]
+    shown.sort(key=lambda candidate: candidate is not iteration.chosen)
+    for candidate, color in zip(shown[: 1 + min(len(iteration.rivals), 3)], (OTHER, *RIVALS), strict=False):
+        values = law_values(candidate, at)
+        if slot.rest.terms:  # the other term holds a share of the scale or the level
+            estimate = table["estimate"].to_numpy()
+            values = values * np.nanmedian(estimate / values) if slot.rest.operator == "*" else values + np.nanmedian(estimate - values)
+        ax.plot(at, values, color=color, ls="-" if color == OTHER else "--", lw=1.4, label=candidate._term.title if candidate._term else "")
+    ax.set_ylim(*limits)
+    name = f"{'factor' if slot.rest.operator == '*' else 'part'} of {curve.target}" if slot.rest.terms else curve.target
+    return finish(ax, slot.variable, name, "laws against the free curve")
+
+
+def critical_ratio(comparison: Comparison, ax: Axes | None) -> Axes:
+    ax, (lower, upper) = axes(ax), np.minimum(comparison.interval, 1e300)
+    limits = thresholds(comparison.q)
+    right = max(2 * upper, 3)
+    for height, limit in enumerate(limits.values()):
+        for start, end, color, side in ((0, limit, OTHER, "simplified"), (limit, right, MODEL, "extended")):
+            ax.fill_between([start, end], height - 0.35, height + 0.35, color=color, alpha=0.2, lw=0, label=f"{side} is better" * (not height))
+        ax.plot([lower, upper], [height, height], "|-", color=DATA, lw=2, ms=10, clip_on=False)
+        ax.plot(min(comparison.rc, right), height, "o", color=DATA, clip_on=False)
+    ax.set_xscale("symlog", linthresh=1)
+    ax.set(xlim=(0, right), ylim=(1.5, -1.2))
+    ax.set_yticks(range(len(limits)), limits, rotation=90, va="center")
+    return finish(ax, "critical ratio", "", f"R_C with its {100 * (1 - comparison.alpha):g}% interval")
+
+
+def against_condition(residuals: pd.DataFrame, condition: str | None, kind: str | None, ax: Axes | None) -> Axes:
+    ax, conditions = axes(ax), list(residuals.columns[6:])
+    if condition not in (None, *conditions) or kind not in (None, *residuals["kind"]):
+        raise GreyboxError(f"The conditions are {conditions}, and the kinds of residual {list(residuals['kind'].unique())}.")
+    residuals = residuals if kind is None else residuals[residuals["kind"] == kind]
+    condition = condition or (conditions[0] if conditions else "row")
+    x = residuals[condition].to_numpy(dtype=float)
+    ax.axhline(0, color=FAINT, lw=0.8)
+    # Side by side, as every residual of a run has the same condition.
+    dots(ax, x - 0.01 * np.ptp(x), residuals["before"], OTHER, label="before")
+    dots(ax, x + 0.01 * np.ptp(x), residuals["after"], MODEL, label="after")
+    return finish(ax, condition, "residual", kind or "")
