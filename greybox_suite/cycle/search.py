@@ -171,7 +171,7 @@ def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate 
         slot = Slot(rest.less(len(rest.terms) - 1), last.arguments[0])
         if last.law:
             matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
-            return next(search.proposer.from_matches(slot, matches, best.fit), None)
+            return next(search.proposer.from_matches(slot, matches), None)
     model, left = written_in(best.fit.model, rest, {})
     fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
     relations = {name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define}

@@ -60,7 +60,7 @@ def try_law(search: Search, verdict: Verdict, suspect: str, law: str | Law, para
         choices = [(x,) for x in best] + [(x, z) for x in best for z in best if x != z]
     matches = proposer.matches(proposer.evidence(slot, tracked), choices, [law]) if isinstance(law, Law) else []
     for found in sorted(matches, key=lambda found: found.misfit)[:4]:
-        search.candidates += proposer.from_matches(Slot(slot.rest, found.arguments[0]), [found], search.fit)
+        search.candidates += proposer.from_matches(Slot(slot.rest, found.arguments[0]), [found])
     if not search.candidates:
         raise GreyboxError(f"The law for {suspect} cannot be fitted from the starts that were found. Give starts, as parameters={{...}}.")
     return len(search.candidates)

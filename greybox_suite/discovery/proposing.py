@@ -44,29 +44,29 @@ class Proposer:
             return Evidence(path, weights * path[rest.text], weights * values)
         return Evidence(path, weights, weights * (values - (path[rest.text] if rest.terms else 0)))
 
-    def _candidate(self, slot: Slot, term: Term, starts: Mapping[str, float], near: Fit) -> Candidate | None:
+    def _candidate(self, slot: Slot, term: Term, starts: Mapping[str, float]) -> Candidate | None:
         target = slot.rest.target
         try:
             model, relation = written_in(self.fit.model, slot.filled(term), starts)
         except GreyboxError:  # as where the target also sets an initial state, which cannot follow a state
             return None
-        # What the change does not touch starts where the nearest fit left it.
-        own = {name for other in relation.terms for name in (*other.names.values(), *other.scaling)}
-        fitted = attempt(near, model, [{name: value for name, value in near.estimates.items() if name not in own}])
+        fitted = attempt(self.fit, model)
         if fitted is None:
             return None
         relations = {name: r for name, r in self.relations.items() if name in model._equations.define} | {target: relation}
         new = relation.terms[min(slot.position, len(relation.terms) - 1)]
         return Candidate(relation.title, target, relation.text, variables_of(model, target), fitted, relations, slot, new)
 
-    def curve(self, slot: Slot, tracking: Tracking | None = None, near: Candidate | None = None, knots: int = KNOTS) -> Candidate | None:
-        """The slot filled by a free curve, starting from `near`'s, the tracked target or the present one."""
-        name = fresh_name(f"{slot.rest.target}_curve", slot.taken(self.fit.model))
-        if near:
-            return replace(self, path=Trajectory.of(near.fit))._curve(slot, name, knots, None, near.fit)
-        return self._curve(slot, name, knots, tracking, self.fit)
+    def beside(self, candidate: Candidate) -> tuple["Proposer", Slot]:
+        """For building on a candidate: a proposer at its fit, and its slot as it is written there."""
+        assert candidate._slot
+        relation = candidate._relations[candidate.target]
+        rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate._term))
+        return Proposer(candidate.fit, Trajectory.of(candidate.fit), candidate._relations, self.laws), replace(candidate._slot, rest=rest)
 
-    def _curve(self, slot: Slot, name: str, knots: int, tracking: Tracking | None, near: Fit) -> Candidate | None:
+    def curve(self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS) -> Candidate | None:
+        """The slot filled by a free curve, which starts from the tracked target or the present one."""
+        name = fresh_name(f"{slot.rest.target}_curve", slot.taken(self.fit.model))
         evidence = self.evidence(slot, tracking)
         curve = Curve(name, tuple(self.path.knots(slot.variable, knots)))
         design = evidence.weighted(curve.basis(evidence.points[slot.variable]).T).T
@@ -74,12 +74,12 @@ class Proposer:
             return None
         lengths = np.linalg.norm(design, axis=0) + 1e-300
         starts = np.linalg.lstsq(design / lengths, evidence.target, rcond=1e-9)[0] / lengths
-        return self._candidate(slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True)), near)
+        return self._candidate(slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True)))
 
-    def from_matches(self, slot: Slot, matches: Iterable[Match], near: Fit) -> Iterator[Candidate]:
+    def from_matches(self, slot: Slot, matches: Iterable[Match]) -> Iterator[Candidate]:
         taken = slot.taken(self.fit.model)
         for found in matches:
-            if candidate := self._candidate(slot, *law_term(found, slot.rest.target, taken), near):
+            if candidate := self._candidate(slot, *law_term(found, slot.rest.target, taken)):
                 yield candidate
 
     def matches(self, evidence: Evidence, choices: Sequence[tuple[str, ...]], laws: Sequence[Law] | None = None) -> list[Match]:
@@ -97,12 +97,12 @@ class Proposer:
         # Tracked values are worth far fewer independent points than there are rows.
         matches.sort(key=lambda found: 10 * math.log(found.misfit + 1e-300) + len(found.values))
         new = [found for found in matches[:count] if (slot.key, found.law, found.arguments) not in done]
-        return list(self.from_matches(slot, new, self.fit))
+        return list(self.from_matches(slot, new))
 
     def from_curve(self, curve: Candidate, count: int, to_beat: float) -> list[Candidate]:
         """The laws that promise most, refitted; and a finer curve, if the data asks for more than any law gives."""
-        assert curve._slot
-        slot, evidence, at_curve = curve._slot, *_around(curve)
+        near, slot = self.beside(curve)
+        evidence, at_curve = _around(curve, slot, near.path)
         penalty = math.log(curve.fit.n_obs)
         size = len(curve._term.scaling) if curve._term else 0
 
@@ -113,11 +113,11 @@ class Proposer:
         for found in sorted(self.matches(evidence, [(slot.variable,)]), key=promised)[:count]:
             if results and promised(found) > min(to_beat, *(result.score for result in results)) + _HOPELESS:
                 break
-            results += self.from_matches(slot, [found], curve.fit)
+            results += near.from_matches(slot, [found])
         best = max([curve, *results], key=lambda result: result.fit.loglik)
         left = at_curve - 2 * (best.fit.loglik - curve.fit.loglik)
         for knots in (9, 13) if special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3 else ():
-            finer = self.curve(slot, near=curve, knots=knots)
+            finer = near.curve(slot, knots=knots)
             if finer is None or finer.score >= curve.score:
                 break
             results.append(curve := finer)
@@ -140,16 +140,15 @@ class _Knots:
         return self.values if argument == self.variable else -self.values
 
 
-def _around(curve: Candidate) -> tuple[Evidence, float]:
+def _around(curve: Candidate, slot: Slot, path: Trajectory) -> tuple[Evidence, float]:
     """The raw data's likelihood near a fitted curve, as a sum of squares in a law's values at fine knots.
 
     This is inversion again: it scores a law almost as a refit would, at the cost of a small regression.
     Also returns the curve's own misfit.
     """
-    assert curve._slot and curve._term
-    variable, term, relation = curve._slot.variable, curve._term, curve._relations[curve.target]
-    rest = replace(relation, terms=tuple(other for other in relation.terms if other is not term))
-    knots = np.array(Trajectory.of(curve.fit).knots(variable, _FINE_KNOTS))
+    assert curve._term
+    variable, term, rest = slot.variable, curve._term, slot.rest
+    knots = np.array(path.knots(variable, _FINE_KNOTS))
     factor = rest.text if rest.terms and rest.operator == "*" else "1"
     found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen=term.scaling)
     slopes = without(found.others, found.columns[variable]) @ np.linalg.inv(found.curves[variable].basis(knots))

@@ -84,9 +84,9 @@ class Relation:
     def text(self) -> str:
         if self.operator == "+" or len(self.terms) < 2:
             return " + ".join(term.text for term in self.terms)
-        is_sum = [parse(term.text, self.target).operations[-1].value in ("+", "-") or term.text[0] == "-" for term in self.terms]
-        texts = [f"({term.text})" if bracket else term.text for term, bracket in zip(self.terms, is_sum, strict=True)]
-        return "*".join(texts).replace("*1/", "/")
+        texts = [term.text for term in sorted(self.terms, key=lambda term: not term.scaling)]
+        sums = {text for text in texts if parse(text, self.target).operations[-1].value in ("+", "-")}
+        return "*".join(f"({text})" if text in sums else text for text in texts).replace("*1/", "/")
 
     @property
     def title(self) -> str:
@@ -105,8 +105,10 @@ class Slot:
     position: int = 99
 
     @property
-    def key(self) -> tuple[str, str, str, str]:
-        return self.rest.target, self.variable, self.rest.text, self.rest.operator if self.rest.terms else ""
+    def key(self) -> tuple[str, ...]:
+        """Equal for the same place, whichever term holds the scale."""
+        others = (f"{self.rest.operator} {term.title} {term.arguments}" for term in self.rest.terms)
+        return self.rest.target, self.variable, *others
 
     def filled(self, term: Term) -> Relation:
         terms = self.rest.terms

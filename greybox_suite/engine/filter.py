@@ -164,9 +164,10 @@ class Filter:
         return f", where {', '.join(shown)}" if shown else ""
 
     def _error(self, section: str, name: str, problem: str, run: Run, point: str) -> NumericalError:
+        raised = "".join(f"{function.failures.pop()} " for function in self.equations.functions.values() if function.failures)
         return NumericalError(
             f'{self.equations.source}, [{section}] {name}: {problem} in run "{run.label}"{point}. '
-            "Check the equation's signs and divisions, and the starting values."
+            f"{raised}Check the equation's signs and divisions, and the starting values."
         )
 
     def _why_stuck(self, theta: np.ndarray, run: Run, stuck: planner.Stuck, limit: int) -> NumericalError:

@@ -279,7 +279,7 @@ def kernel_for(equations: Equations, stochastic: bool, robust: bool, zeros: tupl
     """
     key = (
         *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants")),
-        *(tuple(getattr(equations, part).items()) for part in ("curves", "initial", "diffusion", "noise")),
+        *(tuple(getattr(equations, part).items()) for part in ("curves", "functions", "initial", "diffusion", "noise")),
         tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
         *(tuple(equations.inputs), equations.hold, stochastic, robust, zeros),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -10,6 +10,8 @@ import casadi as ca
 from ..model.arithmetic import COMPARE, OPERATORS, SMALLEST, Functions
 from ..model.equations import Equations
 from ..model.expression import Expression
+from ..model.opaque import Opaque
+from .callback import Expansion
 
 
 def column(values: Sequence[Any]) -> Any:
@@ -30,6 +32,7 @@ class System:
         self.t = ca.SX.sym("t")
         self.theta = ca.SX.sym("theta", len(equations.parameters))
         self._clipped: list[Any] = []
+        self._callbacks: list[Expansion] = []  # CasADi does not keep them alive
         names = (*equations.states, *equations.inputs, *equations.parameters)
         symbols = ca.vertsplit(ca.vertcat(self.x, self.u, self.theta)) if names else []
         scope = equations.scope(dict(zip(names, symbols, strict=True)), self.t, self._functions())
@@ -83,11 +86,16 @@ class System:
         def log(value: Any) -> Any:
             return ca.log(ca.if_else(value < SMALLEST, SMALLEST, value) if follows_state(value) else value)
 
+        def opaque(function: Opaque, *arguments: Any) -> Any:
+            self._callbacks.append(Expansion(function, len(arguments)))
+            return self._callbacks[-1].expression(*arguments)
+
         return {
             **OPERATORS,
             **COMPARE,
             **{name: getattr(ca, name) for name in ("exp", "sin", "cos", "tan", "tanh", "atan")},
             "#": ca.SX,
+            "@": lambda function: partial(opaque, function),
             "^": power,
             "sqrt": lambda value: power(value, ca.SX(0.5)),
             "log": log,

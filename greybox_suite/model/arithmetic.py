@@ -1,6 +1,7 @@
 """The functions of the expression language, in numpy.
 
 They accept complex arguments and branch on the real part, so that a complex step gives exact derivatives.
+Beside the language's own names, "#" makes a number, "~" negates, and "@" adapts a user's Python function.
 """
 
 import operator
@@ -43,6 +44,7 @@ NUMPY: Functions = {
     **{symbol: _on_real_parts(compare) for symbol, compare in COMPARE.items()},
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh")},
     "#": np.float64,
+    "@": lambda opaque: opaque.on_arrays,
     "^": np.power,
     "atan": np.arctan,
     "abs": lambda x: x * np.sign(np.real(x)),

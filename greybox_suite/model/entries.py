@@ -9,6 +9,7 @@ from typing import Any
 from ..errors import ModelError, suggest
 from .curve import Curve
 from .expression import FUNCTIONS, Expression, parse
+from .opaque import Opaque
 
 
 @dataclass(frozen=True)
@@ -182,3 +183,15 @@ def file_options(entry: object, place: str) -> FileOptions:
         **{key: text(value, f"{place} {key}", choices.get(key, ())) for key, value in given.items()},
         missing=tuple(map(str, missing if isinstance(missing, list) else [missing])),
     )
+
+
+def functions(entry: object, place: str) -> dict[str, Opaque]:
+    if isinstance(entry, list):
+        raise ModelError(
+            f"{place}: the model calls the Python function(s) {', '.join(map(str, entry))}, which a file cannot hold. "
+            "Open it in Python, with Model.load(path, functions={name: function})."
+        )
+    for name, function in table(entry, place).items():
+        if not callable(function) or name in FUNCTIONS:
+            raise ModelError(f"{place}, {name}: expected a Python function, under a name that is not built in.")
+    return {name: Opaque(name, function) for name, function in table(entry, place).items()}

@@ -12,7 +12,7 @@ from .arithmetic import Functions
 from .entries import Initial, Parameter
 from .expression import FUNCTIONS, Expression, parse
 
-SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold")
+SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "functions")
 TABLES = (
     *("drift", "define", "observe", "parameters", "constants"),
     *("curves", "initial", "diffusion", "noise", "files"),
@@ -99,6 +99,7 @@ class Equations:
         self.run = entries.names(keys["run"], f"{source}, run") if "run" in keys else ()
         self.hold = setting("hold", ("zero", "linear")) or "zero"
         self.inputs = entries.inputs(keys.get("inputs", []), f"{source}, inputs")
+        self.functions = entries.functions(keys.get("functions", {}), f"{source}, functions")
         self.files = entries.file_options(keys.get("files", {}), f"{source}, [files]")
         self.start_time = keys.get("start_time")
         if self.start_time is not None and not hasattr(self.start_time, "year"):
@@ -197,10 +198,10 @@ class Equations:
                     raise ModelError(f'{place}: "{name}" is also listed under {self.names[name]}. Keep one.')
                 self.names[name] = group
         for place, expression in self._placed():
-            for call in expression.calls:
+            for call in (call for call in expression.calls if call.value not in self.functions):
                 if call.value not in self.curves:
-                    hint = suggest(call.value, [*FUNCTIONS, *self.curves])
-                    hint = hint or f" The functions are: {', '.join([*FUNCTIONS, *self.curves])}."
+                    known = [*FUNCTIONS, *self.curves, *self.functions]
+                    hint = suggest(call.value, known) or f" The functions are: {', '.join(known)}."
                     raise ModelError(f'{place}: unknown function "{call.value}".{hint}')
                 if call.arguments != 1:
                     raise ModelError(f"{place}: the curve {call.value}() takes one argument.")
@@ -224,7 +225,7 @@ class Scope(dict[str, Any]):
         numbers = {"pi": math.pi, **equations.constants}
         super().__init__({"t": time} | {name: functions["#"](value) for name, value in numbers.items()})
         self.update(dict.fromkeys(equations.unused, functions["#"](math.nan)) | dict(values))
-        self.functions = dict(functions)
+        self.functions = functions | {name: functions["@"](own) for name, own in equations.functions.items()}
         for name, curve in equations.curves.items():
             self.functions[name] = lambda x, curve=curve: curve.value(
                 x, [self[coefficient] for coefficient in curve.coefficients], functions["max"]

@@ -1,10 +1,9 @@
 """The Model: an immutable set of equations, and its TOML file."""
 
-import copy
 import math
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,6 +18,8 @@ from .equations import SETTINGS, TABLES, Equations
 
 class Model(Summarised):
     """A static, ODE or SDE model. The keyword arguments are the keys of a model file.
+
+    `functions` maps further names to Python functions of floats, which the equations may then call.
 
     >>> Model(drift={"x": "-k*x"}, observe={"y": "x"}, parameters={"k": 0.5}).states
     ('x',)
@@ -41,8 +42,8 @@ class Model(Summarised):
         return model
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Model":
-        """Read a model file. Its expressions are parsed, never executed."""
+    def load(cls, path: str | os.PathLike[str], functions: Mapping[str, Callable[..., float]] | None = None) -> "Model":
+        """Read a model file. Its expressions are parsed, never executed; only you can supply `functions`."""
         path = Path(path)
         try:
             content = path.read_bytes()
@@ -51,7 +52,8 @@ class Model(Summarised):
             raise ModelError(f"{path}: cannot read the model file: {error.strerror}.") from None
         except UnicodeDecodeError:
             raise ModelError(f"{path.name}: a model file is TOML text, saved as UTF-8.") from None
-        return cls._build({"name": path.stem, **_read_toml(text, path.name)}, path.name)
+        supplied = {"functions": functions} if functions else {}
+        return cls._build({"name": path.stem, **_read_toml(text, path.name), **supplied}, path.name)
 
     @classmethod
     def from_toml(cls, text: str) -> "Model":
@@ -99,11 +101,13 @@ class Model(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """The model's keys, as `Model(**keys)` takes them."""
         order = [key for key in SETTINGS + TABLES if key != "format" and self._keys.get(key, {}) != {}]
-        return {key: copy.deepcopy(self._keys[key]) for key in order}
+        return {key: _plain(self._keys[key]) for key in order}
 
     def to_toml(self) -> str:
         """The text of the model's file."""
         keys = {"format": FORMAT, **self.to_dict()}
+        if "functions" in keys:
+            keys["functions"] = list(keys["functions"])
         tables = {key: keys.pop(key) for key in TABLES if isinstance(keys.get(key), dict)}
         blocks = [_toml_lines(keys), *(f"[{key}]\n{_toml_lines(table)}" for key, table in tables.items())]
         return "\n".join(blocks)
