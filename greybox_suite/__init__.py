@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._parallel import parallel
     from .comparison.comparing import compare
     from .comparison.critical_ratio import critical_ratio_interval
     from .comparison.result import Comparison
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 # Each name is imported when first used, so that the command line starts at once.
 _HOMES = {
+    "_parallel": ["parallel"],
     "comparison.comparing": ["compare"],
     "comparison.critical_ratio": ["critical_ratio_interval"],
     "comparison.result": ["Comparison"],
@@ -91,6 +93,7 @@ __all__ = [
     "falsify",
     "fit",
     "load",
+    "parallel",
     "pinpoint",
     "plan_comparison",
     "save",

@@ -24,6 +24,8 @@ DataFiles = Annotated[list[Path], typer.Argument(metavar="DATA...", help="Data f
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, alone on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for report.html, result.json and model.toml.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of everything random.")]
+Jobs = Annotated[int, typer.Option(metavar="N", help="Processes for starts, candidates and replicates; -1 is every core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Do that work on this Dask cluster.")]
 Robust = Annotated[bool, typer.Option("--robust", help="Use the outlier-resistant likelihood.")]
 Conditions = Annotated[
     list[str] | None,
@@ -48,7 +50,7 @@ def _options(
 
 
 @app.command()
-def demo(context: typer.Context, out: Out = Path("greybox-demo"), as_json: Json = False, seed: Seed = 0) -> None:
+def demo(context: typer.Context, out: Out = Path("greybox-demo"), as_json: Json = False, jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0) -> None:
     """Write a simulated bioreactor example, and run the cycle on it.
 
     Example: greybox demo --out my-demo
@@ -98,7 +100,7 @@ def fit(
     verify: Annotated[bool, typer.Option("--verify", help="Confirm the likelihood with the reference filter.")] = False,
     out: Out = None,
     as_json: Json = False,
-    seed: Seed = 0,
+    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
 ) -> None:
     """Estimate the parameters.
 
@@ -138,7 +140,7 @@ def cycle(
     robust: Robust = False,
     out: Out = None,
     as_json: Json = False,
-    seed: Seed = 0,
+    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
 ) -> None:
     """Test the model, find where it is wrong, and improve it.
 
@@ -166,7 +168,7 @@ def validate(
     as_given: Annotated[bool, typer.Option("--as-given", help="Test the model at its starting values, on new data.")] = False,
     out: Out = None,
     as_json: Json = False,
-    seed: Seed = 0,
+    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
 ) -> None:
     """Test whether the operating conditions can improve the model.
 
@@ -191,7 +193,7 @@ def complete(
     folds: Annotated[int, typer.Option(metavar="N", help="Cross-validate, leaving out whole runs.")] = 0,
     out: Out = None,
     as_json: Json = False,
-    seed: Seed = 0,
+    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
 ) -> None:
     """Find how the parameters depend on the conditions, and the shape of unknown curves.
 
@@ -211,7 +213,7 @@ def compare(
     alpha: Annotated[float, typer.Option(metavar="A", help="The interval has the confidence 1 - A.")] = 0.1,
     out: Out = None,
     as_json: Json = False,
-    seed: Seed = 0,
+    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
 ) -> None:
     """Decide between a simplified and an extended model.
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._parallel import parallel
 from ..errors import GreyboxError
 
 _SEVERAL = ("--holdout", "--conditions", "--vary", "--runs", "--candidates")
@@ -53,10 +54,10 @@ def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any
     from ..report.saving import document, save, to_json
 
     out, as_json = options["out"], options["as_json"]
-    recorded = {name: [str(v) for v in value] if isinstance(value, list | tuple) else str(value) if isinstance(value, Path) else value for name, value in options.items() if name not in ("out", "as_json") and value not in (None, [], ())}
+    recorded = {name: [str(v) for v in value] if isinstance(value, list | tuple) else str(value) if isinstance(value, Path) else value for name, value in options.items() if name not in ("out", "as_json", "jobs", "scheduler") and value not in (None, [], ())}
     if out:
         _require_writable(Path(out))
-    with _progress() as progress:
+    with parallel(options.get("jobs", 1), options.get("scheduler")), _progress() as progress:
         result = analysis(progress)
         text = to_json(document(result, recorded)) if as_json else result.summary()
     # Printed first, so that a full disk does not lose a long analysis.

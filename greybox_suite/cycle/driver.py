@@ -20,7 +20,8 @@ from .criteria import Criteria, Verdict, falsify
 from .pruning import prune
 from .record import Change, CycleResult, Iteration
 from .rivals import support
-from .round import Round, Settings
+from .round import Round
+from .search import Settings
 from .supplied import offered_models, try_law
 
 

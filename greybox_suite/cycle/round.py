@@ -18,18 +18,9 @@ from .acceptance import Judge
 from .criteria import Criteria, Verdict, falsify
 from .record import Iteration
 from .rivals import rivals
-from .search import Search, revisit
+from .search import Search, Settings, revisit
 
 _MOST_JUDGED = 8
-
-
-@dataclass(frozen=True)
-class Settings:
-    holdout: tuple[Run, ...] | None
-    criteria: Criteria
-    laws: Sequence[Law]
-    seed: int
-    progress: Progress
 
 
 @dataclass(frozen=True)
@@ -45,7 +36,7 @@ class Outcome:
 class Round:
     def __init__(self, verdict: Verdict, relations: Mapping[str, Relation], settings: Settings) -> None:
         self.verdict, self.settings = verdict, settings
-        self.search = Search(verdict.residuals.fit, relations, settings.laws, settings.criteria.alpha, settings.progress)
+        self.search = Search(verdict.residuals.fit, relations, settings)
         self.objections: dict[Candidate, str | None] = {}
         self.outcome: Outcome | None = None
 
@@ -80,7 +71,7 @@ class Round:
 
     def _follow_through(self, chosen: Candidate) -> Outcome:
         settings = self.settings
-        final, notes = revisit(chosen, settings.laws, settings.criteria.alpha, settings.progress)
+        final, notes = revisit(chosen, settings)
         settings.progress(f"testing the model with {chosen.target} = {chosen.expression}")
         fit = refit(final.fit, starts=[{}, final.fit._spread_levels()], precision=FINE)
         if objection := self.objections[chosen]:
@@ -95,11 +86,7 @@ class Round:
         chosen = outcome.chosen if outcome else None
         lead = chosen or next(iter(ranked), None)
         tracked = search.tracking(lead.target) if lead and lead._term else next(iter(search.trackings), None)
-        additive = None
-        if tracked and tracked.confirmed:
-            self.settings.progress(f"additive model of {tracked.target}")
-            with contextlib.suppress(GreyboxError):  # too few rows, or nothing that varies
-                additive = additive_model(tracked, seed=self.settings.seed)
+        additive = search.additive(tracked.target) if tracked else None
         curves = [c for c in ranked if c._term and c._term.curve and c._slot and lead and lead._slot and c._slot.key == lead._slot.key]
         judged = tuple((c, "accepted" if c is chosen else self.objections.get(c) or "") for c in ranked)
         trackings = tuple(sorted(search.trackings, key=lambda other: other is not tracked))

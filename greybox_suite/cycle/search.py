@@ -1,9 +1,13 @@
 """One round's search: where to look, what to try there, and a second look at earlier laws."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from .._display import Progress
+from .._display import Progress, in_words
+from .._parallel import each
+from ..data.runs import Run
+from ..discovery.additive import AdditiveModel, additive_model
 from ..diagnosis.tracking import Tracking, track
 from ..discovery.candidates import Candidate, attempt, variables_of
 from ..discovery.lags import lag_candidates
@@ -14,18 +18,29 @@ from ..errors import GreyboxError
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..inversion.screening import screen
-from .criteria import Verdict
+from .criteria import Criteria, Verdict
 
 _FIRST_PAIRS, _WIDER_PAIRS = 3, 5
 _LAWS = 6  # refitted for the best curve; half as many for its close rivals
 
 
+@dataclass(frozen=True)
+class Settings:
+    holdout: tuple[Run, ...] | None
+    criteria: Criteria
+    laws: Sequence[Law]
+    seed: int
+    progress: Progress
+
+
 class Search:
     """Collects `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms."""
 
-    def __init__(self, fit: Fit, relations: Mapping[str, Relation], laws: Sequence[Law], alpha: float, progress: Progress) -> None:
-        self.fit, self.relations, self.alpha, self.progress = fit, relations, alpha, progress
-        self.proposer = Proposer(fit, Trajectory.of(fit), relations, laws)
+    def __init__(self, fit: Fit, relations: Mapping[str, Relation], settings: Settings) -> None:
+        self.fit, self.relations = fit, relations
+        self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
+        self.proposer = Proposer(fit, Trajectory.of(fit), relations, settings.laws)
+        self._additive: dict[str, AdditiveModel | None] = {}
         self.candidates: list[Candidate] = []
         self.pairs: list[tuple[str, str]] = []
         self._trackings: dict[str, Tracking | None] = {}
@@ -49,13 +64,23 @@ class Search:
                 self._trackings[target] = None
         return self._trackings.get(target)
 
+    def additive(self, target: str) -> AdditiveModel | None:
+        """Of the tracked target, if that is confirmed."""
+        if target not in self._additive:
+            self._additive[target], tracked = None, self.tracking(target)
+            if tracked and tracked.confirmed:
+                self.progress(f"additive model of {target}")
+                with contextlib.suppress(GreyboxError):  # too few rows, or nothing that varies
+                    self._additive[target] = additive_model(tracked, seed=self.seed)
+        return self._additive[target]
+
     def choose_pairs(self, verdict: Verdict, suspect: str | None) -> None:
         """Order the pairs of target and variable by the screening, favouring the deficient states' terms."""
         table = verdict.screening.table
         if suspect:
             table = table[table["target"] == suspect] if suspect in set(table["target"]) else screen(self.fit, terms=[suspect]).table
         # A law's scale that varies is a further factor of the term that the law stands for.
-        owners = {name: r.target for r in self.relations.values() for term in r.terms for name in (*term.scaling, *term.intercept)}
+        owners = {name: r.target for r in self.relations.values() for term in r.terms for name in term.linear}
         strengths: dict[tuple[str, str], float] = {}
         for row in table.itertuples():
             pair = (row.target if suspect else owners.get(row.target, row.target), row.variable)
@@ -81,12 +106,13 @@ class Search:
 
     def explore(self, slots: Sequence[Slot]) -> None:
         """A free curve in each slot; then laws where the curve did best."""
-        for slot in slots:
-            if slot.key not in self._curves:
-                self.progress(f"fitting {slot.rest.target} as a free curve in {slot.variable}")
-                tracked = self._trackings.get(slot.rest.target)
-                self._curves[slot.key] = curve = self.proposer.curve(slot, tracked if tracked and tracked.confirmed else None)
-                self.candidates += filter(None, [curve])
+        new = [slot for slot in {slot.key: slot for slot in slots}.values() if slot.key not in self._curves]
+        if new:
+            self.progress(f"fitting free curves: {in_words(dict.fromkeys(f'{s.rest.target} in {s.variable}' for s in new))}")
+        proposer, tracked = self.proposer, {own.target: own for own in self.trackings if own.confirmed}
+        for slot, curve in zip(new, each(lambda slot: proposer.curve(slot, tracked.get(slot.rest.target)), new), strict=True):
+            self._curves[slot.key] = curve
+            self.candidates += filter(None, [curve])
         curves = self.curves
         for rank, curve in enumerate(curves[:4]):
             gain, behind = curves[0].fit.loglik - self.fit.loglik, (curve.score - curves[0].score) / 2
@@ -102,9 +128,10 @@ class Search:
         self.explore([slot for pair in pairs for slot in self.slots(*pair)])
 
     def begin(self) -> None:
-        if self.pairs:
-            self.tracking(self.pairs[0][0])
-        self._explore_pairs(self.pairs[:_FIRST_PAIRS])
+        pairs = self.pairs[:_FIRST_PAIRS]
+        if pairs and (additive := self.additive(pairs[0][0])):
+            pairs += [(additive.target, variable) for variable in additive.depends_on[:2]]
+        self._explore_pairs(pairs)
         for curve in self.curves[:1]:
             self._from_tracking(curve, 2, in_two=False)
 
@@ -137,7 +164,7 @@ class Search:
         self.candidates += self.proposer.from_tracking(slot, tracked, choices, count, done)
 
 
-def revisit(best: Candidate, laws: Sequence[Law], alpha: float, progress: Progress) -> tuple[Candidate, list[str]]:
+def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
     """Earlier laws were chosen while the new one was missing, so each is dropped or chosen again."""
     notes = []
     earlier = [(r.target, term.arguments) for r in best._relations.values() for term in r.terms if term is not best._term and (term.law or term.curve)]
@@ -146,20 +173,21 @@ def revisit(best: Candidate, laws: Sequence[Law], alpha: float, progress: Progre
         position = next((i for i, term in enumerate(relation.terms) if term.arguments == arguments), None) if relation else None
         if relation is None or position is None:
             continue
-        progress(f"looking again at {target} in {arguments[0]}")
+        settings.progress(f"looking again at {target} in {arguments[0]}")
         rest, was = relation.less(position), relation.terms[position].title
-        search = Search(best.fit, best._relations, laws, alpha, progress)
+        search = Search(best.fit, best._relations, settings)
         if (dropped := _without_term(best, rest, search)) and dropped.score < best.score:
             best = dropped
             notes.append(f"The {was} law of {target} in {arguments[0]} no longer earned its place, and was dropped.")
             continue
-        if len(arguments) == 1:
-            search.explore([Slot(rest, arguments[0], position)])
+        # A law in two variables may only have stood in for what the new term now explains.
+        singly = arguments[0].split("/") if len(arguments) == 1 else arguments
+        search.explore([Slot(rest, variable.removeprefix("-"), position) for variable in singly])
         better = min(search.candidates, key=lambda candidate: candidate.score, default=best)
         if better.score < best.score - 1 and better._term and not better.flaw:
             best = better
-            if better._term.title != was:
-                notes.append(f"With this change, {better._term.title} suits {target} in {arguments[0]} better than {was}.")
+            if (better._term.title, better._term.arguments) != (was, arguments):
+                notes.append(f"With this change, {better._term.title} in {better._term.arguments[0]} suits {target} better than {was} in {in_words(arguments)}.")
     return best, notes
 
 
@@ -171,7 +199,7 @@ def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate 
         slot = Slot(rest.less(len(rest.terms) - 1), last.arguments[0])
         if last.law:
             matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
-            return next(search.proposer.from_matches(slot, matches), None)
+            return next(iter(search.proposer.from_matches(slot, matches)), None)
     model, left = written_in(best.fit.model, rest, {})
     fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
     relations = {name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define}

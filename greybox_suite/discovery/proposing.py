@@ -1,13 +1,14 @@
 """Laws proposed for one place in a model, held against a free curve that is fitted inside the filter."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .._parallel import each
 from ..diagnosis.tracking import Tracking
 from ..errors import GreyboxError
 from ..estimation.linearised import without
@@ -76,11 +77,10 @@ class Proposer:
         starts = np.linalg.lstsq(design / lengths, evidence.target, rcond=1e-9)[0] / lengths
         return self._candidate(slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True)))
 
-    def from_matches(self, slot: Slot, matches: Iterable[Match]) -> Iterator[Candidate]:
+    def from_matches(self, slot: Slot, matches: Iterable[Match]) -> list[Candidate]:
         taken = slot.taken(self.fit.model)
-        for found in matches:
-            if candidate := self._candidate(slot, *law_term(found, slot.rest.target, taken)):
-                yield candidate
+        terms = [law_term(found, slot.rest.target, taken) for found in matches]
+        return list(filter(None, each(lambda term: self._candidate(slot, *term), terms)))
 
     def matches(self, evidence: Evidence, choices: Sequence[tuple[str, ...]], laws: Sequence[Law] | None = None) -> list[Match]:
         """Every law on every choice of as many variables. A variable that is never positive is turned round."""
@@ -95,9 +95,9 @@ class Proposer:
         """The laws that follow the tracked target best, refitted."""
         matches = self.matches(self.evidence(slot, tracking), choices)
         # Tracked values are worth far fewer independent points than there are rows.
-        matches.sort(key=lambda found: 10 * math.log(found.misfit + 1e-300) + len(found.values))
-        new = [found for found in matches[:count] if (slot.key, found.law, found.arguments) not in done]
-        return list(self.from_matches(slot, new))
+        matches.sort(key=lambda found: round(10 * math.log(found.misfit + 1e-300), 5) + len(found.values))
+        new = [found for found in _distinct(matches)[:count] if (slot.key, found.law, found.arguments) not in done]
+        return self.from_matches(slot, new)
 
     def from_curve(self, curve: Candidate, count: int, to_beat: float) -> list[Candidate]:
         """The laws that promise most, refitted; and a finer curve, if the data asks for more than any law gives."""
@@ -107,13 +107,12 @@ class Proposer:
         size = len(curve._term.scaling) if curve._term else 0
 
         def promised(found: Match) -> float:
-            return curve.score + found.misfit - at_curve + penalty * (len(found.values) - size)
+            return curve.score + round(found.misfit - at_curve, 4) + penalty * (len(found.values) - size)
 
-        results: list[Candidate] = []
-        for found in sorted(self.matches(evidence, [(slot.variable,)]), key=promised)[:count]:
-            if results and promised(found) > min(to_beat, *(result.score for result in results)) + _HOPELESS:
-                break
-            results += near.from_matches(slot, [found])
+        ranked = _distinct(sorted(self.matches(evidence, [(slot.variable,)]), key=promised))[:count]
+        results = near.from_matches(slot, ranked[:2])
+        limit = min([to_beat, *(result.score for result in results)]) + _HOPELESS
+        results += near.from_matches(slot, [found for found in ranked[2:] if promised(found) < limit])
         best = max([curve, *results], key=lambda result: result.fit.loglik)
         left = at_curve - 2 * (best.fit.loglik - curve.fit.loglik)
         for knots in (9, 13) if special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3 else ():
@@ -122,6 +121,15 @@ class Proposer:
                 break
             results.append(curve := finer)
         return results
+
+
+def _distinct(matches: list[Match]) -> list[Match]:
+    """Two laws with the same misfit are one law in other words, as |x|^n and x^n are for a positive x."""
+    kept: list[Match] = []
+    for found in matches:
+        if not any(math.isclose(found.misfit, other.misfit, rel_tol=1e-7) for other in kept):
+            kept.append(found)
+    return kept
 
 
 def _negated(argument: str) -> str:

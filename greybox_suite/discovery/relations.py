@@ -50,6 +50,11 @@ class Term:
         return list(self.curve.coefficients) if self.curve else []
 
     @property
+    def linear(self) -> list[str]:
+        """The model's parameters that enter the term linearly."""
+        return [self.names[name] for name in self.law._structure[0] if name in self.names] if self.law else self.scaling
+
+    @property
     def intercept(self) -> list[str]:
         if self.law and self.law._structure[1] in self.names:
             return [self.names[str(self.law._structure[1])]]

@@ -10,7 +10,8 @@ from ..data.runs import Run
 from ..errors import NumericalError
 from ..model.equations import Equations
 from . import planner
-from .exact import discretise
+from .dense import DenseDerivatives
+from .exact import accumulated_noise, discretise
 from .grid import Grid
 from .kernel import kernel_for
 from .sweep import Sweep
@@ -32,19 +33,24 @@ def _unpacked(results: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[s
 
 
 def _beside(theta: np.ndarray, *columns: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.broadcast_to(theta, (len(columns[0]), len(theta))), *columns])
+    blocks = [np.empty((len(columns[0]), len(theta))), *(part[:, None] if part.ndim == 1 else part for part in columns)]
+    blocks[0][:] = theta
+    return np.concatenate(blocks, axis=1)
 
 
 class Filter:
     """`theta` is one run's parameters in the model's order, with those marked `squared` as variances."""
 
     def __init__(self, equations: Equations, stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()) -> None:
-        self.equations = equations
+        self.equations, self._recipe = equations, (equations, stochastic, robust, zeros)
         self.kernel = kernel_for(equations, stochastic, robust, zeros)
         self.squared = np.array(self.kernel.system.squared, dtype=bool)
         self.random = np.array(self.kernel.system.random, dtype=int)
         self.integrates = bool(equations.states) and not self.kernel.system.exact
         self._lower = np.tril_indices(len(self.random))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Filter, self._recipe  # another process builds its own kernel, once
 
     def pack(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """A carry, from a mean and the random states' covariance."""
@@ -66,7 +72,7 @@ class Filter:
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():
             interval = run.time[np.argmax(run.time > run.time[0])] - run.time[0]
-            noise = discretise(jacobian, diffusion, np.array([interval]))[0, :, 3]
+            noise = accumulated_noise(jacobian, diffusion, np.array([interval]))[0]
             covariance = np.where(np.outer(free, free), noise, covariance)
         return self.pack(mean[0], covariance[:, self.random][:, :, self.random]).ravel()
 
@@ -103,9 +109,24 @@ class Filter:
         _, _, jacobian, diffusion = self._beginning(theta, steps[first, 0], inputs[first], derivatives)
         return discretise(jacobian, diffusion, steps[first, 1]).reshape(len(first), -1)[which.ravel()]
 
+    def _dense_derivatives(self, theta: np.ndarray, grid: Grid, carry: np.ndarray) -> np.ndarray:
+        kernel, (sweep, shapes) = self.kernel, self.kernel.details
+        derivatives, carry, results = DenseDerivatives(kernel, carry), carry[: kernel.n_carry].copy(), []
+        for steps in np.array_split(grid.steps, 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000):
+            rows, matrices = _beside(theta, steps), self._matrices(theta, steps, True) if kernel.system.exact else None
+            given = rows if matrices is None else np.hstack([rows, matrices[:, : 4 * kernel.n_states**2]])
+            try:
+                results.append(derivatives(rows, _unpacked(sweep(given, carry), shapes), matrices))
+            except np.linalg.LinAlgError:
+                return np.full((len(grid.steps), (1 + len(theta)) * 2 * kernel.n_outputs), np.nan)
+        return np.concatenate(results)
+
     def innovations(self, theta: np.ndarray, grid: Grid, derivatives: bool = False) -> Innovations:
-        sweep = self.kernel.derivatives if derivatives else self.kernel.values
-        results = self._sweep(sweep, theta, grid, self.start(theta, grid.run, derivatives), derivatives)
+        carry = self.start(theta, grid.run, derivatives)
+        if derivatives and self.kernel.is_large:
+            results = self._dense_derivatives(theta, grid, carry)
+        else:
+            results = self._sweep(self.kernel.derivatives if derivatives else self.kernel.values, theta, grid, carry, derivatives)
         results = results[grid.arrivals].reshape(len(grid.arrivals), -1, 2, self.kernel.n_outputs)
         present = results.transpose(0, 3, 2, 1)[grid.run.present]
         return Innovations(present[:, 0, 0], present[:, 1, 0], present[:, 0, 1:], present[:, 1, 1:])

@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from .system import System
 
 # RODAS of Hairer and Wanner: a Rosenbrock method of order 4, L-stable and stiffly accurate.
-_GAMMA = 0.25
+GAMMA = 0.25
 _NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 _LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -39,18 +39,18 @@ def _exponential_series() -> list[list[float]]:
     Without a constant term each vanishes for a very fast mode, which makes the step L-stable.
     """
     powers = np.arange(1, 5)
-    derivatives = [[math.prod(range(k, k + order)) * _GAMMA**order for k in powers] for order in range(4)]
+    derivatives = [[math.prod(range(k, k + order)) * GAMMA**order for k in powers] for order in range(4)]
     exponential = Polynomial([0, *np.linalg.solve(derivatives, np.ones(4))])
 
     def over_z(series: Polynomial) -> Polynomial:
-        return (series - 1) * Polynomial([0, _GAMMA]) // Polynomial([-1, 1])
+        return (series - 1) * Polynomial([0, GAMMA]) // Polynomial([-1, 1])
 
     first = over_z(exponential)
     second = math.sqrt(3) * (first - 2 * over_z(first))
     return [series.coef[1:].tolist() for series in (exponential, first, second)]
 
 
-_SERIES = _exponential_series()
+SERIES = _exponential_series()
 
 
 def _solver(matrix: Any) -> Callable[[Any], Any]:
@@ -73,13 +73,13 @@ def mean_step(system: System, x: Any, t: Any, h: Any, u: Any, slope: Any) -> Any
     """The state at t + h, with the inputs at u + slope*(time - t)."""
     in_time = ca.jacobian(system.drift, system.t) + ca.mtimes(ca.jacobian(system.drift, system.u), slope)
     jacobian, in_time = system.at([system.jacobian, in_time], x, u, t)
-    solve = _solver(ca.SX.eye(x.numel()) - _GAMMA * h * jacobian)
+    solve = _solver(ca.SX.eye(x.numel()) - GAMMA * h * jacobian)
     stages: list[Any] = []
     for node, time_weight, a, c in zip(_NODES, _TIME_WEIGHTS, _STATE_WEIGHTS, _STAGE_WEIGHTS, strict=True):
         point = x + sum(weight * stage for weight, stage in zip(a, stages, strict=True))
         (rate,) = system.at([system.drift], point, u + slope * (node * h), t + node * h)
-        earlier = sum((_GAMMA * weight) * stage for weight, stage in zip(c, stages, strict=True))
-        stages.append(solve((_GAMMA * h) * (rate + (time_weight * h) * in_time) + earlier))
+        earlier = sum((GAMMA * weight) * stage for weight, stage in zip(c, stages, strict=True))
+        stages.append(solve((GAMMA * h) * (rate + (time_weight * h) * in_time) + earlier))
     return point + stages[-1]
 
 
@@ -91,9 +91,9 @@ def covariance_step(system: System, x: Any, t: Any, h: Any, u: Any) -> tuple[Any
     random = system.random
     jacobian, variance = system.at([system.jacobian[random, random], system.diffusion_variance[random]], x, u, t)
     identity = ca.SX.eye(len(random))
-    powers = [_solver(identity - _GAMMA * h * jacobian)(identity)]
+    powers = [_solver(identity - GAMMA * h * jacobian)(identity)]
     for _ in range(3):
         powers.append(ca.mtimes(powers[-1], powers[0]))
-    transition, *moments = (sum(c * power for c, power in zip(series, powers, strict=True)) for series in _SERIES)
+    transition, *moments = (sum(c * power for c, power in zip(series, powers, strict=True)) for series in SERIES)
     spread = ca.diag(ca.sparsify(h * variance))
     return transition, sum(ca.mtimes([moment, spread, moment.T]) for moment in moments)

@@ -12,7 +12,7 @@ import casadi as ca
 
 from ..model.equations import Equations
 from .integrator import covariance_step, mean_step
-from .sweep import Sweep, dense
+from .sweep import Jacobians, Sweep, dense
 from .system import System, column
 
 OUTLIER_LIMIT = 2.5  # standard deviations; past it the resistant likelihood has power-law tails
@@ -69,13 +69,21 @@ class Kernel:
         total = ca.mtimes([transition, covariance, transition.T]) + noise
         return _Moments(mean, ca.tril2symm(ca.tril(total)))
 
+    def _mean_step(self, x: Any, t: Any, h: Any, u: Any) -> Any:
+        # A step of no length must not meet the drift, which may be undefined there.
+        return ca.if_else(h > 0, mean_step(self.system, x, t, h, u, self._step["slope"]), x)
+
+    def _offsets(self) -> list[Any]:
+        """A linear model's drift at the zero state, at both ends of the step."""
+        step, system, zero = self._step, self.system, ca.SX.zeros(self.n_states)
+        return [system.at([system.drift], zero, step["u"] + step["slope"] * h, step["t"] + h)[0] for h in (0, step["h"])]
+
     def _integrate(self, state: _Moments, offset: Any, h: Any) -> tuple[_Moments, Any]:
         step, system = self._step, self.system
         if not self.n_states:
             return state, ca.SX(0, 0)
         t, u = step["t"] + offset, step["u"] + step["slope"] * offset
-        # A step of no length must not meet the drift, which may be undefined there.
-        mean = ca.if_else(h > 0, mean_step(system, state.mean, t, h, u, step["slope"]), state.mean)
+        mean = self._mean_step(state.mean, t, h, u)
         if not self.n_random:
             return _Moments(mean, state.covariance), ca.SX(0, 0)
         middle = (state.mean + mean) / 2
@@ -83,12 +91,9 @@ class Kernel:
         return self._spread(mean, state.covariance, transition, noise), transition
 
     def _jump(self) -> tuple[_Moments, Any]:
-        step, system, n = self._step, self.system, self.n_states
+        system, n = self.system, self.n_states
         transition, first, second, noise = (ca.reshape(m, n, n).T for m in ca.vertsplit(self._given, n * n))
-        begin, end = (
-            system.at([system.drift], ca.SX.zeros(n), step["u"] + step["slope"] * h, step["t"] + h)[0]
-            for h in (0, step["h"])
-        )
+        begin, end = self._offsets()
         mean = ca.mtimes(transition, self._state.mean) + ca.mtimes(first, begin)
         if system.linear_hold or ca.depends_on(system.drift, system.t):
             mean += ca.mtimes(second, end - begin)
@@ -143,8 +148,8 @@ class Kernel:
         return before, transition, self._update(before)
 
     def _sweep(self, results: list[Any], update: _Update | None = None) -> Sweep:
-        carry = (self._carry, self._packed((update or self._filtered[2]).after))
-        return Sweep(ca.vertcat(self._row, self._given), dense(results), carry)
+        after, result = ca.cse([self._packed((update or self._filtered[2]).after), dense(results)])
+        return Sweep(ca.vertcat(self._row, self._given), result, (self._carry, after), self.system.compilable)
 
     @cached_property
     def values(self) -> Sweep:
@@ -173,12 +178,34 @@ class Kernel:
                 seeds[: self.n_carry, j] = ca.SX(self.n_carry, 1)
         value = ca.cse(dense([self._packed(update.after), update.innovation, update.variance]))
         slopes = ca.jtimes(value, ca.vertcat(self._carry, self._given, system.theta), seeds)
-        both = ca.substitute(ca.horzcat(value, slopes), self._zeros, ca.SX.zeros(self._zeros.numel()))
+        both = ca.horzcat(value, slopes)
+        if self._zeros.numel():
+            both = ca.substitute(both, self._zeros, ca.SX.zeros(self._zeros.numel()))
         return Sweep(
             ca.vertcat(self._row, self._given, ca.vec(given)),
             ca.vec(both[self.n_carry :, :]),
             (ca.vertcat(self._carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
+            system.compilable,
         )
+
+    @property
+    def is_large(self) -> bool:
+        """Whether `dense.DenseDerivatives` is the cheaper way to the derivatives."""
+        return not self.robust and self.n_random**3 * self.n_parameters > (12_000 if self.system.exact else 4000)
+
+    @cached_property
+    def local(self) -> tuple[Jacobians, Jacobians]:
+        """What `dense.DenseDerivatives` needs of the model: at a step's start, and at its end."""
+        step, system, x = self._step, self.system, self._state.mean
+        if system.exact:
+            begin, end = self._offsets()
+            moving = [begin, end - begin]
+        else:
+            mean, h = self._mean_step(x, step["t"], step["h"], step["u"]), step["h"]
+            matrices = [system.jacobian[system.random, system.random], system.diffusion_variance[system.random]]
+            moving = [mean, *system.at(matrices, (x + mean) / 2, step["u"] + step["slope"] * (h / 2), step["t"] + h / 2)]
+        first, second = (Jacobians(self._row, x, system.theta, parts, system.compilable) for parts in (moving, self._outputs(x)))
+        return first, second
 
     @cached_property
     def details(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:

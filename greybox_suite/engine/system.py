@@ -54,6 +54,7 @@ class System:
         self.diffusion_variance, self.initial_variance, self.noise_variance = map(self._variance, spreads)
         self.clipped = column(self._clipped)
 
+        self.compilable = not self._callbacks
         self.jacobian = ca.jacobian(self.drift, self.x)
         self.random = self._random_states()
         self.exact = self._is_linear()

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._display import Progress, silent
+from .._parallel import each
 from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import DataError, GreyboxError, NumericalError
@@ -15,6 +16,7 @@ from .linearised import linearise, unit_columns
 from .search import bounds_of, solve
 
 _ENOUGH_RUNS = 10  # to resample whole runs by default
+_BATCH = 100  # replicates between two reports of progress
 _FAILED, _DEFICIENT = "failed", "were rank-deficient"
 
 
@@ -101,11 +103,11 @@ def bootstrap(
         raise DataError(f"Resampling whole runs needs 3 runs or more, and there are {count}.")
     if replicates < 20:
         raise GreyboxError(f"The bootstrap needs 20 replicates or more, not {replicates}.")
-    resampler, results = _Resampler(information, resample), []
-    for number, rng in enumerate(np.random.default_rng(seed).spawn(replicates)):
-        if number % 20 == 0:
-            progress(f"bootstrap replicate {number + 1} of {replicates}")
-        results.append(resampler(rng))
+    resampler, results = _Resampler(information, resample), list[np.ndarray | str]()
+    generators = np.random.default_rng(seed).spawn(replicates)
+    for done in range(0, replicates, _BATCH):
+        progress(f"bootstrap replicate {done + 1} of {replicates}")
+        results += each(resampler, generators[done : done + _BATCH])
     draws = np.array([result for result in results if not isinstance(result, str)])
     lost = " and ".join(f"{n} {why}" for why, n in Counter(r for r in results if isinstance(r, str)).items())
     if len(draws) < max(10, replicates / 4):

@@ -48,7 +48,7 @@ def about_parameters(information: Information) -> Iterator[str]:
         )
     if information.df <= 0:
         yield f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left to judge the noise."
-    if not information.least_squares and information.observed is None:
+    if information.wants_observed and information.observed is None:
         yield "The likelihood is not curved like a peak here, so the errors use the expected information. Treat them as rough."
 
 

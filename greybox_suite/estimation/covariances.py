@@ -25,7 +25,8 @@ def covariance_method(kind: str, options: Mapping[str, Any]) -> Callable[..., Co
 def conventional(information: Information, noise: str | Information = "own", replicates: int = 200, seed: int = 0) -> Covariance:
     """The inverse information. For least squares it is s²(JᵀJ)⁻¹, with s² from where `noise` says."""
     if noise == "own":
-        method = "conventional, from the " + ("observed information" if information.uses_observed else "Jacobian")
+        kind = "observed" if information.uses_observed else "expected"
+        method = "conventional, from the " + ("Jacobian" if information.least_squares else f"{kind} information")
         factor = information.noise_factor
         return Covariance(method, information.inverse * factor, information.df, factor)
     own = information.noise_variance()

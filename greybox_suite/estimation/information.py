@@ -11,6 +11,7 @@ from .likelihood import regression
 from .search import Solution
 
 _NEGLIGIBLE = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal
+_MOST_OBSERVED = 40  # parameters in one run
 _NUDGE = 1e-4  # standard errors, for differences of the exact gradient
 
 
@@ -89,8 +90,13 @@ class Information:
         return np.where(loose | slopes[:, self.inert].any(axis=1), np.nan, np.maximum(values, 0))
 
     @property
+    def wants_observed(self) -> bool:
+        """It takes a pass over the data for each parameter, which for a very large model outweighs the fit."""
+        return not self.least_squares and self.problem.index.shape[1] <= _MOST_OBSERVED
+
+    @property
     def uses_observed(self) -> bool:
-        return not self.least_squares and self.observed is not None
+        return self.wants_observed and self.observed is not None
 
     @cached_property
     @np.errstate(all="ignore")
@@ -120,6 +126,6 @@ class Information:
     @cached_property
     def inverse(self) -> np.ndarray:
         """The inverse of the information: expected for least squares, otherwise observed where possible."""
-        if self.least_squares or self.observed is None:
+        if not self.wants_observed or self.observed is None:
             return np.asarray(self.directions @ self.directions.T)
         return np.asarray(self.directions @ np.linalg.solve(self.observed, self.directions.T))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._parallel import each
 from ..errors import NumericalError
 from ..model.edits import require
 from .covariance import tails
@@ -14,6 +16,11 @@ from .information import Information
 from .search import solve
 
 _WIDEST = 1e6  # times the estimate or its error; a profile still flat there has no limit
+_NOTES = {
+    "bound": "the data does not exclude its {} bound",
+    "open": "the data sets no {} limit",
+    "failed": "the model cannot be solved past the {} limit",
+}
 
 
 class _Profile:
@@ -68,31 +75,28 @@ class _Profile:
         return inside, "" if math.isfinite(outer) else "failed"
 
 
+def _interval(information: Information, threshold: float, name: str) -> tuple[str, float, float, float, str]:
+    problem = information.problem
+    profile = _Profile(information, i := problem.names.index(name))
+    step = float(problem.natural(information.x + np.sqrt(np.diag(information.inverse)))[i]) - profile.estimate
+    if information.undetermined[i] or not step > 0:
+        own = information.solution.optimum.at.information[i, i]
+        step = 0.3 * abs(profile.estimate) or (own ** (-0.25 if problem.squared[i] else -0.5) if own > 0 else 1.0)
+    ends = [profile.limit(float(problem.natural(b)[i]), step * threshold, threshold) for b in (problem.lower, problem.upper)]
+    remarks = [_NOTES[why].format(side) for (_, why), side in zip(ends, ("lower", "upper"), strict=True) if why]
+    if profile.gain > 0.05:
+        remarks.append(f"the profile found a log-likelihood higher by {profile.gain:.2f}: fit again with more starts")
+    return name, profile.estimate, ends[0][0], ends[1][0], "; ".join(remarks)
+
+
 def profile_intervals(information: Information, names: Sequence[str] | None, level: float) -> pd.DataFrame:
     problem = information.problem
     names = [names] if isinstance(names, str) else problem.names if names is None else names
+    for name in names:
+        require(problem.model, name, problem.names, "an estimated parameter")
     threshold = float(special.ndtri(tails(level)[1]))
     if information.noise_factor > 1:  # exact for linear least squares, where it gives Student's interval
         t = special.stdtrit(information.df, tails(level)[1])
         threshold = math.sqrt(problem.n_obs * math.log1p(t**2 / information.df))
-    notes = {
-        "": "",
-        "bound": "the data does not exclude its {} bound",
-        "open": "the data sets no {} limit",
-        "failed": "the model cannot be solved past the {} limit",
-    }
-    spread = np.sqrt(np.diag(information.inverse))
-    rows = []
-    for name in names:
-        require(problem.model, name, problem.names, "an estimated parameter")
-        profile = _Profile(information, i := problem.names.index(name))
-        step = float(problem.natural(information.x + spread)[i]) - profile.estimate
-        if information.undetermined[i] or not step > 0:
-            own = information.solution.optimum.at.information[i, i]
-            step = 0.3 * abs(profile.estimate) or (own ** (-0.25 if problem.squared[i] else -0.5) if own > 0 else 1.0)
-        ends = [profile.limit(float(problem.natural(b)[i]), step * threshold, threshold) for b in (problem.lower, problem.upper)]
-        remarks = [notes[why].format(side) for (_, why), side in zip(ends, ("lower", "upper"), strict=True) if why]
-        if profile.gain > 0.05:
-            remarks.append(f"the profile found a log-likelihood higher by {profile.gain:.2f}: fit again with more starts")
-        rows.append((name, profile.estimate, ends[0][0], ends[1][0], "; ".join(remarks)))
+    rows = each(partial(_interval, information, threshold), names)
     return pd.DataFrame(rows, columns=["parameter", "estimate", "lower", "upper", "note"]).set_index("parameter")

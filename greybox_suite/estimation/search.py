@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._display import Progress, silent
+from .._parallel import each
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..errors import NumericalError
@@ -61,12 +62,12 @@ def descend(
     return arrived[0] if arrived else end
 
 
-def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float = FINE) -> Solution:
+def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, iterations: int) -> Solution:
     """Converge fully, on steps short enough that halving them no longer changes the likelihood."""
     likelihood, x = optimum.objective, optimum.x
     problem = likelihood.problem
-    allowed = max(precision, 5e-3 if len(problem.filter.random) else 1e-4)
-    polished = optimum.remaining < precision
+    allowed = max(50 * precision, 5e-3 if len(problem.filter.random) else 1e-4)
+    polished = optimum.remaining < precision or precision >= _ROUGH
     for _ in range(8):
         finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value
         error = abs(finer - optimum.at.value)
@@ -78,7 +79,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float = FINE
                 likelihood = likelihood.tightened(x, error / allowed)
             except NumericalError:  # out of steps; the error that remains is reported
                 break
-        optimum = minimise(likelihood, x, bounds, precision, _iterations(problem))
+        optimum = minimise(likelihood, x, bounds, precision, iterations or _iterations(problem))
         likelihood, x, polished = optimum.objective, optimum.x, True
     else:
         finer = likelihood.halved().value(x)
@@ -93,7 +94,7 @@ def solve(
     """The best of exactly these starts."""
     race = _Race(problem, bounds, iterations)
     for x in starts:
-        race.run(x)
+        race.run([x])
     return race.result(precision)
 
 
@@ -102,16 +103,20 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
     starts = Starts(problem, np.random.default_rng(seed))
     race = _Race(problem, bounds_of(problem))
     candidates: Iterator[np.ndarray] = iter(starts)
-    for number, x in enumerate(itertools.islice(candidates, count or FEWEST_STARTS), 1):
-        progress(f"start {number}")
-        race.run(x)
+
+    def run(more: int) -> None:
+        progress(f"start {len(race.ends) + 1}" + f" to {len(race.ends) + more}" * (more > 1))
+        race.run(list(itertools.islice(candidates, more)))
+
+    run(1)
+    if count != 1:
+        run((count or FEWEST_STARTS) - 1)
     if count is None:
         if problem.equations.states and not starts.diffusions.any() and (race.in_doubt() or race.drifts()):
             progress("a start with temporary diffusion")
-            race.run(_relaxed(problem, starts))
+            race.run([_relaxed(problem, starts)])
         while race.in_doubt() and len(race.ends) < MOST_STARTS and starts.varied.any():
-            progress(f"start {len(race.ends) + 1}")
-            race.run(next(candidates))
+            run(min(2, MOST_STARTS - len(race.ends)))
     return race.result(FINE)
 
 
@@ -139,14 +144,18 @@ class _Race:
     def optima(self) -> list[Optimum[Likelihood]]:
         return sorted((end for end in self.ends if isinstance(end, Optimum)), key=lambda end: end.at.value)
 
-    def run(self, x: np.ndarray) -> None:
+    def _end(self, x: np.ndarray) -> Optimum[Likelihood] | NumericalError:
         try:
-            self.ends.append(descend(self.problem, x, self.bounds, self.optima, self.iterations))
+            return descend(self.problem, x, self.bounds, self.optima, self.iterations)
         except NumericalError as error:
-            self.ends.append(error)
+            return error
+
+    def run(self, starts: list[np.ndarray]) -> None:
+        """These starts know of earlier ones but not of each other, so they may run side by side."""
+        self.ends += each(self._end, starts)
 
     def in_doubt(self) -> bool:
-        """Whether the best value has yet to be reached by most starts, or by three."""
+        """Whether the best value has yet to be reached by three starts."""
         values = [optimum.at.value for optimum in self.optima]
         return not values or sum(value < values[0] + SAME_OPTIMUM for value in values) < 3
 
@@ -163,10 +172,10 @@ class _Race:
             # Rough steps can flatter an optimum, so the next is tried if the first falls behind it.
             if best and optimum.at.value > best.optimum.at.value - SAME_OPTIMUM:
                 break
-            if not any(optimum is other for other in tried):
+            if not any(np.array_equal(optimum.x, other.x) for other in tried):
                 tried.append(optimum)
                 try:
-                    solution = settle(optimum, self.bounds, precision)
+                    solution = settle(optimum, self.bounds, precision, self.iterations)
                 except NumericalError as error:
                     failures.append(error)
                     continue

@@ -1,0 +1,56 @@
+"""Independent pieces of work, done in turn, on several cores, or on a Dask cluster, with the same result."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from typing import TypeVar
+
+from .errors import GreyboxError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_JOBS: ContextVar[int] = ContextVar("jobs", default=1)
+
+
+@contextlib.contextmanager
+def parallel(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
+    """Within this block, starts, candidates, replicates and profiles use `jobs` processes; -1 is every core.
+
+    With the address of a Dask `scheduler` they go to its workers, which need the same greybox-suite.
+    """
+    if jobs == 0 or jobs < -1:
+        raise GreyboxError(f"jobs is a number of processes, or -1 for every core; not {jobs}.")
+    with contextlib.ExitStack() as stack:
+        if scheduler:
+            from joblib import parallel_config
+
+            try:
+                from distributed import Client
+            except ImportError:
+                raise GreyboxError('A scheduler needs Dask. Install greybox-suite with its extra: pip install ".[cluster]".') from None
+            try:
+                stack.enter_context(Client(scheduler, timeout="10s"))
+            except (OSError, ValueError, TypeError) as error:
+                raise GreyboxError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+            stack.enter_context(parallel_config(backend="dask"))
+        stack.callback(_JOBS.reset, _JOBS.set(-1 if scheduler else jobs))
+        yield
+
+
+def _alone(function: Callable[[Item], Result], item: Item) -> Result:
+    token = _JOBS.set(1)
+    try:
+        return function(item)
+    finally:
+        _JOBS.reset(token)
+
+
+def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The function's result for each item, in order. No item may depend on another's result."""
+    items = list(items)
+    if _JOBS.get() == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    from joblib import Parallel, delayed
+
+    return list(Parallel(_JOBS.get())(delayed(_alone)(function, item) for item in items))
