@@ -46,6 +46,9 @@ def about_parameters(information: Information) -> Iterator[str]:
             f"The data cannot determine {in_words(group)} separately, only in combination: other values fit "
             "equally well. Fix one under [constants], give a prior, or measure something more."
         )
+    if (twin := information.solution.twin) is not None and not information.undetermined.any():
+        others = [f"{name} = {value:.4g}" for name, value in problem.values(twin).items() if not np.isclose(value, values[name], 0.02, 0)]
+        yield f"Other values fit equally well: {in_words(others[:8])}. Only bounds or priors can choose between the two."
     if information.df <= 0:
         yield f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left to judge the noise."
     if information.wants_observed and information.observed is None:

@@ -1,7 +1,7 @@
 """Damped Fisher scoring within bounds. For least squares it is the Levenberg-Marquardt method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -46,9 +46,10 @@ class Bounds:
     lower: np.ndarray
     upper: np.ndarray
     variance: np.ndarray
+    reach: float = 3.0  # the longest step of any other parameter, relative to its size
 
     def holding(self, fixed: np.ndarray, x: np.ndarray) -> "Bounds":
-        return Bounds(np.where(fixed, x, self.lower), np.where(fixed, x, self.upper), self.variance)
+        return replace(self, lower=np.where(fixed, x, self.lower), upper=np.where(fixed, x, self.upper))
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class _Neighbourhood:
         self.curvature = information / self.scale / self.scale[:, None]
         self.box = ((bounds.lower - x) * self.scale, (bounds.upper - x) * self.scale)
         # Far from the optimum the model overshoots: approach a bound, or grow, by a limited factor.
-        reach = np.where(bounds.variance | (size == 0), np.inf, 3 * size * self.scale)
+        reach = np.where(bounds.variance | (size == 0), np.inf, bounds.reach * size * self.scale)
         low, high = (np.where(np.abs(side) < 1, side, 0.9 * side) for side in self.box)
         self.trusted = (np.maximum(low, -reach), np.minimum(high, reach))
 

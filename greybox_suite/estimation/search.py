@@ -14,10 +14,12 @@ from ..errors import NumericalError
 from ..model.edits import with_diffusion
 from .likelihood import FINEST_TOLERANCE, Likelihood
 from .optimiser import Bounds, Optimum, minimise
+from .projection import linear_parameters, projected_start
 from .starts import Starts
 
 FEWEST_STARTS, MOST_STARTS = 4, 12
 SAME_OPTIMUM = 0.1  # in log-likelihood
+_EQUAL = 0.02
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
 
 
@@ -31,6 +33,7 @@ class Solution:
     integration_error: float
     reached: tuple[float, ...]  # the log posterior from each start; NaN for one that failed
     first_failure: str = ""
+    twin: np.ndarray | None = None  # a distant optimum that fits as well
 
 
 def bounds_of(problem: Problem) -> Bounds:
@@ -112,6 +115,9 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
     if count != 1:
         run((count or FEWEST_STARTS) - 1)
     if count is None:
+        if (linear := linear_parameters(problem)).any() and (problem.physical & ~linear).any():
+            progress("a start with the linear parameters solved for")
+            race.run([projected_start(problem, starts.first, linear, race.bounds)])
         if problem.equations.states and not starts.diffusions.any() and (race.in_doubt() or race.drifts()):
             progress("a start with temporary diffusion")
             race.run([_relaxed(problem, starts)])
@@ -168,7 +174,10 @@ class _Race:
         failures = [end for end in self.ends if isinstance(end, NumericalError)]
         best: Solution | None = None
         tried: list[Optimum[Likelihood]] = []
-        for optimum in self.optima:
+        optima = self.optima
+        # Of optima that fit equally well, as when two terms swap roles, the earliest start's is meant.
+        equal = [end for end in self.ends if isinstance(end, Optimum) and end.at.value < optima[0].at.value + _EQUAL]
+        for optimum in equal[:1] + optima:
             # Rough steps can flatter an optimum, so the next is tried if the first falls behind it.
             if best and optimum.at.value > best.optimum.at.value - SAME_OPTIMUM:
                 break
@@ -184,4 +193,6 @@ class _Race:
             raise failures[0]
         reached = tuple(-end.at.value if isinstance(end, Optimum) else np.nan for end in self.ends)
         first = str(self.ends[0]) if isinstance(self.ends[0], NumericalError) else ""
-        return replace(best, reached=reached, first_failure=first)
+        moves = [(other.x, other.x - best.optimum.x) for other in equal if other.converged and best.optimum.at.value > other.at.value - _EQUAL]
+        twin = next((x for x, move in moves if move @ best.optimum.at.information @ move > 100), None)
+        return replace(best, reached=reached, first_failure=first, twin=twin)

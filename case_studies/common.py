@@ -1,0 +1,42 @@
+"""The command line that the case studies share, and the test on unseen data of those with measured data."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import greybox_suite as gb
+
+
+def options(script, description, data_help=None):
+    parser = argparse.ArgumentParser(description=description)
+    if data_help:
+        parser.add_argument("data", type=Path, help=data_help)
+    parser.add_argument("--out", type=Path, default=Path(script).parent / "out", help="folder for the results")
+    parser.add_argument("--small", action="store_true", help="a quick run, with less data or fewer draws")
+    return parser.parse_args()
+
+
+def progress(message):
+    print(message, file=sys.stderr)
+
+
+def cycle_and_test(model, data, unseen, chosen, **settings):
+    """Run the cycle. `unseen` takes no part in it, not even as held-out data, so its error is unbiased."""
+    result = gb.ModelCycle(model, data, max_rounds=1 if chosen.small else 5, progress=progress, **settings).run()
+    print(result)
+    fits = {
+        "before, fitted as an ODE": gb.fit(without_diffusion(result.iterations[0].fit.model), data),
+        "before": result.iterations[0].fit,
+        "after": result.fit,
+        "after, fitted as an ODE": gb.fit(without_diffusion(result.model), data),
+    }
+    errors = {name: gb.analyse_residuals(fit, unseen).errors.query("runs == 'held-out'") for name, fit in fits.items()}
+    print("\nSimulation RMSE on data that the cycle never saw:")
+    print(pd.DataFrame({name: table.set_index("output")["simulation_rmse"] for name, table in errors.items()}).round(3).to_string())
+    print("Report:", gb.save(result, chosen.out))
+
+
+def without_diffusion(model):
+    return model.fix({name: 0 for name in model.parameters.index if name.startswith("sigma_")})
