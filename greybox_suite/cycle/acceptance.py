@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import special
 
 from ..comparison.comparing import compare_fits
@@ -13,10 +14,19 @@ from ..diagnosis.held_out import held_out
 from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import Candidate, attempt
 from ..errors import GreyboxError, NumericalError
+from ..estimation.likelihood import deviances
+from ..estimation.result import Fit
 from ..model.extensions import with_tracked
 from .criteria import Verdict
 
 _HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
+_LEAST_GAIN = 0.03  # in log-likelihood for each value, which is the relative fall of the prediction error
+_BLOCKS = 12
+
+
+def _by_value(fit: Fit) -> np.ndarray:
+    found = fit._solution.optimum.objective.innovations(fit._x)
+    return np.concatenate([deviances(run.value, run.variance, fit._problem.robust) for run in found])
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,19 @@ class Judge:
         except NumericalError:
             return "the model then blows up in pure simulation"
         return self._on_held_out(candidate) or self._by_wandering(candidate, extra)
+
+    def doubt_of_a_partial_cure(self, candidate: Candidate) -> str | None:
+        """Between two wrong models, almost any term is significant in a long record.
+
+        So a change that leaves the model wrong must also matter, and gain throughout the data.
+        """
+        gains = _by_value(self.verdict.residuals.fit) - _by_value(candidate.fit)
+        if gains.mean() < _LEAST_GAIN:
+            return f"the model stays wrong, and its prediction error falls by only {gains.mean():.1%}"
+        blocks = np.array([block.sum() for block in np.array_split(gains, min(_BLOCKS, len(gains)))])
+        if blocks.mean() < special.stdtrit(len(blocks) - 1, 0.975) * blocks.std(ddof=1) / math.sqrt(len(blocks)):
+            return "the model stays wrong, and the gain comes from only a part of the data"
+        return None
 
     def _on_held_out(self, candidate: Candidate) -> str | None:
         before = self.verdict.residuals.held_out_loglik

@@ -79,6 +79,11 @@ class Verdict(Summarised):
         return bool(self.reasons)
 
     @property
+    def _misspecified(self) -> bool:
+        """Whether there is more to it than plain process noise, so that likelihood ratios are not calibrated."""
+        return bool(self.screening.table["significant"].any() or list(_failed_tests(self.residuals.tests, Criteria(self.criteria.alpha))))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What could not be tested."""
         return (*self.residuals.warnings, *self.diffusion.warnings, *self.screening.warnings)

@@ -66,7 +66,7 @@ class ModelCycle:
         self._iterations: list[Iteration] = []
         self._verdict: Verdict | None = None
         self._relations: Mapping[str, Relation] = {}
-        self._others: dict[str, Candidate] = {}  # accepted changes that are no relation of laws
+        self._others: dict[tuple[str, str], Candidate] = {}  # accepted changes that are no relation of laws
         self._notes: list[str] = []
 
     @property
@@ -108,7 +108,7 @@ class ModelCycle:
             if chosen.name == "offered model":
                 self._others, self._offered = {}, [model for model in self._offered if model.name != chosen.expression]
             if chosen._term is None:
-                self._others[chosen.target] = chosen
+                self._others[chosen.name, chosen.target] = chosen
         return self._iterations[-1]
 
     def run(self) -> CycleResult:
@@ -144,7 +144,7 @@ class ModelCycle:
         model, path = self.fit.model, Trajectory.of(self.fit)
         define = model._equations.define
         laws = {name: relation.title for name, relation in self._relations.items()}
-        laws = {name: other.name for name, other in self._others.items() if other.name == "supplied law"} | laws
+        laws = {name: other.name for (_, name), other in self._others.items() if other.name == "supplied law"} | laws
         inner = {name for relation in self._relations.values() for term in relation.terms for name in term.names.values()}
         changes = [
             Change(other.target, other.expression, other.variables, other.name, {})

@@ -34,7 +34,9 @@ class Change:
 
     def __str__(self) -> str:
         ranges = in_words(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in self.support.items())
-        return f"{self.target} = {self.expression}  ({self.law}{f'; supported for {ranges}' * bool(self.support)})"
+        if not self.support:
+            return f"{self.target}: {self.law}, {self.expression}"
+        return f"{self.target} = {self.expression}  ({self.law}; supported for {ranges})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._display import in_words
 from ..discovery.candidates import Candidate
 from ..estimation.trajectory import Trajectory
 
@@ -56,6 +57,8 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
         elif apart := sorted(set(other.variables) ^ set(chosen.variables)):
             shared = [name for name in (*chosen.variables, *other.variables) if name != apart[0]]
             experiment = f"vary {apart[0]} independently of {shared[0]}"
+        elif other.target == chosen.target:
+            experiment = f"take {in_words(chosen.variables)} over a wider range"
         else:
             experiment = f"measure {chosen.target} or {other.target} more directly"
         found.setdefault((other.target, other.expression), Rival(other.name, other.target, other.expression, other.score - chosen.score, experiment, ranges))

@@ -45,34 +45,58 @@ class Round:
         search.choose_pairs(self.verdict, suspect)
         search.candidates += offered()
         search.begin()
-        self.decide(tries)
+        if self._looks_complete():
+            self.decide(tries)
         if self.outcome is None or self.outcome.verdict.falsified:
-            search.widen([suspect] if suspect else self.verdict.diffusion.suspects, lags=suspect is None)
+            if suspect is None:
+                search.add_states(self.verdict.diffusion.deficient_states or search.fit.model.states[:3])
+            search.widen([suspect] if suspect else self.verdict.diffusion.suspects)
             self.decide(tries)
         for target in [suspect] if suspect else self.verdict.diffusion.suspects[: not search.trackings]:
             search.tracking(target)
 
+    def _looks_complete(self) -> bool:
+        """Whether the best candidate is worth the full tests now, before the wider search."""
+        best = next(iter(self._ranked()), None)
+        if best is None or any(own.fit.loglik > best.fit.loglik + 5 for own in self.search.trackings):
+            return False
+        return bool(best.fit._solution.optimum.objective.autocorrelation(best.fit._x) < 3 / best.fit.n_obs**0.5)
+
     def decide(self, tries: int, force: bool = False) -> None:
         """Accept the best candidate to which there is no objection."""
         judge = Judge(self.verdict, self.settings.holdout, tries, self.search.tracking)
+        partial = False  # whether even a better candidate has been seen to leave the model wrong
         for candidate in self._ranked()[:_MOST_JUDGED]:
+            if self.outcome and self.outcome.chosen is candidate:
+                return
             if candidate not in self.objections:
                 self.objections[candidate] = judge.objection(candidate)
-            if force or self.objections[candidate] is None:
-                if self.outcome is None or self.outcome.chosen is not candidate:
-                    self.outcome = self._follow_through(candidate)
+            if self.objections[candidate] and not force:
+                continue
+            doubt = None if force else judge.doubt_of_a_partial_cure(candidate)
+            outcome = None if doubt and partial else self._follow_through(candidate)
+            if outcome and not (doubt and outcome.verdict._misspecified):
+                self.outcome = outcome
                 return
+            self.objections[candidate], partial = doubt, True
 
     def _ranked(self) -> list[Candidate]:
-        """By score. Where two are the same model in other words, the simpler law and the named rate come first."""
         order = {law.name: position for position, law in enumerate(self.settings.laws)}
-        define = self.search.fit.model._equations.define
-        return sorted(self.search.candidates, key=lambda c: c.score + 0.002 * order.get(c._term.title if c._term else "", 0) - 0.2 * (c.target in define and c._term is not None and len(c._relations[c.target].terms) == 1))
+        defined = self.search.fit.model._equations.define
+
+        def rank(candidate: Candidate) -> float:
+            # Where two are one model in other words, the simpler law and a whole named rate come first.
+            if candidate._term is None:
+                return candidate.score
+            whole_rate = candidate.target in defined and len(candidate._relations[candidate.target].terms) == 1
+            return candidate.score + 0.002 * order.get(candidate._term.title, 0) - 0.2 * whole_rate
+
+        return sorted(self.search.candidates, key=rank)
 
     def _follow_through(self, chosen: Candidate) -> Outcome:
         settings = self.settings
         final, notes = revisit(chosen, settings)
-        settings.progress(f"testing the model with {chosen.target} = {chosen.expression}")
+        settings.progress(f"testing the model with {chosen._title}")
         fit = refit(final.fit, starts=[{}, final.fit._spread_levels()], precision=FINE)
         if objection := self.objections[chosen]:
             notes.append(f"It was accepted because that was asked for, although {objection}.")

@@ -10,7 +10,7 @@ from ..data.runs import Run
 from ..discovery.additive import AdditiveModel, additive_model
 from ..diagnosis.tracking import Tracking, track
 from ..discovery.candidates import Candidate, attempt, variables_of
-from ..discovery.lags import lag_candidates
+from ..discovery.missing_states import missing_states
 from ..discovery.laws import Law
 from ..discovery.proposing import Proposer
 from ..discovery.relations import Relation, Slot, Term, written_in
@@ -115,14 +115,18 @@ class Search:
             self.candidates += filter(None, [curve])
         curves = self.curves
         for rank, curve in enumerate(curves[:4]):
-            gain, behind = curves[0].fit.loglik - self.fit.loglik, (curve.score - curves[0].score) / 2
-            if curve in self._explored or (rank and behind > max(5, 0.15 * gain)):
+            if curve in self._explored or not self._promising(curve, 0.85 if rank else 0.5):
                 continue
             self._explored.append(curve)
             assert curve._slot
             self.progress(f"trying laws for {curve.target} in {curve._slot.variable}")
             to_beat = min(candidate.score for candidate in self.candidates)
-            self.candidates += self.proposer.from_curve(curve, _LAWS if behind < 3 else _LAWS // 2, to_beat)
+            self.candidates += self.proposer.from_curve(curve, _LAWS if curve.score < curves[0].score + 6 else _LAWS // 2, to_beat)
+
+    def _promising(self, curve: Candidate, share: float) -> bool:
+        """Whether a curve gains nearly this share of the most that a curve or an added state has gained."""
+        most = max(other.fit.loglik for other in self.candidates if not (other._term and other._term.law)) - self.fit.loglik
+        return curve.fit.loglik - self.fit.loglik > min(share * most, most - 5)
 
     def _explore_pairs(self, pairs: Sequence[tuple[str, str]]) -> None:
         self.explore([slot for pair in pairs for slot in self.slots(*pair)])
@@ -135,16 +139,17 @@ class Search:
         for curve in self.curves[:1]:
             self._from_tracking(curve, 2, in_two=False)
 
-    def widen(self, suspects: Sequence[str], lags: bool) -> None:
-        """More pairs, among them each suspect's best; laws in two variables; and missing states."""
+    def widen(self, suspects: Sequence[str]) -> None:
+        """More pairs, among them each suspect's best, and laws in two variables."""
         firsts = [next((pair for pair in self.pairs if pair[0] == suspect), None) for suspect in suspects[:4]]
         self._explore_pairs([*self.pairs[: _FIRST_PAIRS + _WIDER_PAIRS], *filter(None, firsts)])
-        leaders = {curve.target: curve for curve in reversed(self.curves[:3])}
+        leaders = {curve.target: curve for curve in reversed(self.curves[:3]) if self._promising(curve, 0.5)}
         for curve in leaders.values():
             self._from_tracking(curve, 4, in_two=True)
-        if lags:
-            self.progress("trying lags on the inputs and sensors")
-            self.candidates += lag_candidates(self.fit, self.proposer.path, self.relations)
+
+    def add_states(self, deficient: Sequence[str]) -> None:
+        self.progress("trying a missing state")
+        self.candidates += missing_states(self.fit, self.proposer.path, self.relations, list(deficient))
 
     def _from_tracking(self, curve: Candidate, count: int, in_two: bool) -> None:
         """Laws that start from the tracked target, as in Kristensen's paper."""

@@ -197,7 +197,8 @@ def _rectangle(headers: list[str], body: list[Row], source: str, spaced: bool, n
     if not body:
         raise DataError(f"{source}: there are no rows of data under the header.")
     width = len(headers)
-    cells = pd.DataFrame([fields for _, fields in body], [number for number, _ in body], dtype=object).fillna("")
+    widest = max(len(fields) for _, fields in body)
+    cells = pd.DataFrame([fields + [""] * (widest - len(fields)) for _, fields in body], [number for number, _ in body], dtype=object)
     filled = (cells != "").any()
     if filled.iloc[width:].any() and filled.sum() == width and not filled.all():
         cells = cells.loc[:, filled].set_axis(range(width), axis=1)

@@ -51,9 +51,15 @@ class Candidate(Summarised):
         assert self._term and self._term.curve
         return self.fit.curve(self._term.curve.name)
 
+    @property
+    def _title(self) -> str:
+        if self.target in self.fit.model._equations.define:
+            return f"{self.target} = {self.expression}, {self.name}"
+        return f"{self.name} for {self.target}, {self.expression}"
+
     def summary(self) -> str:
         """One line."""
-        return f"{self.target} = {self.expression} ({self.name}; log-likelihood {self.fit.loglik:.2f}, BIC {self.fit.bic:.2f})"
+        return f"{self._title} (log-likelihood {self.fit.loglik:.2f}, BIC {self.fit.bic:.2f})"
 
 
 def variables_of(model: Model, target: str) -> tuple[str, ...]:

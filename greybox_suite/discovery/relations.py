@@ -97,6 +97,11 @@ class Relation:
     def title(self) -> str:
         return (" plus " if self.operator == "+" else " times ").join(term.title for term in self.terms)
 
+    def renamed(self, names: Mapping[str, str]) -> "Relation":
+        """With other names in its terms' arguments."""
+        terms = (replace(term, arguments=tuple(parse(a, self.target).substitute(names) for a in term.arguments)) for term in self.terms)
+        return replace(self, terms=tuple(terms))
+
     def less(self, position: int) -> "Relation":
         return replace(self, terms=self.terms[:position] + self.terms[position + 1 :])
 

@@ -102,7 +102,8 @@ class Likelihood(Innovated):
 
     def require_finite(self, x: np.ndarray) -> "Likelihood":
         """Raises a NumericalError that names the equation at fault."""
-        for grid, index in zip(self.grids, self.index, strict=True) if math.isinf(self.value(x)) else ():
+        # A value this large comes from a variance of zero, with only its floor left.
+        for grid, index in zip(self.grids, self.index, strict=True) if self.value(x) > 1e12 else ():
             self.problem.filter.check(x[index], grid.run, grid)
         return self
 

@@ -71,7 +71,8 @@ class Starts:
         require_starts(problem, self.first, np.ones_like(self.physical))
 
     def _scaled(self, x: np.ndarray, factor: float) -> np.ndarray:
-        return x * np.where(self.problem.squared, factor**2, factor)
+        # A standard deviation that is not estimated as a variance could never leave zero.
+        return x * np.where(self.problem.squared, factor**2, max(factor, 0.003))
 
     def _noise_levels(self) -> dict[str, float]:
         levels: dict[str, float] = {}
@@ -133,9 +134,9 @@ class Starts:
         yield self.first
         if self.diffusions.any():
             yield self.spread(self.first, 2, 0.3)  # the filter follows the data, which smooths the likelihood
-            yield self.spread(self.first, 0.003, 1)  # nearly an ODE
+            yield self.spread(self.first, 0, 1)  # an ODE, whose states no update can push to where it fails
         count = 0
         while True:
             count += 1
             x = self.scattered(min(0.4 + 0.3 * count, 2.5))
-            yield self.spread(x, 1, 0.7) if self.diffusions.any() else x
+            yield self.spread(x, count % 2, 0.7) if self.diffusions.any() else x

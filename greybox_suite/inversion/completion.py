@@ -67,11 +67,14 @@ class Completion(Summarised):
 
     def equations(self) -> list[str]:
         """Each relation, with its numbers."""
-        return [equation(name, {term: row["estimate"] for term, row in terms.items()}) for name, terms in self.terms.items()]
+        original = self._after.design.subject.model
+        curves = original._equations.curves if original else {}
+        return [equation(name, {term: row["estimate"] for term, row in terms.items()}, name in curves) for name, terms in self.terms.items()]
 
     def findings(self) -> list[str]:
         """The error before and after, in sentences."""
-        lines = [f"RMS residual: {self.rms_before:.5g} without the conditions, {self.rms_after:.5g} with the kept terms."]
+        before = "without the conditions" if len(self._after.design.terms) > 1 else "with every term"
+        lines = [f"RMS residual: {self.rms_before:.5g} {before}, {self.rms_after:.5g} with the kept terms."]
         if self.rms_cross_validated:
             lines.append("On runs left out in turn: {:.5g} without, {:.5g} with.".format(*self.rms_cross_validated))
         return lines

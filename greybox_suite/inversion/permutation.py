@@ -5,16 +5,30 @@ import math
 
 import numpy as np
 
-from ..estimation.linearised import span, without
+from ..estimation.linearised import Linearised, linearise, span, without
+from ..estimation.optimiser import minimise
 from .design import Estimate
+
+
+def _each_run_alone(before: Estimate) -> Linearised:
+    """The residuals as a linear function around the point where every run has parameters of its own.
+
+    That point does not depend on the conditions, so it favours no arrangement. It is also near wherever
+    good conditions would lead, which the fit without them need not be.
+    """
+    subject, x = before.design.subject, before.x
+    own = np.isin(np.arange(len(x)), np.concatenate([subject.related[name].ravel() for name in subject.varied]))
+    end = minimise(before.objective, x, subject.bounds.holding(~(own | subject.own) | (x < subject.bounds.lower) | (x > subject.bounds.upper), x), 0.5, 30)
+    linear = linearise(end.objective, end.x)
+    return Linearised(linear.residuals + linear.jacobian @ (x - end.x), linear.jacobian)
 
 
 def permutation_test(before: Estimate, permutations: int, seed: int) -> tuple[float, float]:
     """The share of arrangements that explain the residuals as well as the true one; and the least it could be.
 
-    Each is scored by one regression at the fit without the conditions.
+    Each is scored by one regression.
     """
-    design, linear = before.design, before.in_parameters
+    design, linear = before.design, _each_run_alone(before)
     subject, count = design.subject, len(design.subject.labels)
     # Each run's rows reduce to a triangle with the same sums of squares, so long runs cost nothing extra.
     blocks = np.split(np.column_stack([linear.jacobian, linear.residuals]), np.cumsum(subject.sizes)[:-1])

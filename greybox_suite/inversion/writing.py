@@ -1,5 +1,7 @@
 """The chosen relations, as equations and written into a Model."""
 
+import re
+
 import numpy as np
 
 from ..model.edits import fresh_name, identifier, rebuilt, without
@@ -24,9 +26,14 @@ def shown_as(model: Model | None, entry: Entry) -> Entry:
     return entry
 
 
-def equation(name: str, terms: dict[str, float]) -> str:
-    parts = [f"{value:+.5g}" + ("" if term == CONSTANT else f"*{term}" if term.isidentifier() else f"*[{term}]") for term, value in terms.items()]
-    return f"{name} = " + (" ".join(f"{part[0]} {part[1:]}" for part in parts).removeprefix("+ ") or "0")
+def equation(name: str, terms: dict[str, float], is_curve: bool) -> str:
+    parts = []
+    for term, value in terms.items():
+        factor = f"*{term}" if term.isidentifier() else f"*[{term}]"
+        if is_curve:
+            factor = re.sub(r"\bslope\b", "x", re.sub(r"\b(bump\d+)\b(?!\()", r"\1(x)", factor))
+        parts.append(f"{'-' if value < 0 else '+'} {abs(value):.5g}{factor * (term != CONSTANT)}")
+    return f"{name}{'(x)' * is_curve} = " + (re.sub(r"^- ", "-", " ".join(parts).removeprefix("+ ")) or "0")
 
 
 def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, dict[Entry, str]]:

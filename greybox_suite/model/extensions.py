@@ -1,4 +1,4 @@
-"""Edits that add a state to a model: a tracked term, or a lag."""
+"""Edits that add a state to a model: a tracked term, a lag, or a store."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -90,3 +90,15 @@ def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Mo
     initial = written_out(model, equations.observe[output], firsts)
     keys["observe"][output] = state
     return _with_state(model, keys, state, f"({equations.observe[output]} - {state})/{tau}", initial, "0"), state
+
+
+def with_store(model: Model, state: str, time_constant: float, first: float, diffusion: float) -> tuple[Model, str]:
+    """The model with a hidden store that exchanges with a state, as a wall does with a room, and its name."""
+    keys, names = model.to_dict(), model._equations.names
+    store = fresh_name(f"stored_{state}", names)
+    tau, rate, start, sigma = (fresh_name(name, names) for name in (f"tau_{store}", f"exchange_{state}", f"{store}_0", f"sigma_{store}"))
+    positive = {tau: time_constant, rate: 1 / time_constant, sigma: diffusion}
+    keys["parameters"] |= {name: {"start": value, "min": 0.0} for name, value in positive.items()}
+    keys["parameters"][start] = {"start": first, "per_run": True}
+    keys["drift"][state] = f"{model._equations.drift[state]} + {rate}*({store} - {state})"
+    return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, sigma), store
