@@ -138,7 +138,7 @@ def _checked(simplified: Fit, extended: Fit, alpha: float, progress: Progress) -
     return compare_fits(simplified, extended, alpha, warnings)
 
 
-def _independent(fitted: Fit, among: np.ndarray) -> int:
+def independent(fitted: Fit, among: np.ndarray) -> int:
     """How many of these parameters there are, less the combinations that the data leaves open."""
     information = fitted._information
     return int((among & information.estimated).sum() - information.free.sum() + information.directions.shape[1])
@@ -148,8 +148,8 @@ def compare_fits(simplified: Fit, extended: Fit, alpha: float, warnings: list[st
     """The comparison of two fits to the same data, taken as nested."""
     pair, n = (simplified, extended), extended.n_obs
     listed = extended.n_parameters - simplified.n_parameters
-    counts = [_independent(own, np.ones_like(own._problem.physical)) for own in pair]
-    q, df = max(min(counts[1] - counts[0], listed), 1), n - _independent(extended, extended._problem.physical)
+    counts = [independent(own, np.ones_like(own._problem.physical)) for own in pair]
+    q, df = max(min(counts[1] - counts[0], listed), 1), n - independent(extended, extended._problem.physical)
     _require_room(listed, df)
     if q != listed:
         warnings.append(f"The data determines only {q} of the {listed} extra parameters; the degrees of freedom follow that.")

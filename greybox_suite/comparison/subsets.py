@@ -16,7 +16,7 @@ from ..estimation.linearised import linearise, span, without
 from ..estimation.result import Fit
 from ..estimation.search import FINE
 from ..model.model import ModelLike, as_model
-from .comparing import compare_fits
+from .comparing import compare_fits, independent
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +94,7 @@ def select_parameters(model: ModelLike, data: Data, *, seed: int = 0, progress: 
     full, rows = fits.get(len(names), full), []
     for count, own in fits.items():
         rc, excess = math.nan, 0.0
-        if count < len(names):
+        if independent(own, own._problem.physical) < independent(full, full._problem.physical):
             comparison = compare_fits(own, full, 0.1, [])
             # Kubokawa's truncated estimate, which unlike the unbiased one is never negative.
             rc, q = comparison.rc, comparison.q

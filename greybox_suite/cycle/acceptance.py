@@ -16,6 +16,7 @@ from ..discovery.candidates import Candidate, attempt
 from ..errors import GreyboxError, NumericalError
 from ..estimation.likelihood import deviances
 from ..estimation.result import Fit
+from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_tracked
 from .criteria import Verdict
 
@@ -39,9 +40,9 @@ class Judge:
     tracking: Callable[[str], Tracking | None]
 
     def _significant(self, gain: float, extra: int) -> bool:
-        # One degree of freedom more, for the choice among the laws.
-        df = max(extra + (self.tries > 1), 1)
-        return bool(special.chdtrc(df, max(2 * gain, 0)) < self.verdict.criteria.alpha / self.tries)
+        # A search also chooses among laws, which costs a degree of freedom and about ten distinct shapes.
+        df, tests = (max(extra + 1, 1), 10 * self.tries) if self.tries > 1 else (max(extra, 1), 1)
+        return bool(special.chdtrc(df, max(2 * gain, 0)) < self.verdict.criteria.alpha / tests)
 
     def objection(self, candidate: Candidate) -> str | None:
         """Why the candidate is not accepted, or None if it is."""
@@ -87,7 +88,13 @@ class Judge:
     def _by_wandering(self, candidate: Candidate, extra: int) -> str | None:
         """A term that drifts at random seems to follow any slow variable. The law must beat that explanation."""
         tracked = self.tracking(candidate.target) if candidate._term else None
-        if tracked is None or not tracked.confirmed or candidate.fit.loglik > tracked.fit.loglik + 2 * (extra + 2):
+        if tracked is None or not tracked.confirmed:
+            return None
+        drifting = f"{candidate.target} drifting at random explains the data as well"
+        if candidate._term and candidate._term.curve and set(one_way(candidate)) & set(candidate.fit.model.inputs):
+            return drifting  # a free curve in an input that passes by once is a free curve in time
+        needed = max(special.chdtri(max(extra, 1), self.verdict.criteria.alpha), extra * math.log(candidate.fit.n_obs)) / 2
+        if candidate.fit.loglik > tracked.fit.loglik + needed:
             return None
         try:
             model, state = with_tracked(candidate.fit.model, candidate.target, tracked.diffusion)
@@ -96,7 +103,15 @@ class Judge:
         (sigma,) = diffusion_parameters(model._equations, state)
         spreads = {name: tracked.fit.estimates[name] for name in tracked.fit._spread_levels() if name in model._equations.parameters}
         both = attempt(candidate.fit, model, [spreads, {sigma: 0.1 * tracked.diffusion}])
-        best = max(candidate.fit.loglik, both.loglik if both else -math.inf)
-        if special.chdtrc(max(extra, 1), max(2 * (best - tracked.fit.loglik), 0)) > self.verdict.criteria.alpha:
-            return f"{candidate.target} drifting at random explains the data as well"
-        return None
+        return None if both and both.loglik > tracked.fit.loglik + needed else drifting
+
+
+def one_way(candidate: Candidate) -> list[str]:
+    """The new term's variables that are little more than a clock: they take each value at one time only."""
+    path, found = Trajectory.of(candidate.fit), []
+    elapsed = path.time - path.time[np.searchsorted(path.run, path.run)]
+    for variable in candidate._term.arguments if candidate._term and candidate.fit.model.states else ():
+        ranks = [np.argsort(np.argsort(values, kind="stable")) for values in (elapsed, path[variable])]
+        if abs(np.corrcoef(ranks)[0, 1]) > 0.97:
+            found.append(variable)
+    return found

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from .._display import Progress
+from .._display import in_words
 from ..comparison.comparing import compare_fits
 from ..data.runs import Run
 from ..discovery.additive import additive_model
@@ -14,7 +14,7 @@ from ..discovery.relations import Relation
 from ..errors import GreyboxError
 from ..estimation.fitting import refit
 from ..estimation.search import FINE
-from .acceptance import Judge
+from .acceptance import Judge, one_way
 from .criteria import Criteria, Verdict, falsify
 from .record import Iteration
 from .rivals import rivals
@@ -100,6 +100,11 @@ class Round:
         fit = refit(final.fit, starts=[{}, final.fit._spread_levels()], precision=FINE)
         if objection := self.objections[chosen]:
             notes.append(f"It was accepted because that was asked for, although {objection}.")
+        if clocks := one_way(chosen):
+            notes.append(
+                f"{in_words(clocks)} moves one way throughout the data, so a mere drift of {chosen.target} with time would "
+                "look the same. A run in which it turns back, or starts elsewhere, would tell them apart."
+            )
         if chosen._term and chosen._term.curve:
             notes.append("No law in the library comes close to the free curve, so the curve itself was kept.")
         return Outcome(chosen, replace(final, fit=fit), falsify(fit, settings.holdout, settings.criteria), notes)

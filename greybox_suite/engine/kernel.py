@@ -185,7 +185,7 @@ class Kernel:
             ca.vertcat(self._row, self._given, ca.vec(given)),
             ca.vec(both[self.n_carry :, :]),
             (ca.vertcat(self._carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
-            system.compilable,
+            system.compilable and not self._zeros.numel(),  # a kernel with zeros is used once
         )
 
     @property

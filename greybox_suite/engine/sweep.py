@@ -73,8 +73,8 @@ class Sweep:
         results = np.empty((len(rows), self._sizes[-1]))
         carry = carry if self._carried and carry is not None else np.empty(0)
         self._done += len(rows)
-        # A fit passes over its rows some tens of times.
-        while self._attempts and not self.compiled and self._done + 20 * len(rows) * (len(rows) > 500) > self._attempts[0][0]:
+        ahead = 10 * len(rows) * (len(rows) > 2500)  # a fit passes over its rows many times
+        while self._attempts and not self.compiled and self._done + ahead > self._attempts[0][0]:
             attempt = self._attempts.pop(0)[1]
             if compiler.enabled():
                 attempt()
