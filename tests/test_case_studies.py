@@ -1,0 +1,81 @@
+"""Every case study at a small size, and the examples in the README and the manual."""
+
+import doctest
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import greybox_suite as gb
+
+from .shared import DATA, ROOT, needs_shared
+
+SIMULATED = {
+    "bioreactor": "With mu changed, the model is unfalsified",
+    "rates_by_condition": "Exactly the true terms",
+    "unknown_functions": "Two curved and two straight: True",
+    "hydrocyclone": r"d = [\d.]+ - [\d.]+\*feed \+ [\d.]+\*solids\n",
+    "grinding_mill": r"slope = -[\d.]+ \+ [\d.]+\*hardness\n",
+    "simplified_models": r"predictions, SM +3.318",
+    "kinetics_decision": "(?s)leans to the simplified.*use the extended model",
+}
+MEASURED = {"yeast": "yeast_fedbatch", "building": "bacher_prbs1", "tanks": "cascaded_tanks"}
+
+
+def run(name, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--small", *map(str, arguments)])
+    importlib.import_module(f"case_studies.{name}.run").main()
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", SIMULATED)
+def test_simulated_case_studies(name, tmp_path, monkeypatch, capsys):
+    assert re.search(SIMULATED[name], run(name, ["--out", tmp_path], monkeypatch, capsys)) and any(tmp_path.iterdir())
+
+
+@needs_shared
+@pytest.mark.parametrize("name", MEASURED)
+def test_measured_case_studies(name, tmp_path, monkeypatch, capsys):
+    assert "never saw" in run(name, [DATA / MEASURED[name], "--out", tmp_path], monkeypatch, capsys)
+    assert gb.load(tmp_path).kind == "cycle"
+
+
+def test_each_case_study_is_run_here_and_has_a_readme():
+    folders = {path.parent for path in (ROOT / "case_studies").glob("*/run.py")}
+    assert {folder.name for folder in folders} == {*SIMULATED, *MEASURED}
+    assert all((folder / "README.md").is_file() for folder in folders)
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name)
+def test_the_examples_of_a_page_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """Blocks run in order. A TOML block that starts with `# NAME.toml` is that file; `console` blocks are commands."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        elif language == "toml" and (file := re.match(r"# (\w+\.toml)", block)):
+            (tmp_path / file[1]).write_text(block, encoding="utf-8")
+            assert gb.Model.load(file[1]).outputs
+        elif language == "console":
+            for line in re.findall(r"^\$ greybox (.*)", block, re.MULTILINE):
+                subprocess.run([sys.executable, "-m", "greybox_suite", *shlex.split(line)], check=True, capture_output=True)
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in set(gb.__all__) - {"__version__"}:
+        item = getattr(gb, name)
+        assert f"`{name}" in reference and item.__doc__, name
+        members = vars(item).items() if isinstance(item, type) else ()
+        assert all(own.__doc__ for key, own in members if not key.startswith("_") and (callable(own) or isinstance(own, property))), name
+
+
+@pytest.mark.parametrize("name", ["Model", "Law", "critical_ratio_interval"])
+def test_docstring_examples(name):
+    result = doctest.testmod(sys.modules[getattr(gb, name).__module__])
+    assert result.attempted and not result.failed

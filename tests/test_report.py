@@ -1,0 +1,109 @@
+import base64
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from matplotlib.figure import Figure
+
+import greybox_suite as gb
+from greybox_suite.model.expression import parse
+from greybox_suite.report.mathml import typeset
+
+from .examples import DECAY, TANK, decay_data, decay_runs, tank_data
+
+FIXTURES = Path(__file__).with_name("fixtures")
+HOSTILE = "<script>alert(1)</script> $\\bad{$"
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+
+
+@pytest.fixture(scope="module")
+def results():
+    runs = decay_runs(effect=0.02)
+    hostile = gb.Model(**TANK.to_dict() | {"name": HOSTILE, "observe": {HOSTILE: "h"}})
+    cycle = gb.ModelCycle(hostile, {HOSTILE: tank_data().rename(columns={"level": HOSTILE})}).run()
+    completed = gb.complete(DECAY, runs, ["T"])
+    return {
+        "cycle": cycle,
+        "fit": gb.fit(DECAY, [decay_data(seed, rows=8) for seed in range(50)]),
+        "validate": gb.validate(DECAY, runs, ["T"]),
+        "complete": completed,
+        "compare": gb.compare(DECAY, completed.model, runs),
+        "check": gb.check(DECAY, runs),
+    }
+
+
+KINDS = ["cycle", "fit", "validate", "complete", "compare", "check"]
+
+
+@pytest.fixture(scope="module")
+def saved(results, tmp_path_factory):
+    return {kind: gb.save(results[kind], tmp_path_factory.mktemp(kind), {"seed": 0}) for kind in KINDS}
+
+
+def images(page):
+    return [base64.b64decode(data).decode() for data in re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_report_is_one_file_and_its_result_opens_again(results, saved, kind):
+    page, opened = saved[kind].read_text(encoding="utf-8"), gb.load(saved[kind].parent)
+    assert not re.search(r'(src|href)="(?!data:)|<script|@import', page)
+    assert 0 < len(images(page)) < 30 and all(ElementTree.fromstring(image).tag.endswith("svg") for image in images(page))
+    assert "seed = 0" in page and "SHA-256" in page and gb.__version__ in page
+    assert opened.model == results[kind].model and repr(opened) == repr(results[kind]) and opened.kind == kind
+
+
+def test_names_from_files_stay_text(saved):
+    page = saved["cycle"].read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in page and 'class="line changed"' in page
+    assert any(HOSTILE in "".join(ElementTree.fromstring(image).itertext()) for image in images(page))
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="no Chromium on the PATH")
+@pytest.mark.parametrize("kind", KINDS)
+def test_in_a_browser_every_figure_shows_and_nothing_overflows_a_phone(saved, kind, tmp_path):
+    probe = """<iframe src="report.html" width="375" height="800" style="border: 0"></iframe><script>
+    onload = () => { const page = frames[0].document;
+      document.body.textContent = JSON.stringify({width: page.documentElement.scrollWidth,
+        broken: [...page.images].filter(image => !image.naturalWidth).length,
+        fractions: [...page.querySelectorAll("mfrac")].every(e => e.getBoundingClientRect().height > 20)}); }</script>"""
+    shutil.copy(saved[kind], tmp_path)
+    (tmp_path / "probe.html").write_text(probe)
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags += " allow-file-access-from-files dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [CHROMIUM, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
+    seen = json.loads(re.search(r"\{.*\}", subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)[0])
+    assert seen["width"] <= 375 and seen["broken"] == 0 and seen["fractions"]
+
+
+def test_every_figure_takes_and_returns_axes(results):
+    first, fit = results["cycle"].iterations[0], results["fit"]
+    methods = [first.plot, first.plot_dependence, first.additive.plot, first.trackings[0].plot, fit.plot_residuals, fit.plot_autocorrelation]
+    methods += [results[kind].plot for kind in KINDS[1:]] + [lambda ax: first.curve.fit.plot_curve("k_curve", ax)]
+    for method in methods:
+        ax = Figure().subplots()
+        assert method(ax=ax) is ax and ax.lines and ax.get_xlabel()
+    assert len(fit.plot("y", run="7").lines) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"), [("a - (b + c)", "a−(b+c)"), ("(a + b)*c", "(a+b)·c"), ("(-a)^2", "(−a)2"), ("-mu*X", "−μ·X"), ("a - -b", "a−(−b)")]
+)
+def test_typesetting_keeps_the_brackets_that_matter(text, shown):
+    assert "".join(ElementTree.fromstring(typeset(parse(text, ""))).itertext()) == shown
+
+
+def test_files_of_format_1_still_open():
+    """These files are never written again: they stand for what users have saved."""
+    model, result = gb.Model.load(FIXTURES / "format1" / "model.toml"), gb.load(FIXTURES / "format1")
+    assert result.to_dict() == json.loads((FIXTURES / "format1" / "result.json").read_text())
+    assert result.model == model and result.verdict == "unfalsified" and result.changes[0]["target"] == "k"
+    fit = gb.fit(model, {"a": tank_data(0, rows=40), "b": tank_data(1, rows=40)})
+    assert fit.parameters["estimate"].to_dict() == pytest.approx(result.parameters["estimate"].to_dict(), rel=1e-3)
+    every = gb.Model.load(FIXTURES / "format1" / "every_key.toml")
+    assert gb.Model.from_toml(every.to_toml()) == every and every.states == ("x", "z") and every.inputs == ("u", "treated")

@@ -1,0 +1,103 @@
+"""Long seeded simulations of the statistical claims. `pytest -m study -s` runs them, and prints the figures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import greybox_suite as gb
+from case_studies.rates_by_condition import run as first_example
+from case_studies.simplified_models import run as wu
+from case_studies.unknown_functions import run as second_example
+
+from .examples import DECAY, LINE, RELAXING, decay_data, decay_runs, line_data, relaxing_data
+
+pytestmark = pytest.mark.study
+SATURATING = gb.Model(inputs=["x"], observe={"y": "top*x/(K + x)"}, parameters={"top": 3, "K": 1})
+
+
+def saturating_runs(seed, scatter=0.0, runs=10):
+    rng, x = np.random.default_rng(seed), np.array([0.2, 0.5, 1, 2, 4, 8])
+    tops = 3 + scatter * rng.standard_normal(runs)
+    return [pd.DataFrame({"x": x, "y": top * x / (1 + x) + rng.normal(0, 0.1, 6), "T": rng.normal(), "pH": rng.normal()}) for top in tops]
+
+
+def sde_runs(seed):
+    rng = np.random.default_rng(seed)
+    return [relaxing_data(rng, rows=30).assign(T=rng.normal(), pH=rng.normal()) for _ in range(5)]
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "data"), [("static", SATURATING, saturating_runs), ("ODE", DECAY, lambda seed: decay_runs(seed, runs=5)), ("SDE", RELAXING, sde_runs)]
+)
+def test_the_f_test_on_adequate_models(name, model, data):
+    share = np.mean([gb.validate(model, data(seed), ["T", "pH"], permutations=0).probability < 0.05 for seed in range(500)])
+    print(f"\nadequate {name} model: probability under 0.05 in {share:.1%} of 500 draws")
+    assert 0.03 <= share <= 0.07
+
+
+def test_the_permuted_probability_when_runs_differ_by_chance():
+    results = [gb.validate(SATURATING, saturating_runs(seed, 0.3), ["T", "pH"], permutations=199) for seed in range(500)]
+    plain, permuted = np.mean([(result.probability < 0.05, result.probability_permuted < 0.05) for result in results], axis=0)
+    print(f"\nruns that differ by chance: F test under 0.05 in {plain:.1%}, permuted in {permuted:.1%} of 500 draws")
+    assert 0.03 <= permuted <= 0.07
+
+
+def test_whitens_first_example():
+    results = [gb.complete(first_example.MODEL, first_example.simulated(seed), ["c2", "c3"]) for seed in range(100)]
+    exact, sd = sum(map(first_example.is_exact, results)), np.median([r.rms_after * r.fit._information.noise_factor**0.5 for r in results])
+    print(f"\nexample 1: exactly the true terms in {exact} of 100 draws; median residual sd {sd:.4f}")
+    assert exact >= 55 and sd == pytest.approx(0.1, abs=0.005)
+
+
+def test_whitens_second_example():
+    results = [gb.complete(second_example.MODEL, second_example.simulated(seed)) for seed in range(30)]
+    right, error = sum(map(second_example.shapes_are_right, results)), np.median([*map(second_example.largest_error, results)])
+    print(f"\nexample 2: the right shapes in {right} of 30 draws; median largest error {error:.2g}")
+    assert right >= 26 and error < 3e-3
+
+
+@pytest.mark.parametrize("correlation", [0.9, 0.99])
+def test_wus_simulated_errors_agree_with_equation_47(correlation):
+    table = wu.errors(correlation, wu.draws(correlation, 1000, 20))
+    print(f"\nλ = {correlation}\n{table.round(3)}")
+    assert ((table["simulated"] - table["theory"]).abs() < 3 * table["se"]).all()
+
+
+def misspecified(seed, sd=0.1):
+    """A decay with a fast part that the model lacks. The target is the best single rate."""
+    data = decay_data(seed, rows=40, sd=sd)
+    return data.assign(y=data["y"] + 1.5 * np.exp(-3 * data["t"]))
+
+
+def noisy_ode(seed):
+    """An ODE fitted to a process with real noise, so that its residuals are autocorrelated."""
+    return relaxing_data(seed, rows=80)
+
+
+CASES = {
+    "heteroscedastic regression": (LINE, lambda seed: line_data(seed, rows=40), "b", lambda: 2),
+    "ODE that lacks a term": (DECAY, misspecified, "k", lambda: gb.fit(DECAY, misspecified(0, sd=0)).estimates["k"]),
+    "ODE that lacks its process noise": (gb.Model(**RELAXING.to_dict(), diffusion=0), noisy_ode, "k", lambda: 0.7),
+    "SDE": (RELAXING, noisy_ode, "k", lambda: 0.7),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_coverage_of_each_covariance(name):
+    model, data, parameter, target = CASES[name]
+    truth, rows = target(), []
+    for seed in range(200):
+        fit = gb.fit(model, data(seed), starts=1)
+        variants = {"conventional": fit} | {form: fit.with_covariance("sandwich", form=form) for form in ("hc0", "hc3", "hac")}
+        if seed < 100:
+            variants["bootstrap"] = fit.with_covariance("bootstrap", replicates=100, seed=seed)
+        limits = {method: own.intervals().loc[parameter] for method, own in variants.items()}
+        rows.append({method: float(own["lower"] <= truth <= own["upper"]) for method, own in limits.items()})
+    coverage = pd.DataFrame(rows).mean()
+    print(f"\n{name}: coverage of 95% intervals", coverage.round(3).to_dict())
+    if name == "SDE":
+        assert coverage.between(0.88, 0.99).all()
+    elif name == "heteroscedastic regression":
+        assert coverage["hc3"] > max(coverage["conventional"], 0.9)
+    else:  # neither model is right, and the conventional interval misses its level, one way or the other
+        assert not 0.92 < coverage["conventional"] < 0.98
