@@ -34,7 +34,11 @@ def cycle_and_test(model, data, unseen, chosen, **settings):
     }
     errors = {name: gb.analyse_residuals(fit, unseen).errors.query("runs == 'held-out'") for name, fit in fits.items()}
     print("\nSimulation RMSE on data that the cycle never saw:")
-    print(pd.DataFrame({name: table.set_index("output")["simulation_rmse"] for name, table in errors.items()}).round(3).to_string())
+    print(
+        pd.DataFrame({name: table.set_index("output")["simulation_rmse"] for name, table in errors.items()})
+        .round(3)
+        .to_string()
+    )
     print("Report:", gb.save(result, chosen.out))
 
 

@@ -28,7 +28,9 @@ def parallel(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
             try:
                 from distributed import Client
             except ImportError:
-                raise GreyboxError('A scheduler needs Dask. Install greybox-suite with its extra: pip install ".[cluster]".') from None
+                raise GreyboxError(
+                    'A scheduler needs Dask. Install greybox-suite with its extra: pip install ".[cluster]".'
+                ) from None
             try:
                 stack.enter_context(Client(scheduler, timeout="10s"))
             except (OSError, ValueError, TypeError) as error:

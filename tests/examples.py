@@ -7,7 +7,9 @@ from scipy.integrate import solve_ivp
 import greybox_suite as gb
 
 DECAY = gb.Model(drift={"x": "-k*x"}, observe={"y": "x"}, parameters={"k": {"start": 1, "min": 0}}, diffusion=0)
-RELAXING = gb.Model(inputs=["u"], drift={"x": "k*(u - x)"}, observe={"y": "x"}, parameters={"k": {"start": 1, "min": 0}})
+RELAXING = gb.Model(
+    inputs=["u"], drift={"x": "k*(u - x)"}, observe={"y": "x"}, parameters={"k": {"start": 1, "min": 0}}
+)
 LINE = gb.Model(inputs=["x"], observe={"y": "a + b*x"}, parameters={"a": 0, "b": 0})
 TANK = gb.Model(
     name="Tank",
@@ -42,7 +44,9 @@ def relaxing_data(seed=0, rows=100, k=0.7, sigma=0.2, sd=0.1, h=0.25):
 def line_data(seed=0, rows=30):
     """The noise grows with x."""
     x = np.linspace(0, 3, rows)
-    return pd.DataFrame({"x": x, "y": 1 + 2 * x + (0.05 + 0.1 * x**2) * np.random.default_rng(seed).standard_normal(rows)})
+    return pd.DataFrame(
+        {"x": x, "y": 1 + 2 * x + (0.05 + 0.1 * x**2) * np.random.default_rng(seed).standard_normal(rows)}
+    )
 
 
 def tank_data(seed=0, rows=80, outflow=lambda h: 0.6 * np.sqrt(h)):

@@ -49,7 +49,9 @@ def test_each_case_study_is_run_here_and_has_a_readme():
     assert all((folder / "README.md").is_file() for folder in folders)
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
+)
 def test_the_examples_of_a_page_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     """Blocks run in order. A TOML block that starts with `# NAME.toml` is that file; `console` blocks are commands."""
     monkeypatch.chdir(tmp_path)
@@ -62,7 +64,9 @@ def test_the_examples_of_a_page_run_and_its_links_lead_somewhere(page, tmp_path,
             assert gb.Model.load(file[1]).outputs
         elif language == "console":
             for line in re.findall(r"^\$ greybox (.*)", block, re.MULTILINE):
-                subprocess.run([sys.executable, "-m", "greybox_suite", *shlex.split(line)], check=True, capture_output=True)
+                subprocess.run(
+                    [sys.executable, "-m", "greybox_suite", *shlex.split(line)], check=True, capture_output=True
+                )
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
@@ -72,7 +76,11 @@ def test_every_public_name_is_documented():
         item = getattr(gb, name)
         assert f"`{name}" in reference and item.__doc__, name
         members = vars(item).items() if isinstance(item, type) else ()
-        assert all(own.__doc__ for key, own in members if not key.startswith("_") and (callable(own) or isinstance(own, property))), name
+        assert all(
+            own.__doc__
+            for key, own in members
+            if not key.startswith("_") and (callable(own) or isinstance(own, property))
+        ), name
 
 
 @pytest.mark.parametrize("name", ["Model", "Law", "critical_ratio_interval"])

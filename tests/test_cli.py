@@ -33,7 +33,9 @@ def greybox(tmp_path, monkeypatch, capsys):
         table.to_csv(f"{label}.csv", index=False)
 
     def run(line):
-        monkeypatch.setattr(sys, "argv", ["greybox", *line.replace("RUNS", " ".join(f"r{k}.csv" for k in range(6))).split()])
+        monkeypatch.setattr(
+            sys, "argv", ["greybox", *line.replace("RUNS", " ".join(f"r{k}.csv" for k in range(6))).split()]
+        )
         with pytest.raises(SystemExit) as ended:
             main()
         if ended.value.code:
@@ -59,14 +61,20 @@ def test_the_demo_finds_the_law_and_prints_what_the_readme_shows(tmp_path):
 
 def test_fit_writes_a_model_that_every_command_takes(greybox, tmp_path):
     result = strict(greybox("fit decay.toml RUNS --json --out o --covariance sandwich --profile --verify"))
-    assert result["n_obs"] == 60 and result["converged"] and set(result["parameters"]["x_0[r3]"]) == {"estimate", "se", "t", "p", "at_bound"}
+    assert (
+        result["n_obs"] == 60
+        and result["converged"]
+        and set(result["parameters"]["x_0[r3]"]) == {"estimate", "se", "t", "p", "at_bound"}
+    )
     assert result["reference_loglik"] == pytest.approx(result["loglik"], abs=1e-3) and len(result["profile"]) == 8
     assert set(os.listdir("o")) == FILES and json.loads((tmp_path / "o/result.json").read_text()) == result
     assert strict(greybox("fit o/model.toml RUNS --json --out o"))["loglik"] == pytest.approx(result["loglik"])
     simulated = pd.read_csv(io.StringIO(greybox("simulate o/model.toml r3.csv")))
     estimates = {name: row["estimate"] for name, row in result["parameters"].items()}
     assert list(simulated) == ["t", "y"]
-    assert simulated["y"].to_numpy() == pytest.approx(estimates["x_0[r3]"] * np.exp(-estimates["k"] * simulated["t"]), rel=1e-4)
+    assert simulated["y"].to_numpy() == pytest.approx(
+        estimates["x_0[r3]"] * np.exp(-estimates["k"] * simulated["t"]), rel=1e-4
+    )
 
 
 def test_cycle(greybox):
@@ -75,17 +83,28 @@ def test_cycle(greybox):
     result = strict(greybox("cycle tank.toml tank.csv --holdout other1.csv other2.csv --json --out o"))
     assert result["verdict"] == "unfalsified" and result["iterations"][0]["deficient_states"] == ["h"]
     assert [(change["target"], change["variables"]) for change in result["changes"]] == [("k", ["h"])]
-    assert len(result["provenance"]["data"]) == 3 and gb.Model.load("o/model.toml").to_dict()["define"] == {"k": result["changes"][0]["expression"]}
+    assert len(result["provenance"]["data"]) == 3 and gb.Model.load("o/model.toml").to_dict()["define"] == {
+        "k": result["changes"][0]["expression"]
+    }
     assert "holds as it is" in greybox("cycle tank.toml tank.csv --tolerance level=0.5")
 
 
 def test_validate_complete_and_compare(greybox):
     validated = strict(greybox("validate decay.toml RUNS --conditions T log(pH) --json --out v"))
-    assert validated["probability"] < 1e-6 and validated["probability_permuted"] < 0.05 and validated["rms_after"] < validated["rms_before"]
+    assert (
+        validated["probability"] < 1e-6
+        and validated["probability_permuted"] < 0.05
+        and validated["rms_after"] < validated["rms_before"]
+    )
     completed = strict(greybox("complete decay.toml RUNS --conditions T pH --vary k --folds 3 --json --out c"))
-    assert completed["terms"]["k"]["T"]["estimate"] == pytest.approx(0.02, abs=0.003) and set(completed["terms"]["k"]) == {"1", "T"}
+    assert completed["terms"]["k"]["T"]["estimate"] == pytest.approx(0.02, abs=0.003) and set(
+        completed["terms"]["k"]
+    ) == {"1", "T"}
     compared = strict(greybox("compare v/model.toml c/model.toml RUNS --alpha 0.05 --json --out d"))
-    assert compared["decision"] == {"parameters": "extended", "predictions": "extended"} and compared["interval"][0] < compared["rc"]
+    assert (
+        compared["decision"] == {"parameters": "extended", "predictions": "extended"}
+        and compared["interval"][0] < compared["rc"]
+    )
     assert all(set(os.listdir(folder)) == FILES for folder in "vcd")
 
 
@@ -136,7 +155,9 @@ def test_a_failed_or_interrupted_run_leaves_earlier_results_whole(greybox, tmp_p
     gb.Model(drift={"x": "x^2"}, observe={"y": "x"}, initial={"x": 5}, diffusion=0).save("wild.toml")
     failed = subprocess.run([*COMMAND, "fit", "wild.toml", "r0.csv", "--out", "o"], capture_output=True, text=True)
     assert failed.returncode == 1 and "blows up" in failed.stderr and "Traceback" not in failed.stderr
-    with subprocess.Popen([*COMMAND, "cycle", "tank.toml", "tank.csv", "--out", "o"], stderr=subprocess.PIPE, text=True) as running:
+    with subprocess.Popen(
+        [*COMMAND, "cycle", "tank.toml", "tank.csv", "--out", "o"], stderr=subprocess.PIPE, text=True
+    ) as running:
         running.stderr.readline()
         running.send_signal(signal.SIGTERM)
     assert running.returncode != 0
@@ -163,7 +184,9 @@ def test_an_option_with_several_values_never_swallows_the_data():
     assert spread_out(["cycle", "--json", "m", "d", "--holdout", "a", "b"])[-4:] == ["--holdout", "a", "--holdout", "b"]
 
 
-@pytest.mark.parametrize("command", ["demo", "init", "check", "fit", "cycle", "validate", "complete", "compare", "simulate"])
+@pytest.mark.parametrize(
+    "command", ["demo", "init", "check", "fit", "cycle", "validate", "complete", "compare", "simulate"]
+)
 def test_each_help_has_an_example(greybox, command):
     assert f"Example: greybox {command}" in greybox(f"{command} --help")
 

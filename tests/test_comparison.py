@@ -14,7 +14,11 @@ QUADRATIC = gb.Model(inputs=["x"], observe={"y": "a + b*x + c*x^2"}, parameters=
 
 @pytest.mark.parametrize(
     ("arguments", "expected"),
-    [((0.6585, 1, 12), (0, 6.0285)), ((1.5821, 1, 12), (0, 8.5829)), ((50.138932, 5, 144, 0.05), (168.8234 / 5, 337.9878 / 5))],
+    [
+        ((0.6585, 1, 12), (0, 6.0285)),
+        ((1.5821, 1, 12), (0, 8.5829)),
+        ((50.138932, 5, 144, 0.05), (168.8234 / 5, 337.9878 / 5)),
+    ],
 )
 def test_published_intervals(arguments, expected):
     assert gb.critical_ratio_interval(*arguments) == pytest.approx(expected, rel=3e-5)
@@ -40,7 +44,12 @@ def test_matrices_regressions_and_models_agree_with_the_partial_f_test():
     small, large = (sm.OLS(data["y"], x[:, :k]).fit() for k in (2, 3))
     f, p, _ = large.compare_f_test(small)
     fits = [gb.fit(model, data) for model in (LINE, QUADRATIC)]
-    for result in (gb.compare(x[:, :2], x, data["y"]), gb.compare(small, large), gb.compare(LINE, QUADRATIC, data), gb.compare(*fits)):
+    for result in (
+        gb.compare(x[:, :2], x, data["y"]),
+        gb.compare(small, large),
+        gb.compare(LINE, QUADRATIC, data),
+        gb.compare(*fits),
+    ):
         assert (result.rc, result.p, result.q, result.df) == pytest.approx((f, p, 1, 27), rel=1e-6)
         assert not result.approximate and result.warnings == ()
         assert np.diff(result.table["bic"]) == pytest.approx(large.bic - small.bic)
@@ -54,7 +63,13 @@ def decided(rc, q=2, n=40):
 
 def test_each_decision():
     outcomes = [tuple(decided(rc).decision.values()) for rc in (0.01, 0.11, 1.5, 5.5, 30)]
-    assert outcomes == [("simplified",) * 2, ("undecided", "simplified"), ("undecided",) * 2, ("extended", "undecided"), ("extended",) * 2]
+    assert outcomes == [
+        ("simplified",) * 2,
+        ("undecided", "simplified"),
+        ("undecided",) * 2,
+        ("extended", "undecided"),
+        ("extended",) * 2,
+    ]
 
 
 def test_undecided_leans_without_the_bias_and_says_how_much_data_would_settle_it():
@@ -62,7 +77,9 @@ def test_undecided_leans_without_the_bias_and_says_how_much_data_would_settle_it
     result = decided(3.0)
     factor = result.more_data["predictions"]
     df = result.df + 40 * (factor - 1)
-    assert stats.ncf.sf(stats.ncf.ppf(0.95, 2, df, 2), 2, df, 2 * factor * result.rc_unbiased) == pytest.approx(0.8, abs=1e-4)
+    assert stats.ncf.sf(stats.ncf.ppf(0.95, 2, df, 2), 2, df, 2 * factor * result.rc_unbiased) == pytest.approx(
+        0.8, abs=1e-4
+    )
     assert "leans to the extended" in result.summary() and "show no effect" in decided(0.5).summary()
 
 
@@ -73,7 +90,11 @@ def test_an_sde_goes_through_the_likelihood_ratio():
 
 
 def test_models_that_are_not_nested_are_warned_of():
-    other = gb.Model(inputs=["x"], observe={"y": "a + b*sin(c*x)"}, parameters={"a": 0, "b": {"start": 1, "min": 0, "max": 1.5}, "c": 1})
+    other = gb.Model(
+        inputs=["x"],
+        observe={"y": "a + b*sin(c*x)"},
+        parameters={"a": 0, "b": {"start": 1, "min": 0, "max": 1.5}, "c": 1},
+    )
     said = " ".join(gb.compare(LINE, other, line_data()).warnings)
     assert "could not be shown to contain" in said and "fits worse" in said
     x = np.random.default_rng(0).normal(size=(20, 4))
@@ -100,7 +121,10 @@ def test_different_data_or_no_extra_parameter_is_an_error():
 def test_the_theory_is_equation_47(correlation):
     x, apart = design(correlation), 1 - correlation**2
     plan = gb.plan_comparison(x[:, :3], x[:, 3], -1, noise_sd=1)
-    expected = [[3 / 16 + correlation**2, 3 + 16 * apart, 1 + 16 * apart / 13], [3 / 16 + correlation**2 / (16 * apart), 4, 1]]
+    expected = [
+        [3 / 16 + correlation**2, 3 + 16 * apart, 1 + 16 * apart / 13],
+        [3 / 16 + correlation**2 / (16 * apart), 4, 1],
+    ]
     assert plan.rc == pytest.approx(16 * apart) and plan.table.to_numpy() == pytest.approx(np.array(expected))
 
 
@@ -111,9 +135,14 @@ def test_the_theory_agrees_with_simulation_at_new_settings():
     y = x @ beta + rng.normal(0, 0.5, (100_000, 14))
     for side, k in (("simplified", 2), ("extended", 4)):
         estimates = y @ np.linalg.pinv(x[:, :k]).T
-        for misses, theory in ((estimates[:, :2] - beta[:2], plan.parameters), (estimates @ z[:, :k].T - z @ beta, plan.predictions)):
+        for misses, theory in (
+            (estimates[:, :2] - beta[:2], plan.parameters),
+            (estimates @ z[:, :k].T - z @ beta, plan.predictions),
+        ):
             assert misses.T @ misses / len(y) == pytest.approx(theory[side].msem, abs=0.02 * theory[side].mse)
-    decisions = pd.Series([gb.compare(x[:, :2], x, own).decision["predictions"] for own in y[:600]]).value_counts(normalize=True)
+    decisions = pd.Series([gb.compare(x[:, :2], x, own).decision["predictions"] for own in y[:600]]).value_counts(
+        normalize=True
+    )
     assert decisions.to_dict() == pytest.approx(plan.power.loc["predictions", decisions.index].to_dict(), abs=0.06)
 
 
@@ -139,7 +168,9 @@ def test_the_sandwich_equals_statsmodels(options, theirs):
     data = line_data().assign(run=np.arange(30) % 5)
     fit = gb.fit(gb.Model(**LINE.to_dict(), run="run") if options.get("form") == "run" else LINE, data)
     expected = sm.OLS(data["y"], sm.add_constant(data["x"])).fit(**theirs).cov_params()
-    assert fit.with_covariance("sandwich", **options).covariance.iloc[:2, :2].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-4)
+    assert fit.with_covariance("sandwich", **options).covariance.iloc[:2, :2].to_numpy() == pytest.approx(
+        expected.to_numpy(), rel=1e-4
+    )
 
 
 def test_each_source_of_the_noise_variance():
@@ -152,7 +183,9 @@ def test_each_source_of_the_noise_variance():
         ("bootstrap", sm.OLS(data["y"], x[:, :2]).fit().scale, 0.1),
     ]
     for noise, variance, share in sources:
-        assert fit.with_covariance("conventional", noise=noise).covariance.loc["b", "b"] == pytest.approx(variance * unit, rel=share)
+        assert fit.with_covariance("conventional", noise=noise).covariance.loc["b", "b"] == pytest.approx(
+            variance * unit, rel=share
+        )
     with pytest.raises(gb.DataError, match="No measurement is repeated"):
         gb.fit(LINE, line_data()).with_covariance("conventional", noise="replicates")
 
@@ -160,7 +193,9 @@ def test_each_source_of_the_noise_variance():
 def test_prediction_intervals_equal_statsmodels():
     data, new = line_data(), pd.DataFrame({"x": [-1, 1, 5.0]})
     theirs = sm.OLS(data["y"], sm.add_constant(data["x"])).fit().get_prediction(sm.add_constant(new)).summary_frame()
-    assert gb.fit(LINE, data).prediction_intervals(new).iloc[:, 1:7].to_numpy() == pytest.approx(theirs.to_numpy(), rel=1e-5)
+    assert gb.fit(LINE, data).prediction_intervals(new).iloc[:, 1:7].to_numpy() == pytest.approx(
+        theirs.to_numpy(), rel=1e-5
+    )
 
 
 def test_the_pairs_bootstrap_agrees_with_the_sandwich_by_both_routes():
@@ -181,6 +216,8 @@ def test_a_time_series_is_resampled_by_innovations_or_runs_never_by_rows():
     fit = gb.fit(RELAXING, [relaxing_data(seed, rows=40) for seed in range(8)])
     for resample in ("innovations", "runs"):
         se = fit.with_covariance("bootstrap", resample=resample, replicates=60).parameters["se"]
-        assert se["k"] == pytest.approx(fit.parameters.loc["k", "se"], rel=0.5) and np.isnan(se["x_0[1]"]) == (resample == "runs")
+        assert se["k"] == pytest.approx(fit.parameters.loc["k", "se"], rel=0.5) and np.isnan(se["x_0[1]"]) == (
+            resample == "runs"
+        )
     with pytest.raises(gb.GreyboxError, match="rows of a time series"):
         fit.with_covariance("bootstrap", resample="pairs")

@@ -57,7 +57,9 @@ def test_tracking_a_function_follows_the_chain_rule(wrong):
     """Kristensen's eq. 6 written out by hand gives the same likelihood."""
     fit = gb.fit(gb.Model(**TANK.replace("k", "a*h", {"a": 0.3}).to_dict()), tank_data())
     tracked = gb.track(fit, "k")
-    values = dict(tracked.fit.model.fix({"sigma_h": 0})._equations.constants) | dict(tracked.fit.estimates) | {"sigma_h": 0}
+    values = (
+        dict(tracked.fit.model.fix({"sigma_h": 0})._equations.constants) | dict(tracked.fit.estimates) | {"sigma_h": 0}
+    )
     by_hand = gb.Model(
         inputs=["q"],
         drift={"h": "q - k*h", "k": "a*(q - k*h)"},
@@ -67,7 +69,9 @@ def test_tracking_a_function_follows_the_chain_rule(wrong):
         constants=values,
     )
     assert tracked.confirmed
-    assert gb.fit(by_hand, tank_data()).loglik == pytest.approx(gb.fit(tracked.fit.model.fix(values), tank_data()).loglik, abs=0.02)
+    assert gb.fit(by_hand, tank_data()).loglik == pytest.approx(
+        gb.fit(tracked.fit.model.fix(values), tank_data()).loglik, abs=0.02
+    )
 
 
 def test_a_held_out_run_gets_its_own_initial_state_and_nothing_else():
@@ -99,7 +103,10 @@ def test_process_noise_is_explained_by_nothing():
     data = relaxing_data(rows=200).assign(distraction=np.sin(np.arange(200) / 9))
     model = gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "distraction"]})
     result = gb.ModelCycle(model, data).run()
-    assert (result.stopped, result.changes) == ("nothing helps", ()) and "nothing that was measured" in result.conclusion
+    assert (result.stopped, result.changes) == (
+        "nothing helps",
+        (),
+    ) and "nothing that was measured" in result.conclusion
     assert not gb.falsify(result.fit, criteria=gb.Criteria(tests=("whiteness", "screening"))).falsified
 
 
@@ -110,7 +117,9 @@ def test_a_rate_that_drifts_at_random_gets_no_law():
         diffusion={"x": 0, "k": 0.06},
         noise=0.02,
     )
-    data = gb.simulate(drifting, relaxing_data(rows=200), noise=True, full=True).assign(season=lambda d: np.cos(d["t"] / 6))
+    data = gb.simulate(drifting, relaxing_data(rows=200), noise=True, full=True).assign(
+        season=lambda d: np.cos(d["t"] / 6)
+    )
     result = gb.ModelCycle(gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "season"]}), data).run()
     assert (result.verdict, result.changes) == ("falsified", ())
 
@@ -161,7 +170,9 @@ def test_every_law_finds_its_own_starts_in_any_unit(law, unit):
     rng = np.random.default_rng(0)
     x, z = rng.uniform(0.1, 3, (2, 60))
     known = {name: {"centre": 1.6, "limit": 1.2, "n": 1.7}.get(name, 0.8) for name in law.parameters}
-    truth = Term(("x", "z")[: len(law.variables)], law, numbers=known | {"x_ref": 1.5}).value([x, z][: len(law.variables)], {})
+    truth = Term(("x", "z")[: len(law.variables)], law, numbers=known | {"x_ref": 1.5}).value(
+        [x, z][: len(law.variables)], {}
+    )
     found = match(law, law.variables, Evidence({"x": x * unit, "z": z / unit}, np.ones(60), truth))
     assert found.misfit < 1e-3 * np.sum((truth - truth.mean()) ** 2)
 
@@ -184,7 +195,14 @@ EXTENSIONS = {
 def extended_data(kind):
     drift, seen = EXTENSIONS[kind]
     plan = tank_data(rows=120)
-    truth = gb.Model(inputs=["q"], drift=drift, observe={"level": seen}, initial={"h": 1, "z": "q" if kind == "input lag" else 1}, diffusion=0, noise=0.01)
+    truth = gb.Model(
+        inputs=["q"],
+        drift=drift,
+        observe={"level": seen},
+        initial={"h": 1, "z": "q" if kind == "input lag" else 1},
+        diffusion=0,
+        noise=0.01,
+    )
     return gb.simulate(truth, plan, noise=True, full=True)[list(plan)]
 
 
@@ -197,9 +215,14 @@ def test_a_missing_state_is_found(kind):
 
 def test_an_offered_model_is_a_candidate():
     drift = {"h": "q - k*h + a*(z - h)", "z": "(h - z)/b"}
-    offered = gb.Model(**TANK.to_dict() | {"name": "two parts", "drift": drift, "parameters": {"k": 0.5, "a": 1, "b": 2}}, initial={"z": "h_0"})
+    offered = gb.Model(
+        **TANK.to_dict() | {"name": "two parts", "drift": drift, "parameters": {"k": 0.5, "a": 1, "b": 2}},
+        initial={"z": "h_0"},
+    )
     result = gb.ModelCycle(TANK, extended_data("hidden store"), candidates=[offered]).run()
-    assert [change.expression for change in result.changes] == ["two parts"] and result.fit.estimates["b"] == pytest.approx(4, rel=0.1)
+    assert [change.expression for change in result.changes] == ["two parts"] and result.fit.estimates[
+        "b"
+    ] == pytest.approx(4, rel=0.1)
 
 
 def test_runs_with_conditions_are_validated():

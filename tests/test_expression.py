@@ -40,7 +40,19 @@ def test_any_identifier_is_a_name():
 
 
 @pytest.mark.parametrize(
-    "code", ["__import__('os').system('true')", "a.b", "[x for x in y]", "lambda x: x", "a; b", "a if b else c", "a = 1", "", "(a", "a b"]
+    "code",
+    [
+        "__import__('os').system('true')",
+        "a.b",
+        "[x for x in y]",
+        "lambda x: x",
+        "a; b",
+        "a if b else c",
+        "a = 1",
+        "",
+        "(a",
+        "a b",
+    ],
 )
 def test_code_is_refused_with_its_place(code):
     with pytest.raises(gb.ModelError, match=r"^here: .*character \d+"):
@@ -70,7 +82,7 @@ ATOMS = st.sampled_from(["a", "b", "2.0", "0.5"])
 FORMULAS = st.recursive(
     ATOMS,
     lambda inner: st.one_of(
-        st.tuples(inner, st.sampled_from(" + | - |*".split("|")), inner).map("".join),
+        st.tuples(inner, st.sampled_from([" + ", " - ", "*"]), inner).map("".join),
         st.tuples(inner, st.sampled_from(["/", "**"]), ATOMS).map(lambda parts: "(abs({}) + 1){}{}".format(*parts)),
         inner.map("-{}".format),
         inner.map("({})".format),

@@ -46,6 +46,7 @@ SAME = {
     "old line ends": CLEAN.replace("\n", "\r"),
     "stray spaces and case": CLEAN.replace(",", " , ").replace("y", "Y"),
     "title and comments": "Trial 3, May\n\n" + CLEAN.replace("0.5,", "# paused\n\n,,\n0.5,", 1) + "End of data\n",
+    "a totals row": CLEAN + "Total,5,1250.75\n",
     "row order": "t,u,y\n1,2,1250.5\n0,1.5,0.25\n0.5,1.5,\n",
     "units in the header": CLEAN.replace("t,u,y", "t (h),u [L/h],y"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
@@ -138,6 +139,10 @@ def test_day_or_month_first_is_never_guessed(tmp_path):
         hours(tmp_path, "01/02/2024", "02/02/2024")
     assert [hours(tmp_path, "01/02/2024", "02/02/2024", date_order=order) for order in ("dmy", "mdy")] == [24, 31 * 24]
     assert hours(tmp_path, "2024-03-31 01:00", "2024-03-31 04:00", time_zone="Europe/Berlin") == 2
+
+
+def test_spreadsheet_serial_numbers_are_warned_of(tmp_path):
+    assert "serial numbers" in read(tmp_path, "t,u,y\n45365.41,1,1\n45365.64,1,2\n", time_unit="h").warnings[0]
 
 
 def test_gaps_in_inputs_follow_the_hold_and_are_reported(tmp_path):

@@ -47,7 +47,11 @@ def joint_gaussian(a, data, hold):
 
     def noise(h):
         points = h * np.geomspace(1e-8, 0.1, 8)
-        return quad_vec(lambda s: expm(a * s) * SIGMA**2 @ expm(a * s).T, 0, h, epsrel=1e-10, points=points)[0] if h else np.zeros((2, 2))
+        return (
+            quad_vec(lambda s: expm(a * s) * SIGMA**2 @ expm(a * s).T, 0, h, epsrel=1e-10, points=points)[0]
+            if h
+            else np.zeros((2, 2))
+        )
 
     means, variances = [np.array([1.0, -1])], [noise(t[1])]
     for k, h in enumerate(np.diff(t)):
@@ -56,7 +60,10 @@ def joint_gaussian(a, data, hold):
         means.append((expm(driven * h) @ [*means[-1], u[k], slope])[:2])
         variances.append(expm(a * h) @ variances[-1] @ expm(a * h).T + noise(h))
     rows = range(len(t))
-    blocks = [[expm(a * (t[i] - t[j])) @ variances[j] if i >= j else variances[i] @ expm(a * (t[j] - t[i])).T for j in rows] for i in rows]
+    blocks = [
+        [expm(a * (t[i] - t[j])) @ variances[j] if i >= j else variances[i] @ expm(a * (t[j] - t[i])).T for j in rows]
+        for i in rows
+    ]
     return np.concatenate(means), np.block(blocks)
 
 
@@ -97,7 +104,9 @@ def test_prediction_is_conditioning_on_earlier_rows(steps):
     _, mean, sd = conditioned(SYSTEMS["damped"], data, "zero", np.arange(13) <= 10 - steps)
     row = gb.fit(model, data).predict(steps).iloc[10]
     spread = np.hypot(sd[10, 0], NOISE[0])
-    assert [row["y0"], row["sd_y0"], row["upper_y0"]] == pytest.approx([mean[10, 0], spread, mean[10, 0] + 1.959964 * spread])
+    assert [row["y0"], row["sd_y0"], row["upper_y0"]] == pytest.approx(
+        [mean[10, 0], spread, mean[10, 0] + 1.959964 * spread]
+    )
 
 
 def test_a_switch_is_not_taken_for_a_linear_model():
@@ -132,14 +141,24 @@ def awkward_data():
 
 @pytest.mark.parametrize("case", ["nonlinear", "robust", "linear"])
 def test_derivatives_match_finite_differences(case):
-    likelihood, x = objective(RELAXING, relaxing_data()) if case == "linear" else objective(AWKWARD, awkward_data(), case == "robust")
-    numerical = [(likelihood.value(x + step) - likelihood.value(x - step)) / (2 * step.sum()) for step in np.diag(1e-5 * x)]
+    likelihood, x = (
+        objective(RELAXING, relaxing_data())
+        if case == "linear"
+        else objective(AWKWARD, awkward_data(), case == "robust")
+    )
+    numerical = [
+        (likelihood.value(x + step) - likelihood.value(x - step)) / (2 * step.sum()) for step in np.diag(1e-5 * x)
+    ]
     assert likelihood.quadratic(x).gradient == pytest.approx(numerical, rel=1e-5)
 
 
 @pytest.mark.parametrize("case", ["nonlinear", "linear"])
 def test_both_ways_to_the_derivatives_agree(case, monkeypatch):
-    likelihood, x = objective(gb.Model(**RELAXING.to_dict(), hold="linear"), relaxing_data()) if case == "linear" else objective(AWKWARD, awkward_data())
+    likelihood, x = (
+        objective(gb.Model(**RELAXING.to_dict(), hold="linear"), relaxing_data())
+        if case == "linear"
+        else objective(AWKWARD, awkward_data())
+    )
     symbolic = likelihood.quadratic(x)
     monkeypatch.setattr(Kernel, "is_large", True)
     dense = likelihood.quadratic(x)
@@ -171,17 +190,35 @@ def test_robertsons_stiff_reactions():
 
 
 def test_sample_paths_have_the_moments_of_geometric_brownian_motion():
-    model = gb.Model(drift={"x": "0.3*x"}, diffusion={"x": "0.4*x"}, observe={"y": "log(x)"}, initial={"x": {"mean": 1, "sd": 0}}, noise=0.1)
+    model = gb.Model(
+        drift={"x": "0.3*x"},
+        diffusion={"x": "0.4*x"},
+        observe={"y": "log(x)"},
+        initial={"x": {"mean": 1, "sd": 0}},
+        noise=0.1,
+    )
     times = pd.DataFrame({"t": np.linspace(0, 2, 5)})
     paths = gb.simulate(model, times, noise=True, paths=4000, seed=3)
     last = paths.query("t == 2")["y"]
-    assert last.mean() == pytest.approx((0.3 - 0.08) * 2, abs=0.03) and last.var() == pytest.approx(0.16 * 2 + 0.01, rel=0.08)
+    assert last.mean() == pytest.approx((0.3 - 0.08) * 2, abs=0.03) and last.var() == pytest.approx(
+        0.16 * 2 + 0.01, rel=0.08
+    )
     assert paths.equals(gb.simulate(model, times, noise=True, paths=4000, seed=3))
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_batches_whose_substrate_runs_out(seed):
-    truth = {"mu_max": 1, "K1": 0.03, "K2": 0.5, "X_0": 1, "S_0": 0.245, "V_0": 1, "sd_y1": 0.1, "sd_y2": 0.03, "sd_y3": 0.1}
+    truth = {
+        "mu_max": 1,
+        "K1": 0.03,
+        "K2": 0.5,
+        "X_0": 1,
+        "S_0": 0.245,
+        "V_0": 1,
+        "sd_y1": 0.1,
+        "sd_y2": 0.03,
+        "sd_y3": 0.1,
+    }
     true_model = BIOREACTOR.fix(truth | {"sigma_X": 0, "sigma_S": 0, "sigma_V": 0})
     plan = batches(seed)[0][["t", "F"]]
     plan.loc[plan["t"].between(1.2 + 0.3 * seed, 2.9), "F"] = 0
@@ -196,6 +233,10 @@ def test_the_states_agree_with_ctsm():
     fit = gb.fit(gb.Model.load(MODELS / "bioreactor_haldane.toml").fix({"K2": 0.5}), BATCH)
     for kind, name in (("predicted", "pred"), ("filtered", "filter"), ("smoothed", "smooth")):
         theirs = pd.read_csv(BATCH.with_name(f"ctsm_{name}.csv"))
-        assert fit.states(kind)[["X", "S", "V"]].to_numpy() == pytest.approx(theirs[["X", "S", "V"]].to_numpy(), abs=1e-3)
+        assert fit.states(kind)[["X", "S", "V"]].to_numpy() == pytest.approx(
+            theirs[["X", "S", "V"]].to_numpy(), abs=1e-3
+        )
     columns = ["y1", "y2", "y3", "sd_y1", "sd_y2", "sd_y3"]
-    assert fit.predict()[columns].to_numpy() == pytest.approx(pd.read_csv(BATCH.with_name("ctsm_pred.csv"))[columns].to_numpy(), abs=1e-3)
+    assert fit.predict()[columns].to_numpy() == pytest.approx(
+        pd.read_csv(BATCH.with_name("ctsm_pred.csv"))[columns].to_numpy(), abs=1e-3
+    )

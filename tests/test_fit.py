@@ -28,7 +28,9 @@ def test_a_line_equals_ordinary_least_squares():
     assert fit.parameters.iloc[:2, :4].to_numpy() == pytest.approx(expected, rel=1e-4)
     assert (fit.loglik, fit.aic, fit.bic) == pytest.approx((ols.llf, ols.aic + 2, ols.bic + np.log(30)))
     for limits in (fit.intervals(), fit.profile(["a", "b"])):
-        assert limits.loc[["a", "b"], ["lower", "upper"]].to_numpy() == pytest.approx(ols.conf_int().to_numpy(), rel=1e-3)
+        assert limits.loc[["a", "b"], ["lower", "upper"]].to_numpy() == pytest.approx(
+            ols.conf_int().to_numpy(), rel=1e-3
+        )
 
 
 def test_an_ode_equals_its_closed_form():
@@ -61,7 +63,9 @@ def test_the_errors_of_an_sde_are_from_the_hessian_of_the_likelihood():
 def test_a_prior_gives_the_conjugate_posterior():
     model = gb.Model(observe={"y": "m"}, noise=2, parameters={"m": {"start": 0, "prior": {"mean": 1, "sd": 0.5}}})
     fit, precision = gb.fit(model, pd.DataFrame({"y": [3.0, 5, 4, 6]})), 4 + 1
-    assert fit.parameters.loc["m", ["estimate", "se"]].tolist() == pytest.approx([(4 + 4.5) / precision, precision**-0.5])
+    assert fit.parameters.loc["m", ["estimate", "se"]].tolist() == pytest.approx(
+        [(4 + 4.5) / precision, precision**-0.5]
+    )
     assert fit.loglik == pytest.approx(stats.norm.logpdf([3, 5, 4, 6], 1.7, 2).sum())
 
 
@@ -88,15 +92,24 @@ def test_what_the_data_cannot_determine_is_said_in_words():
     said = " ".join(fit.warnings)
     assert "cannot determine a and b separately" in said and "cannot determine c" in said and "spare: listed" in said
     assert fit.parameters["se"].isna().tolist() == [True, True, True, False, False]
-    assert fit.parameters.loc["x_0", "se"] == pytest.approx(gb.fit(DECAY, decay_data()).parameters.loc["x_0", "se"], rel=1e-4)
+    assert fit.parameters.loc["x_0", "se"] == pytest.approx(
+        gb.fit(DECAY, decay_data()).parameters.loc["x_0", "se"], rel=1e-4
+    )
     assert "no upper limit" in fit.profile("a")["note"].item()
 
 
 @pytest.mark.parametrize(("size", "pace", "origin"), [(1e-6, 1e6, 0), (1e6, 1e-6, 0), (1e-6, 1e-6, 0), (1, 1, 1.7e9)])
 def test_units_and_the_origin_of_time_change_nothing(size, pace, origin):
     def fitted(size, pace, origin):
-        data = tank_data().assign(t=lambda d: origin + d["t"] * pace, q=lambda d: d["q"] * size / pace, level=lambda d: d["level"] * size)
-        model = changed(TANK, drift={"h": "q - k*h/sqrt(h + c)"}, parameters={"k": {"start": size**0.5 / pace, "min": 0}}, constants={"c": 0.3 * size})
+        data = tank_data().assign(
+            t=lambda d: origin + d["t"] * pace, q=lambda d: d["q"] * size / pace, level=lambda d: d["level"] * size
+        )
+        model = changed(
+            TANK,
+            drift={"h": "q - k*h/sqrt(h + c)"},
+            parameters={"k": {"start": size**0.5 / pace, "min": 0}},
+            constants={"c": 0.3 * size},
+        )
         fit = gb.fit(model, data)
         return [fit.loglik + 80 * np.log(size), *fit.parameters.loc["k", ["estimate", "se"]] * pace / size**0.5]
 
@@ -124,7 +137,9 @@ def test_a_tank_that_runs_empty(drift):
 
 
 def test_state_dependent_diffusion_and_proportional_noise():
-    model = changed(RELAXING, diffusion={"x": "spread*x"}, noise={"y": "share*x"}, parameters={"k": 1, "spread": 0.3, "share": 0.1})
+    model = changed(
+        RELAXING, diffusion={"x": "spread*x"}, noise={"y": "share*x"}, parameters={"k": 1, "spread": 0.3, "share": 0.1}
+    )
     truth = {"k": 0.7, "spread": 0.15, "share": 0.04}
     plan = relaxing_data(rows=400).assign(u=lambda table: table["u"] + 1)
     fit = gb.fit(model, gb.simulate(model.fix(truth | {"x_0": 1}), plan, noise=True, full=True))
@@ -137,7 +152,9 @@ def test_several_starts_escape_a_false_optimum():
     truth = gb.Model(**system.model().replace("a", system.hidden["a"]).to_dict(), diffusion=0)
     data = system.data(rng)[0]
     poor = truth.with_starts({"r": 3, "e": 1.5, "m": 2})
-    assert gb.fit(poor, data, starts=1).loglik < gb.fit(truth.with_starts({"r": 1, "e": 0.5, "m": 0.6}), data).loglik - 10
+    assert (
+        gb.fit(poor, data, starts=1).loglik < gb.fit(truth.with_starts({"r": 1, "e": 0.5, "m": 0.6}), data).loglik - 10
+    )
     assert gb.fit(poor, data).estimates["m"] == pytest.approx(0.6, rel=0.05)
 
 
@@ -185,8 +202,13 @@ def test_the_resistant_likelihood_lists_outliers_and_keeps_them_from_the_state()
 
 def test_an_opaque_function_fits_as_its_formula_does(tmp_path):
     levels = np.linspace(0, 6, 2001)
-    opaque = changed(TANK, drift={"h": "q - k*table(h)"}, functions={"table": lambda h: np.interp(h, levels, np.sqrt(levels))})
-    fit, formula = gb.fit(opaque, tank_data(rows=30), starts=1), gb.fit(changed(TANK, drift={"h": "q - k*sqrt(h)"}), tank_data(rows=30))
+    opaque = changed(
+        TANK, drift={"h": "q - k*table(h)"}, functions={"table": lambda h: np.interp(h, levels, np.sqrt(levels))}
+    )
+    fit, formula = (
+        gb.fit(opaque, tank_data(rows=30), starts=1),
+        gb.fit(changed(TANK, drift={"h": "q - k*sqrt(h)"}), tank_data(rows=30)),
+    )
     assert fit.estimates["k"] == pytest.approx(formula.estimates["k"], rel=1e-4) and fit.verify()
     fit.model.save(tmp_path / "m.toml")
     assert gb.Model.load(tmp_path / "m.toml", opaque.to_dict()["functions"]) == fit.model

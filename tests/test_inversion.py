@@ -32,12 +32,20 @@ def test_a_linear_model_gives_the_exact_f_test(kind):
     data = lines()
     small, large = smf.ols("y ~ x", data).fit(), smf.ols("y ~ x*(T + pH)", data).fit()
     runs, conditions = for_function(data)
-    given = {"model": (BY_RUN, data, ["T", "pH"]), "function": (FUNCTION, runs, conditions), "array": (FUNCTION, runs, np.insert(conditions.to_numpy(), 0, 1, axis=1))}
+    given = {
+        "model": (BY_RUN, data, ["T", "pH"]),
+        "function": (FUNCTION, runs, conditions),
+        "array": (FUNCTION, runs, np.insert(conditions.to_numpy(), 0, 1, axis=1)),
+    }
     result = gb.validate(*given[kind])
     assert (result.f, result.probability, result.df[0]) == pytest.approx(large.compare_f_test(small), rel=1e-6)
-    assert (result.rms_before, result.rms_after) == pytest.approx(np.sqrt([small.ssr / len(data), large.ssr / len(data)]))
+    assert (result.rms_before, result.rms_after) == pytest.approx(
+        np.sqrt([small.ssr / len(data), large.ssr / len(data)])
+    )
     order = ["Intercept", "T", "pH", "x", "x:T", "x:pH"]
-    assert result.coefficients.to_numpy() == pytest.approx(np.column_stack([large.params[order], large.bse[order]]), rel=1e-3, abs=1e-5)
+    assert result.coefficients.to_numpy() == pytest.approx(
+        np.column_stack([large.params[order], large.bse[order]]), rel=1e-3, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -61,7 +69,9 @@ def test_options_equal_the_regressions_that_they_describe(options, small, large,
 def test_a_model_as_given_is_tested_without_refitting():
     data = lines()
     expected = smf.ols("y ~ x*T", data).fit().f_test("Intercept = 1, x = 2, T = 0, x:T = 0").pvalue
-    assert gb.validate(BY_RUN.with_starts({"a": 1, "b": 2}), data, ["T"], as_given=True).probability == pytest.approx(expected, rel=1e-5)
+    assert gb.validate(BY_RUN.with_starts({"a": 1, "b": 2}), data, ["T"], as_given=True).probability == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 def test_a_matrix_of_conditions_gives_a_matrix_of_parameters():
@@ -84,7 +94,10 @@ def test_too_few_runs_to_permute():
 
 
 def test_a_significant_improvement_can_be_too_small_to_matter():
-    assert "too small to matter" in gb.validate(BY_RUN, lines(runs=40, rows=100, effect=0.03), ["T"], permutations=99).conclusion
+    assert (
+        "too small to matter"
+        in gb.validate(BY_RUN, lines(runs=40, rows=100, effect=0.03), ["T"], permutations=99).conclusion
+    )
 
 
 def test_outlying_runs_and_points_are_flagged():
@@ -92,7 +105,9 @@ def test_outlying_runs_and_points_are_flagged():
     data.loc[data["run"] == 4, "y"] += np.random.default_rng(1).normal(0, 1, 21)
     data.loc[2, "y"] += 2.5
     result = gb.validate(BY_RUN, data, ["T"])
-    assert "4" in result.outlying_runs and ("0", 3) in set(zip(result.outliers["run"], result.outliers["row"], strict=True))
+    assert "4" in result.outlying_runs and ("0", 3) in set(
+        zip(result.outliers["run"], result.outliers["row"], strict=True)
+    )
 
 
 def test_an_sde_is_inverted_through_its_innovations():
@@ -105,7 +120,7 @@ def test_collinear_conditions_lose_rank_and_are_named():
     data = lines().assign(kelvin=lambda table: table["T"] + 273)
     result, alone = gb.validate(BY_RUN, data, ["T", "kelvin"]), gb.validate(BY_RUN, data, ["T"])
     assert result.probability == pytest.approx(alone.probability, rel=1e-5) and result.df == alone.df
-    assert 'collinear: in the runs 0, 1' in result.warnings[0] and '"kelvin"' in result.warnings[0]
+    assert "collinear: in the runs 0, 1" in result.warnings[0] and '"kelvin"' in result.warnings[0]
 
 
 def failing(result):
@@ -119,9 +134,18 @@ def failing(result):
         (lambda: gb.validate(BY_RUN, lines().assign(T=3), ["T"]), '"T" never varies: it is 3.0 in run "0"'),
         (lambda: gb.validate(BY_RUN, lines(), ["log(T)"]), r'"log\(T\)" is not a finite number in run "\d"'),
         (lambda: gb.validate(BY_RUN, lines(), ["Temp"]), 'no column "Temp"'),
-        (lambda: gb.validate(BY_RUN, lines(runs=3).groupby("run").head(2), ["T", "pH"]), "No degrees of freedom.* runs 0, 1 and 2"),
-        (lambda: gb.validate(failing(lambda: 1 / 0), *for_function(lines())), 'run "3" the residual function raised ZeroDivisionError'),
-        (lambda: gb.complete(failing(lambda: [np.nan]), *for_function(lines())), 'run "3" the residual function returned nan'),
+        (
+            lambda: gb.validate(BY_RUN, lines(runs=3).groupby("run").head(2), ["T", "pH"]),
+            "No degrees of freedom.* runs 0, 1 and 2",
+        ),
+        (
+            lambda: gb.validate(failing(lambda: 1 / 0), *for_function(lines())),
+            'run "3" the residual function raised ZeroDivisionError',
+        ),
+        (
+            lambda: gb.complete(failing(lambda: [np.nan]), *for_function(lines())),
+            'run "3" the residual function returned nan',
+        ),
         (lambda: gb.validate(FUNCTION, for_function(lines())[0], [1, 2]), "2 rows, but there are 9 runs"),
     ],
 )
@@ -136,8 +160,12 @@ def test_the_check_finds_a_wrong_derivative_and_regresses_each_kind():
         return {"first": miss[:1], "rest": miss[1:]}
 
     runs, conditions = for_function(lines(effect=2))
-    right = gb.FunctionModel(residuals, {"a": 1, "b": 2}, lambda run, p: -np.column_stack([np.ones(len(run)), run["x"]]))
-    wrong = gb.FunctionModel(residuals, {"a": 1, "b": 2}, lambda run, p: np.column_stack([-np.ones(len(run)), run["x"]]))
+    right = gb.FunctionModel(
+        residuals, {"a": 1, "b": 2}, lambda run, p: -np.column_stack([np.ones(len(run)), run["x"]])
+    )
+    wrong = gb.FunctionModel(
+        residuals, {"a": 1, "b": 2}, lambda run, p: np.column_stack([-np.ones(len(run)), run["x"]])
+    )
     checked = gb.check_residuals(right, runs, conditions)
     assert checked.problems == () and list(checked.regressions["kind"]) == ["first", "rest"]
     assert checked.regressions["probability"][1] < 0.001
@@ -145,14 +173,20 @@ def test_the_check_finds_a_wrong_derivative_and_regresses_each_kind():
     assert gb.validate(right, runs, conditions).f == pytest.approx(gb.validate(FUNCTION, runs, conditions).f, rel=1e-6)
     with pytest.raises(gb.GreyboxError, match="supplied derivative in b"):
         gb.validate(wrong, runs, conditions)
-    assert gb.check_residuals(BY_RUN.with_starts({"a": 1, "b": 2}), lines(effect=2), ["T"]).regressions["probability"][0] < 0.001
+    assert (
+        gb.check_residuals(BY_RUN.with_starts({"a": 1, "b": 2}), lines(effect=2), ["T"]).regressions["probability"][0]
+        < 0.001
+    )
 
 
 @pytest.mark.parametrize("select", ["se", "aic", "bic"])
 def test_the_completed_model_holds_the_relation(select):
     data = lines(effect=0.5, sd=0.1).assign(twin=lambda table: table["T"] + 0.02 * table["pH"])
     result = gb.complete(BY_RUN, data, ["T", "twin", "site"], select=select, folds=3)
-    assert len({"T", "twin"} & set(result.terms["b"])) >= 1 and result.rms_cross_validated[1] < 0.2 < result.rms_cross_validated[0]
+    assert (
+        len({"T", "twin"} & set(result.terms["b"])) >= 1
+        and result.rms_cross_validated[1] < 0.2 < result.rms_cross_validated[0]
+    )
     again = gb.simulate(gb.Model.from_toml(result.model.to_toml()), data)
     assert np.sqrt(np.mean((again["y"] - data["y"]) ** 2)) == pytest.approx(result.rms_after, rel=1e-6)
 
@@ -179,7 +213,9 @@ def test_ridge_with_more_terms_than_values():
     shrunk = gb.complete(model, runs, conditions, ridge=3, select="none")
     centred, variance = conditions - conditions.mean(axis=0), np.var(runs)
     penalty = variance * np.diag((3 * conditions.std(axis=0) / np.mean(runs)) ** 2)
-    assert shrunk.coefficients["estimate"][1:].to_numpy() == pytest.approx(np.linalg.solve(centred.T @ centred + penalty, centred.T @ runs), abs=1e-3)
+    assert shrunk.coefficients["estimate"][1:].to_numpy() == pytest.approx(
+        np.linalg.solve(centred.T @ centred + penalty, centred.T @ runs), abs=1e-3
+    )
     assert set(gb.complete(model, runs, conditions, ridge=3, threshold=4).terms["m"]) == {"1", "c8"}
 
 
@@ -193,7 +229,9 @@ def test_a_curve_in_the_drift_of_an_sde_reduces_to_a_line():
 
 def test_whitens_two_examples_from_zero():
     first = gb.complete(first_example.MODEL, first_example.simulated(0), ["c2", "c3"])
-    assert first.rms_after == pytest.approx(0.1, rel=0.15) and first.terms["p2"]["c2"]["estimate"] == pytest.approx(0.5, abs=0.1)
+    assert first.rms_after == pytest.approx(0.1, rel=0.15) and first.terms["p2"]["c2"]["estimate"] == pytest.approx(
+        0.5, abs=0.1
+    )
     assert first.warnings == ()
     second = gb.complete(second_example.MODEL, second_example.simulated(0))
     assert second_example.largest_error(second) < 0.01 and second.rms_after == pytest.approx(1e-5, rel=0.25)

@@ -20,7 +20,10 @@ FILE = '[drift]\nX = "mu*X"\n[observe]\ny = "X"\n[parameters]\nmu = 1\n'
     [
         (FILE.replace("mu*X", "muu*X"), r'm.toml, \[drift\] X: unknown name "muu". Did you mean "mu"\?'),
         (FILE + '[define]\na = "b"\nb = "2*a"', r"m.toml, \[define\] .: circular definition, . -> . -> ."),
-        (FILE.replace("mu = 1", "mu = { start = -1, min = 0 }"), r"\[parameters\] mu: the start -1 is outside its bounds"),
+        (
+            FILE.replace("mu = 1", "mu = { start = -1, min = 0 }"),
+            r"\[parameters\] mu: the start -1 is outside its bounds",
+        ),
         (FILE.replace("mu*X", "__import__('os')"), r"\[drift\] X: .* cannot hold code"),
         (FILE.replace("mu*X", "open(X)"), r'\[drift\] X: unknown function "open"'),
         (FILE.replace('y = "X"', 'y = "2*X"'), r'\[initial\]: no output equals the state "X"'),
@@ -70,7 +73,13 @@ NUMBERS = st.floats(-1e12, 1e12, allow_subnormal=False)
 
 
 @SEEDED
-@given(st.sampled_from(["k", "μ", "lambda", "E", "t"]), st.text(min_size=1).filter(str.strip), NUMBERS, st.booleans(), NUMBERS)
+@given(
+    st.sampled_from(["k", "μ", "lambda", "E", "t"]),
+    st.text(min_size=1).filter(str.strip),
+    NUMBERS,
+    st.booleans(),
+    NUMBERS,
+)
 def test_a_model_survives_its_file(name, column, start, per_run, constant):
     model = gb.Model(
         name=column,
@@ -87,7 +96,9 @@ def test_a_model_survives_its_file(name, column, start, per_run, constant):
 
 def test_bumps_are_those_of_whitens_table():
     bumps = Curve("g", (0, 1, 2, 3, 4), through_zero=True).basis(np.arange(5.0))[:, 1:]
-    assert bumps.T == pytest.approx(np.array([[0, 1, 0.25, 0, 0], [0, 0.25, 1, 0.25, 0], [0, 0, 0.25, 1, 0]]), abs=1e-12)
+    assert (
+        pytest.approx(np.array([[0, 1, 0.25, 0, 0], [0, 0.25, 1, 0.25, 0], [0, 0, 0.25, 1, 0]]), abs=1e-12) == bumps.T
+    )
 
 
 @pytest.mark.parametrize("knots", [(1, 2, 7), (-3, -1, 0.5, 1, 6, 7)])

@@ -53,7 +53,9 @@ def images(page):
 def test_a_report_is_one_file_and_its_result_opens_again(results, saved, kind):
     page, opened = saved[kind].read_text(encoding="utf-8"), gb.load(saved[kind].parent)
     assert not re.search(r'(src|href)="(?!data:)|<script|@import', page)
-    assert 0 < len(images(page)) < 30 and all(ElementTree.fromstring(image).tag.endswith("svg") for image in images(page))
+    assert 0 < len(images(page)) < 30 and all(
+        ElementTree.fromstring(image).tag.endswith("svg") for image in images(page)
+    )
     assert "seed = 0" in page and "SHA-256" in page and gb.__version__ in page
     assert opened.model == results[kind].model and repr(opened) == repr(results[kind]) and opened.kind == kind
 
@@ -71,19 +73,37 @@ def test_in_a_browser_every_figure_shows_and_nothing_overflows_a_phone(saved, ki
     onload = () => { const page = frames[0].document;
       document.body.textContent = JSON.stringify({width: page.documentElement.scrollWidth,
         broken: [...page.images].filter(image => !image.naturalWidth).length,
-        fractions: [...page.querySelectorAll("mfrac")].every(e => e.getBoundingClientRect().height > 20)}); }</script>"""
+        fractions: [...page.querySelectorAll("mfrac")].every(e => e.getBoundingClientRect().height > 20)}); }
+    </script>"""
     shutil.copy(saved[kind], tmp_path)
     (tmp_path / "probe.html").write_text(probe)
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync"
+    )
     flags += " allow-file-access-from-files dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [CHROMIUM, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
-    seen = json.loads(re.search(r"\{.*\}", subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)[0])
+    command = [
+        CHROMIUM,
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        (tmp_path / "probe.html").as_uri(),
+    ]
+    seen = json.loads(
+        re.search(r"\{.*\}", subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)[0]
+    )
     assert seen["width"] <= 375 and seen["broken"] == 0 and seen["fractions"]
 
 
 def test_every_figure_takes_and_returns_axes(results):
     first, fit = results["cycle"].iterations[0], results["fit"]
-    methods = [first.plot, first.plot_dependence, first.additive.plot, first.trackings[0].plot, fit.plot_residuals, fit.plot_autocorrelation]
+    methods = [
+        first.plot,
+        first.plot_dependence,
+        first.additive.plot,
+        first.trackings[0].plot,
+        fit.plot_residuals,
+        fit.plot_autocorrelation,
+    ]
     methods += [results[kind].plot for kind in KINDS[1:]] + [lambda ax: first.curve.fit.plot_curve("k_curve", ax)]
     for method in methods:
         ax = Figure().subplots()
@@ -92,7 +112,14 @@ def test_every_figure_takes_and_returns_axes(results):
 
 
 @pytest.mark.parametrize(
-    ("text", "shown"), [("a - (b + c)", "a−(b+c)"), ("(a + b)*c", "(a+b)·c"), ("(-a)^2", "(−a)2"), ("-mu*X", "−μ·X"), ("a - -b", "a−(−b)")]
+    ("text", "shown"),
+    [
+        ("a - (b + c)", "a−(b+c)"),
+        ("(a + b)*c", "(a+b)·c"),
+        ("(-a)^2", "(−a)2"),
+        ("-mu*X", "−μ·X"),
+        ("a - -b", "a−(−b)"),
+    ],
 )
 def test_typesetting_keeps_the_brackets_that_matter(text, shown):
     assert "".join(ElementTree.fromstring(typeset(parse(text, ""))).itertext()) == shown
@@ -106,4 +133,6 @@ def test_files_of_format_1_still_open():
     fit = gb.fit(model, {"a": tank_data(0, rows=40), "b": tank_data(1, rows=40)})
     assert fit.parameters["estimate"].to_dict() == pytest.approx(result.parameters["estimate"].to_dict(), rel=1e-3)
     every = gb.Model.load(FIXTURES / "format1" / "every_key.toml")
-    assert gb.Model.from_toml(every.to_toml()) == every and every.states == ("x", "z") and every.inputs == ("u", "treated")
+    assert (
+        gb.Model.from_toml(every.to_toml()) == every and every.states == ("x", "z") and every.inputs == ("u", "treated")
+    )

@@ -60,7 +60,10 @@ def test_a_damaged_entry_is_replaced_and_never_loaded(cache):
 
 @needs_compiler
 def test_processes_can_fill_one_cache_at_once(cache):
-    code = "from tests.test_speed_paths import *; sweep._COMPILE_AFTER = 0; own = new_sweep()[0]; own.compile(); assert own.compiled"
+    code = (
+        "from tests.test_speed_paths import *; sweep._COMPILE_AFTER = 0; own = new_sweep()[0]; "
+        "own.compile(); assert own.compiled"
+    )
     processes = [subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) for _ in range(3)]
     assert [process.wait() for process in processes] == [0, 0, 0]
     assert [path.suffix for path in cache.iterdir()] == [".so"]
@@ -94,7 +97,9 @@ def test_a_dask_cluster_gives_that_result_although_a_worker_dies():
                 killed.set()
                 os.kill(pids[cluster.scheduler.tasks[key].processing_on.address], signal.SIGKILL)
 
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
         with distributed.Client(cluster) as client:
             pids = client.run(os.getpid)
         cluster.scheduler.add_plugin(Killer())

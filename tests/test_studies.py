@@ -18,7 +18,10 @@ SATURATING = gb.Model(inputs=["x"], observe={"y": "top*x/(K + x)"}, parameters={
 def saturating_runs(seed, scatter=0.0, runs=10):
     rng, x = np.random.default_rng(seed), np.array([0.2, 0.5, 1, 2, 4, 8])
     tops = 3 + scatter * rng.standard_normal(runs)
-    return [pd.DataFrame({"x": x, "y": top * x / (1 + x) + rng.normal(0, 0.1, 6), "T": rng.normal(), "pH": rng.normal()}) for top in tops]
+    return [
+        pd.DataFrame({"x": x, "y": top * x / (1 + x) + rng.normal(0, 0.1, 6), "T": rng.normal(), "pH": rng.normal()})
+        for top in tops
+    ]
 
 
 def sde_runs(seed):
@@ -27,31 +30,48 @@ def sde_runs(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "model", "data"), [("static", SATURATING, saturating_runs), ("ODE", DECAY, lambda seed: decay_runs(seed, runs=5)), ("SDE", RELAXING, sde_runs)]
+    ("name", "model", "data"),
+    [
+        ("static", SATURATING, saturating_runs),
+        ("ODE", DECAY, lambda seed: decay_runs(seed, runs=5)),
+        ("SDE", RELAXING, sde_runs),
+    ],
 )
 def test_the_f_test_on_adequate_models(name, model, data):
-    share = np.mean([gb.validate(model, data(seed), ["T", "pH"], permutations=0).probability < 0.05 for seed in range(500)])
+    share = np.mean(
+        [gb.validate(model, data(seed), ["T", "pH"], permutations=0).probability < 0.05 for seed in range(500)]
+    )
     print(f"\nadequate {name} model: probability under 0.05 in {share:.1%} of 500 draws")
     assert 0.03 <= share <= 0.07
 
 
 def test_the_permuted_probability_when_runs_differ_by_chance():
-    results = [gb.validate(SATURATING, saturating_runs(seed, 0.3), ["T", "pH"], permutations=199) for seed in range(500)]
-    plain, permuted = np.mean([(result.probability < 0.05, result.probability_permuted < 0.05) for result in results], axis=0)
+    results = [
+        gb.validate(SATURATING, saturating_runs(seed, 0.3), ["T", "pH"], permutations=199) for seed in range(500)
+    ]
+    plain, permuted = np.mean(
+        [(result.probability < 0.05, result.probability_permuted < 0.05) for result in results], axis=0
+    )
     print(f"\nruns that differ by chance: F test under 0.05 in {plain:.1%}, permuted in {permuted:.1%} of 500 draws")
     assert 0.03 <= permuted <= 0.07
 
 
 def test_whitens_first_example():
     results = [gb.complete(first_example.MODEL, first_example.simulated(seed), ["c2", "c3"]) for seed in range(100)]
-    exact, sd = sum(map(first_example.is_exact, results)), np.median([r.rms_after * r.fit._information.noise_factor**0.5 for r in results])
+    exact, sd = (
+        sum(map(first_example.is_exact, results)),
+        np.median([r.rms_after * r.fit._information.noise_factor**0.5 for r in results]),
+    )
     print(f"\nexample 1: exactly the true terms in {exact} of 100 draws; median residual sd {sd:.4f}")
     assert exact >= 55 and sd == pytest.approx(0.1, abs=0.005)
 
 
 def test_whitens_second_example():
     results = [gb.complete(second_example.MODEL, second_example.simulated(seed)) for seed in range(30)]
-    right, error = sum(map(second_example.shapes_are_right, results)), np.median([*map(second_example.largest_error, results)])
+    right, error = (
+        sum(map(second_example.shapes_are_right, results)),
+        np.median([*map(second_example.largest_error, results)]),
+    )
     print(f"\nexample 2: the right shapes in {right} of 30 draws; median largest error {error:.2g}")
     assert right >= 26 and error < 3e-3
 
@@ -88,7 +108,9 @@ def test_coverage_of_each_covariance(name):
     truth, rows = target(), []
     for seed in range(200):
         fit = gb.fit(model, data(seed), starts=1)
-        variants = {"conventional": fit} | {form: fit.with_covariance("sandwich", form=form) for form in ("hc0", "hc3", "hac")}
+        variants = {"conventional": fit} | {
+            form: fit.with_covariance("sandwich", form=form) for form in ("hc0", "hc3", "hac")
+        }
         if seed < 100:
             variants["bootstrap"] = fit.with_covariance("bootstrap", replicates=100, seed=seed)
         limits = {method: own.intervals().loc[parameter] for method, own in variants.items()}

@@ -21,7 +21,10 @@ def one_draw(samples, seed):
         f"error, {name}": ((gb.simulate(fit.model, times) - truth)[["biomass", "substrate"]] ** 2).to_numpy().mean()
         for name, fit in (("Monod", result.simplified), ("Haldane", result.extended))
     }
-    votes = {"leans to Monod": result.leaning["predictions"] == "simplified", "decides for Haldane": result.decision["predictions"] == "extended"}
+    votes = {
+        "leans to Monod": result.leaning["predictions"] == "simplified",
+        "decides for Haldane": result.decision["predictions"] == "extended",
+    }
     return {"samples": samples, "R_C": result.rc, **votes, **errors}, result
 
 
@@ -32,7 +35,12 @@ def main():
     print(f"Means over {count} draws. The errors are mean squared errors against the true curves.")
     print(pd.DataFrame([row for row, _ in draws]).groupby("samples").mean().to_string(float_format="{:.3g}".format))
     for name, (_, result) in (("few", draws[0]), ("many", draws[-1])):
-        print(f"\nOne draw with {name} samples:", *result.findings()[::2], f"Report: {gb.save(result, chosen.out / name)}", sep="\n")
+        print(
+            f"\nOne draw with {name} samples:",
+            *result.findings()[::2],
+            f"Report: {gb.save(result, chosen.out / name)}",
+            sep="\n",
+        )
 
 
 if __name__ == "__main__":

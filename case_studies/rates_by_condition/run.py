@@ -26,7 +26,9 @@ TRUE = {
 def simulated(seed):
     rng, rows = np.random.default_rng(seed), []
     for run, (c2, c3) in enumerate([(0.5, 0.5), (1, 0), (0, 1), (1, 1), (-1, 0), (0, -1)], 1):
-        p1, p2, p3, p4, p5, p6, p7, p8 = (t.get("1", 0) + t.get("c2", 0) * c2 + t.get("c3", 0) * c3 for t in TRUE.values())
+        p1, p2, p3, p4, p5, p6, p7, p8 = (
+            t.get("1", 0) + t.get("c2", 0) * c2 + t.get("c3", 0) * c3 for t in TRUE.values()
+        )
         for t in range(11):
             x, y, _ = expm(t * np.array([[p2, p3, p1], [p5, p6, p4], [0, 0, 0]])) @ [p7, p8, 1] + rng.normal(0, 0.1, 3)
             rows.append((run, c2, c3, t, x, y))

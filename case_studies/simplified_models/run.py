@@ -12,7 +12,11 @@ import greybox_suite as gb
 from ..common import options
 
 SIMPLIFIED = gb.Model.load(Path(__file__).with_name("model.toml"))
-EXTENDED = gb.Model(inputs=["x1", "x2", "x3", "x4"], observe={"y": "b1*x1 + b2*x2 + b3*x3 + b4*x4"}, parameters={f"b{j}": 0 for j in range(1, 5)})
+EXTENDED = gb.Model(
+    inputs=["x1", "x2", "x3", "x4"],
+    observe={"y": "b1*x1 + b2*x2 + b3*x3 + b4*x4"},
+    parameters={f"b{j}": 0 for j in range(1, 5)},
+)
 TRUE = np.array([1.0, -1, 1, -1])
 
 
@@ -28,13 +32,19 @@ def draws(correlation, count, replicates):
     for seed in range(count):
         data = pd.DataFrame(x, columns=EXTENDED.inputs).assign(y=x @ TRUE + rng.standard_normal(16))
         small, large = (gb.fit(model, data, starts=1) for model in (SIMPLIFIED, EXTENDED))
-        row = {f"{name} {side}": value for side, fit in (("SM", small), ("EM", large)) for name, value in fit.estimates.items()}
+        row = {
+            f"{name} {side}": value
+            for side, fit in (("SM", small), ("EM", large))
+            for name, value in fit.estimates.items()
+        }
         variants = {
             "conventional, SM": small,
             "conventional, EM": small.with_covariance("conventional", noise=large),
             "sandwich": small.with_covariance("sandwich"),
             "bootstrap": small.with_covariance("bootstrap", replicates=replicates, seed=seed),
-            "bootstrap noise": small.with_covariance("conventional", noise="bootstrap", replicates=replicates, seed=seed),
+            "bootstrap noise": small.with_covariance(
+                "conventional", noise="bootstrap", replicates=replicates, seed=seed
+            ),
         }
         rows.append(row | {name: fit.covariance.loc["b1", "b1"] for name, fit in variants.items()})
     return pd.DataFrame(rows)
@@ -52,7 +62,9 @@ def errors(correlation, table):
     plan = gb.plan_comparison(x[:, :3], x[:, 3], TRUE[3], noise_sd=1)
     theory = [part[side].mse for part in (plan.parameters, plan.predictions) for side in ("simplified", "extended")]
     names = [f"{what}, {side}" for what in ("parameters", "predictions") for side in ("SM", "EM")]
-    return pd.DataFrame({"theory": theory, "simulated": squares.mean(axis=1), "se": squares.std(axis=1) / len(table) ** 0.5}, names)
+    return pd.DataFrame(
+        {"theory": theory, "simulated": squares.mean(axis=1), "se": squares.std(axis=1) / len(table) ** 0.5}, names
+    )
 
 
 def _boxes(ax, columns, truths, title):
@@ -66,20 +78,32 @@ def figures(tables, path):
     figure = Figure(figsize=(13, 11), layout="constrained")
     axes, x, (small, large) = figure.subplots(3, 2).ravel(), design(0.99), estimates(tables[0.99])
     columns = {f"b{j + 1}, {side}": own[:, j] for j in range(3) for side, own in (("SM", small), ("EM", large))}
-    _boxes(axes[0], columns, np.repeat(TRUE[:3], 2), "1. Parameter estimates at λ = 0.99; dashed lines are the true values")
+    _boxes(
+        axes[0], columns, np.repeat(TRUE[:3], 2), "1. Parameter estimates at λ = 0.99; dashed lines are the true values"
+    )
     points = [0, 4, 10, 15]
-    columns = {f"point {i + 1}, {side}": own @ x[i, : own.shape[1]] for i in points for side, own in (("SM", small), ("EM", large))}
+    columns = {
+        f"point {i + 1}, {side}": own @ x[i, : own.shape[1]]
+        for i in points
+        for side, own in (("SM", small), ("EM", large))
+    }
     _boxes(axes[1], columns, np.repeat(x[points] @ TRUE, 2), "2. Predictions at λ = 0.99")
     alphas = np.linspace(0.01, 0.99, 50)
     for number, rc in ((3, 0.6585), (4, 1.5821)):
-        axes[number - 1].plot(alphas, [gb.critical_ratio_interval(rc, 1, 12, alpha) for alpha in alphas], label=["lower", "upper"])
+        axes[number - 1].plot(
+            alphas, [gb.critical_ratio_interval(rc, 1, 12, alpha) for alpha in alphas], label=["lower", "upper"]
+        )
         axes[number - 1].axhline(1, color="grey", ls=":")
         axes[number - 1].set(xlabel="α", ylabel="R_C")
-        axes[number - 1].set_title(f"{number}. Confidence limits for R_C from an estimate of {rc}", fontsize=10, loc="left")
+        axes[number - 1].set_title(
+            f"{number}. Confidence limits for R_C from an estimate of {rc}", fontsize=10, loc="left"
+        )
         axes[number - 1].legend()
     # The variance of b1 is the noise variance over 16.
     sources = {"SM": "conventional, SM", "EM": "conventional, EM", "bootstrap": "bootstrap noise"}
-    columns = {f"{name}, λ = {key}": 16 * table[column] for key, table in tables.items() for name, column in sources.items()}
+    columns = {
+        f"{name}, λ = {key}": 16 * table[column] for key, table in tables.items() for name, column in sources.items()
+    }
     _boxes(axes[4], columns, np.ones(6), "5. Estimates of the noise variance")
     methods = ("conventional, SM", "conventional, EM", "sandwich", "bootstrap")
     columns = {f"{name}, λ = {key}": table[name] for key, table in tables.items() for name in methods}
@@ -89,7 +113,9 @@ def figures(tables, path):
 
 def main():
     chosen = options(__file__, __doc__)
-    tables = {correlation: draws(correlation, *((15, 20) if chosen.small else (1000, 200))) for correlation in (0.9, 0.99)}
+    tables = {
+        correlation: draws(correlation, *((15, 20) if chosen.small else (1000, 200))) for correlation in (0.9, 0.99)
+    }
     for correlation, table in tables.items():
         print(f"Mean squared errors at λ = {correlation}", errors(correlation, table).round(3), "", sep="\n")
     chosen.out.mkdir(parents=True, exist_ok=True)

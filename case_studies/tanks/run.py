@@ -10,7 +10,9 @@ from ..common import cycle_and_test, options
 def main():
     chosen = options(__file__, __doc__, "the folder that holds tanks.csv")
     table = pd.read_csv(chosen.data / "tanks.csv")[: 60 if chosen.small else None]
-    estimation, test = (table[["t", f"u{part}", f"y{part}"]].set_axis(["t", "u", "y"], axis=1) for part in ("Est", "Val"))
+    estimation, test = (
+        table[["t", f"u{part}", f"y{part}"]].set_axis(["t", "u", "y"], axis=1) for part in ("Est", "Val")
+    )
     cycle_and_test(Path(__file__).with_name("model.toml"), estimation, test, chosen)
 
 

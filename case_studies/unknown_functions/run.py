@@ -23,7 +23,9 @@ def simulated(seed):
         return spline(min(x, 4)) + spline(4, 1) * max(x - 4, 0)
 
     t = np.linspace(0, 5, 51)
-    path = solve_ivp(lambda _, s: [5 - g(s[0]) + s[1], 4 + s[0] - g(s[1])], (0, 5), [0, 0], "DOP853", t, rtol=1e-12, atol=1e-13)
+    path = solve_ivp(
+        lambda _, s: [5 - g(s[0]) + s[1], 4 + s[0] - g(s[1])], (0, 5), [0, 0], "DOP853", t, rtol=1e-12, atol=1e-13
+    )
     x, y = path.y + np.random.default_rng(seed).normal(0, 1e-5, path.y.shape)
     return pd.DataFrame({"t": t, "x": x, "y": y})
 

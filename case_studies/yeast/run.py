@@ -12,7 +12,9 @@ def main():
     table = pd.read_csv(chosen.data / "tidy.csv")
     if chosen.small:
         table = table.query("run in ('F5', 'F8') and t_h < 6")
-    cycle_and_test(Path(__file__).with_name("model.toml"), table.query("run != 'F8'"), table.query("run == 'F8'"), chosen)
+    cycle_and_test(
+        Path(__file__).with_name("model.toml"), table.query("run != 'F8'"), table.query("run == 'F8'"), chosen
+    )
 
 
 if __name__ == "__main__":

@@ -24,12 +24,17 @@ DataFiles = Annotated[list[Path], typer.Argument(metavar="DATA...", help="Data f
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, alone on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for report.html, result.json and model.toml.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of everything random.")]
-Jobs = Annotated[int, typer.Option(metavar="N", help="Processes for starts, candidates and replicates; -1 is every core.")]
+Jobs = Annotated[
+    int, typer.Option(metavar="N", help="Processes for starts, candidates and replicates; -1 is every core.")
+]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Do that work on this Dask cluster.")]
 Robust = Annotated[bool, typer.Option("--robust", help="Use the outlier-resistant likelihood.")]
 Conditions = Annotated[
     list[str] | None,
-    typer.Option(metavar="C...", help="Columns constant within a run, expressions of them, poly(T,2), spline(T,4) or category(T)."),
+    typer.Option(
+        metavar="C...",
+        help="Columns constant within a run, expressions of them, poly(T,2), spline(T,4) or category(T).",
+    ),
 ]
 Vary = Annotated[list[str] | None, typer.Option(metavar="NAME...", help="Only these parameters follow the conditions.")]
 Runs = Annotated[list[str] | None, typer.Option(metavar="LABEL...", help="Use only these runs.")]
@@ -44,13 +49,22 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     pass
 
 
 @app.command()
-def demo(context: typer.Context, out: Out = Path("greybox-demo"), as_json: Json = False, jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0) -> None:
+def demo(
+    context: typer.Context,
+    out: Out = Path("greybox-demo"),
+    as_json: Json = False,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+) -> None:
     """Write a simulated bioreactor example, and run the cycle on it.
 
     Example: greybox demo --out my-demo
@@ -80,7 +94,9 @@ def init(
 
 
 @app.command()
-def check(context: typer.Context, model: ModelFile, data: DataFiles, out: Out = None, as_json: Json = False, seed: Seed = 0) -> None:
+def check(
+    context: typer.Context, model: ModelFile, data: DataFiles, out: Out = None, as_json: Json = False, seed: Seed = 0
+) -> None:
     """Show what was read, and plot the model at its starting values.
 
     Example: greybox check model.toml batch1.csv --out check
@@ -93,14 +109,20 @@ def fit(
     context: typer.Context,
     model: ModelFile,
     data: DataFiles,
-    covariance: Annotated[str, typer.Option(metavar="KIND", help="conventional, sandwich or bootstrap.")] = "conventional",
-    starts: Annotated[int | None, typer.Option(min=1, metavar="N", help="Number of starts; by default 4 to 12.")] = None,
+    covariance: Annotated[
+        str, typer.Option(metavar="KIND", help="conventional, sandwich or bootstrap.")
+    ] = "conventional",
+    starts: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Number of starts; by default 4 to 12.")
+    ] = None,
     robust: Robust = False,
     profile: Annotated[bool, typer.Option("--profile", help="Add profile-likelihood intervals.")] = False,
     verify: Annotated[bool, typer.Option("--verify", help="Confirm the likelihood with the reference filter.")] = False,
     out: Out = None,
     as_json: Json = False,
-    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
 ) -> None:
     """Estimate the parameters.
 
@@ -127,20 +149,30 @@ def cycle(
     context: typer.Context,
     model: ModelFile,
     data: DataFiles,
-    holdout: Annotated[list[Path] | None, typer.Option(metavar="DATA...", help="Runs to test on, never fitted.")] = None,
+    holdout: Annotated[
+        list[Path] | None, typer.Option(metavar="DATA...", help="Runs to test on, never fitted.")
+    ] = None,
     tolerance: Annotated[
         list[str] | None,
-        typer.Option(metavar="[OUTPUT=]RMSE", help="The simulation error that is accurate enough; it replaces the tests."),
+        typer.Option(
+            metavar="[OUTPUT=]RMSE", help="The simulation error that is accurate enough; it replaces the tests."
+        ),
     ] = None,
     alpha: Annotated[float, typer.Option(metavar="A", help="Level of the tests.")] = 0.01,
-    law: Annotated[list[str] | None, typer.Option(metavar="FORMULA", help="A further law in x, such as 'a*x/(K + x^3)'.")] = None,
-    candidates: Annotated[list[Path] | None, typer.Option(metavar="MODEL...", help="Extended models to try as well.")] = None,
+    law: Annotated[
+        list[str] | None, typer.Option(metavar="FORMULA", help="A further law in x, such as 'a*x/(K + x^3)'.")
+    ] = None,
+    candidates: Annotated[
+        list[Path] | None, typer.Option(metavar="MODEL...", help="Extended models to try as well.")
+    ] = None,
     conditions: Conditions = None,
     rounds: Annotated[int, typer.Option(min=0, metavar="N", help="The most changes to make.")] = 5,
     robust: Robust = False,
     out: Out = None,
     as_json: Json = False,
-    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
 ) -> None:
     """Test the model, find where it is wrong, and improve it.
 
@@ -153,7 +185,12 @@ def cycle(
         "conditions": conditions or None,
         "max_rounds": rounds,
     }
-    run(lambda progress: gb.ModelCycle(model, data, holdout or None, robust=robust, seed=seed, progress=progress, **settings).run(), context.params)
+    run(
+        lambda progress: gb.ModelCycle(
+            model, data, holdout or None, robust=robust, seed=seed, progress=progress, **settings
+        ).run(),
+        context.params,
+    )
 
 
 @app.command()
@@ -165,16 +202,25 @@ def validate(
     vary: Vary = None,
     runs: Runs = None,
     interactions: Interactions = False,
-    as_given: Annotated[bool, typer.Option("--as-given", help="Test the model at its starting values, on new data.")] = False,
+    as_given: Annotated[
+        bool, typer.Option("--as-given", help="Test the model at its starting values, on new data.")
+    ] = False,
     out: Out = None,
     as_json: Json = False,
-    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
 ) -> None:
     """Test whether the operating conditions can improve the model.
 
     Example: greybox validate model.toml runs.csv --conditions T "log(pH)"
     """
-    settings: dict[str, Any] = {"vary": vary or None, "runs": runs or None, "interactions": interactions, "as_given": as_given}
+    settings: dict[str, Any] = {
+        "vary": vary or None,
+        "runs": runs or None,
+        "interactions": interactions,
+        "as_given": as_given,
+    }
     run(lambda progress: gb.validate(model, data, conditions, seed=seed, progress=progress, **settings), context.params)
 
 
@@ -193,13 +239,20 @@ def complete(
     folds: Annotated[int, typer.Option(metavar="N", help="Cross-validate, leaving out whole runs.")] = 0,
     out: Out = None,
     as_json: Json = False,
-    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
 ) -> None:
     """Find how the parameters depend on the conditions, and the shape of unknown curves.
 
     Example: greybox complete model.toml runs.csv --conditions T pH --vary k --out results
     """
-    settings: dict[str, Any] = {"vary": vary or None, "runs": runs or None, "interactions": interactions, "select": select}
+    settings: dict[str, Any] = {
+        "vary": vary or None,
+        "runs": runs or None,
+        "interactions": interactions,
+        "select": select,
+    }
     settings |= {"threshold": threshold, "ridge": ridge, "folds": folds}
     run(lambda progress: gb.complete(model, data, conditions, seed=seed, progress=progress, **settings), context.params)
 
@@ -213,13 +266,18 @@ def compare(
     alpha: Annotated[float, typer.Option(metavar="A", help="The interval has the confidence 1 - A.")] = 0.1,
     out: Out = None,
     as_json: Json = False,
-    jobs: Jobs = 1, scheduler: Scheduler = None, seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
 ) -> None:
     """Decide between a simplified and an extended model.
 
     Example: greybox compare monod.toml haldane.toml batch1.csv
     """
-    run(lambda progress: gb.compare(simplified, extended, data, alpha=alpha, seed=seed, progress=progress), context.params)
+    run(
+        lambda progress: gb.compare(simplified, extended, data, alpha=alpha, seed=seed, progress=progress),
+        context.params,
+    )
 
 
 @app.command()

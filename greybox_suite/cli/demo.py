@@ -53,7 +53,9 @@ def write_example(folder: Path, seed: int) -> list[Path]:
     contents = {"bioreactor.toml": _MODEL, "batch1.csv": first, "batch2.csv": second}
     for name, text in contents.items():
         old = (folder / name).read_text(encoding="utf-8", errors="replace") if (folder / name).is_file() else text
-        is_batch = name.endswith(".csv") and (folder / "bioreactor.toml").exists() and old.count("\n") == text.count("\n")
+        is_batch = (
+            name.endswith(".csv") and (folder / "bioreactor.toml").exists() and old.count("\n") == text.count("\n")
+        )
         if old != text and not is_batch:
             raise GreyboxError(f"{folder / name} is not the demo's own file, and would be lost. Give another --out.")
     write_all(folder, contents)

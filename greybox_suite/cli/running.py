@@ -54,7 +54,15 @@ def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any
     from ..report.saving import document, save, to_json
 
     out, as_json = options["out"], options["as_json"]
-    recorded = {name: [str(v) for v in value] if isinstance(value, list | tuple) else str(value) if isinstance(value, Path) else value for name, value in options.items() if name not in ("out", "as_json", "jobs", "scheduler") and value not in (None, [], ())}
+    recorded = {
+        name: [str(v) for v in value]
+        if isinstance(value, list | tuple)
+        else str(value)
+        if isinstance(value, Path)
+        else value
+        for name, value in options.items()
+        if name not in ("out", "as_json", "jobs", "scheduler") and value not in (None, [], ())
+    }
     if out:
         _require_writable(Path(out))
     with parallel(options.get("jobs", 1), options.get("scheduler")), _progress() as progress:

@@ -14,7 +14,23 @@ from ..model.edits import fresh_name, identifier
 from ..model.model import Model
 from ..report.saving import write_all
 
-_TIME_NAMES = {"t", "time", "t h", "t s", "t min", "zeit", "age", "elapsed", "year", "day", "days", "hour", "hours", "minutes", "seconds"}
+_TIME_NAMES = {
+    "t",
+    "time",
+    "t h",
+    "t s",
+    "t min",
+    "zeit",
+    "age",
+    "elapsed",
+    "year",
+    "day",
+    "days",
+    "hour",
+    "hours",
+    "minutes",
+    "seconds",
+}
 _RUN_NAMES = {"run", "batch", "experiment", "subject", "id"}
 _MOST_OUTPUTS = 6
 
@@ -25,7 +41,11 @@ def _quoted(text: str) -> str:
 
 def _is_time(header: str) -> bool:
     # A capital T is a temperature.
-    return not header.startswith(("T ", "T(", "T_")) and header != "T" and (without_unit(header) in _TIME_NAMES or header.lower().startswith("time"))
+    return (
+        not header.startswith(("T ", "T(", "T_"))
+        and header != "T"
+        and (without_unit(header) in _TIME_NAMES or header.lower().startswith("time"))
+    )
 
 
 def _time_column(table: Table) -> int | None:
@@ -38,7 +58,12 @@ def _columns(tables: tuple[Table, ...], skipped: set[str]) -> dict[str, np.ndarr
     found = {}
     for table in tables:
         for column, header in enumerate(table.headers):
-            if header not in skipped and table.headers.count(header) == 1 and not _is_time(header) and looks_numeric(table, column):
+            if (
+                header not in skipped
+                and table.headers.count(header) == 1
+                and not _is_time(header)
+                and looks_numeric(table, column)
+            ):
                 try:
                     values = numbers(table, column)
                 except DataError:
@@ -65,34 +90,64 @@ def template(data: Path) -> str:
     for header in (*inputs, *outputs):
         names[header] = fresh_name(identifier(header.split("(")[0].split("[")[0]) or "x", {"t", *names.values()})
 
-    lines = [f"# A first guess from {_quoted(data.name)}. Move any input that was taken for an output, and write your equations.", f"name = {_quoted(data.stem)}"]
-    lines += [f"time = {_quoted(time)}"] if time else ["# No time column was found, so this is a static model: nonlinear regression."]
+    lines = [
+        f"# A first guess from {_quoted(data.name)}. Move any input that was taken for an output, and write "
+        "your equations.",
+        f"name = {_quoted(data.stem)}",
+    ]
+    lines += (
+        [f"time = {_quoted(time)}"]
+        if time
+        else ["# No time column was found, so this is a static model: nonlinear regression."]
+    )
     if position is not None and (clock.is_clock(first, position) or len(source.tables) > 1):
         lines.append('time_unit = "h"  # the unit of your rates: s, min, h or d')
     lines.append(f"run = {_quoted(run)}" if run else '# run = "batch"  # a column that splits the table into runs')
     listed = ", ".join(f"{_quoted(names[header])} = {_quoted(header)}" for header in inputs)
-    lines.append(f"inputs = {{ {listed} }}  # name = column" if inputs else '# inputs = ["F"]  # columns that drive the system')
+    lines.append(
+        f"inputs = {{ {listed} }}  # name = column" if inputs else '# inputs = ["F"]  # columns that drive the system'
+    )
     if others := [header for header in dict.fromkeys(headers) if header not in (time, run, *names)]:
         lines.append(f"# Other columns: {', '.join(map(_quoted, others))}")
-    sections = _dynamic(outputs, names, columns, first, position) if position is not None else _static(outputs[0], inputs, names, columns)
+    sections = (
+        _dynamic(outputs, names, columns, first, position)
+        if position is not None
+        else _static(outputs[0], inputs, names, columns)
+    )
     return "\n".join([*lines, *sections, "", "[constants]  # name = number", ""])
 
 
-def _dynamic(outputs: list[str], names: dict[str, str], columns: dict[str, np.ndarray], table: Table, time: int) -> list[str]:
+def _dynamic(
+    outputs: list[str], names: dict[str, str], columns: dict[str, np.ndarray], table: Table, time: int
+) -> list[str]:
     span = 1.0 if clock.is_clock(table, time) else float(np.ptp(numbers(table, time)[table.texts(time) != ""])) or 1.0
     states = [names[header] for header in outputs]
     lines = ["", "[drift]  # state = its rate of change. These placeholders relax towards a level."]
     lines += [f"{_quoted(state)} = {_quoted(f'rate_{state}*(level_{state} - {state})')}" for state in states]
-    lines += ["", "[observe]  # data column = expression", *(f"{_quoted(header)} = {_quoted(names[header])}" for header in outputs)]
-    lines += ["", "[parameters]  # name = start, or { start, min, max }. Initial states and noise levels are added for you."]
+    lines += [
+        "",
+        "[observe]  # data column = expression",
+        *(f"{_quoted(header)} = {_quoted(names[header])}" for header in outputs),
+    ]
+    lines += [
+        "",
+        "[parameters]  # name = start, or { start, min, max }. Initial states and noise levels are added for you.",
+    ]
     for header, state in zip(outputs, states, strict=True):
-        lines += [f"{_quoted('rate_' + state)} = {{ start = {2 / span:.3g}, min = 0 }}", f"{_quoted('level_' + state)} = {columns[header][-1]:.4g}"]
+        lines += [
+            f"{_quoted('rate_' + state)} = {{ start = {2 / span:.3g}, min = 0 }}",
+            f"{_quoted('level_' + state)} = {columns[header][-1]:.4g}",
+        ]
     return lines
 
 
 def _static(output: str, inputs: list[str], names: dict[str, str], columns: dict[str, np.ndarray]) -> list[str]:
     terms = ["intercept", *(f"slope_{names[header]}*{names[header]}" for header in inputs)]
-    lines = ["", "[observe]  # data column = expression. This placeholder is linear.", f"{_quoted(output)} = {_quoted(' + '.join(terms))}"]
+    lines = [
+        "",
+        "[observe]  # data column = expression. This placeholder is linear.",
+        f"{_quoted(output)} = {_quoted(' + '.join(terms))}",
+    ]
     lines += ["", "[parameters]  # name = start, or { start, min, max }", f"intercept = {columns[output].mean():.4g}"]
     return lines + [f"{_quoted('slope_' + names[header])} = 0" for header in inputs]
 

@@ -40,10 +40,15 @@ def compare(
         return _checked(first, second, alpha, progress)
     if all(hasattr(getattr(item, "model", None), "wexog") for item in pair):
         if not np.array_equal(simplified.model.wendog, extended.model.wendog):
-            raise DataError("The two regressions have different responses or weights. Both must be fitted to the same data.")
+            raise DataError(
+                "The two regressions have different responses or weights. Both must be fitted to the same data."
+            )
         return _linear(simplified.model.wexog, extended.model.wexog, extended.model.wendog, alpha)
     if data is None:
-        raise GreyboxError("Compare two Fits or two OLS results; or two Models with their data; or two design matrices with the response.")
+        raise GreyboxError(
+            "Compare two Fits or two OLS results; or two Models with their data; or two design matrices with "
+            "the response."
+        )
     return _linear(simplified, extended, data, alpha)
 
 
@@ -73,9 +78,13 @@ def matrix(values: Any, name: str, rows: int | None = None) -> np.ndarray:
 
 def _require_room(q: int, df: int) -> None:
     if q < 1:
-        raise ModelError("The extended model has no more parameters than the simplified one. Give the simplified model first.")
+        raise ModelError(
+            "The extended model has no more parameters than the simplified one. Give the simplified model first."
+        )
     if df < 1:
-        raise DataError("The extended model has as many parameters as there are measurements, so the noise cannot be judged.")
+        raise DataError(
+            "The extended model has as many parameters as there are measurements, so the noise cannot be judged."
+        )
 
 
 def _f_ratio(small: float, large: float, q: int, df: int) -> float:
@@ -85,7 +94,9 @@ def _f_ratio(small: float, large: float, q: int, df: int) -> float:
 
 def _linear(simplified: Any, extended: Any, response: Any, alpha: float) -> Comparison:
     y = matrix(np.ravel(response), "The response")[:, 0]
-    designs = [matrix(x, f"The {name} design", len(y)) for x, name in ((simplified, "simplified"), (extended, "extended"))]
+    designs = [
+        matrix(x, f"The {name} design", len(y)) for x, name in ((simplified, "simplified"), (extended, "extended"))
+    ]
     bases = [span(design, cutoff=1e-11) for design in designs]
     n, ranks = len(y), [basis.shape[1] for basis in bases]
     q, df = ranks[1] - ranks[0], n - ranks[1]
@@ -103,19 +114,25 @@ def _linear(simplified: Any, extended: Any, response: Any, alpha: float) -> Comp
     first, second = (-n / 2 * (math.log(2 * math.pi * max(squares, 1e-300) / n) + 1) for squares in (small, large))
     rc = _f_ratio(small, large, q, df)
     models = ((first, ranks[0]), (second, ranks[1]))
-    return Comparison(rc, q, df, n, alpha, False, "Partial F", rc, float(special.fdtrc(q, df, rc)), models, tuple(warnings))
+    return Comparison(
+        rc, q, df, n, alpha, False, "Partial F", rc, float(special.fdtrc(q, df, rc)), models, tuple(warnings)
+    )
 
 
 def _values(fitted: Fit) -> dict[str, np.ndarray]:
     outputs = np.concatenate([run.outputs for run in fitted._runs]).T
-    return {name: np.sort(values[~np.isnan(values)]) for name, values in zip(fitted.model.outputs, outputs, strict=True)}
+    return {
+        name: np.sort(values[~np.isnan(values)]) for name, values in zip(fitted.model.outputs, outputs, strict=True)
+    }
 
 
 def require_same_data(simplified: Fit, extended: Fit) -> None:
     first, second = _values(simplified), _values(extended)
     if first.keys() != second.keys() or not all(np.array_equal(first[name], second[name]) for name in first):
         sizes = [f"{own.n_obs} values of {', '.join(own.model.outputs)}" for own in (simplified, extended)]
-        raise DataError(f"The models were fitted to different data ({sizes[0]}; {sizes[1]}). Both must use the same measurements.")
+        raise DataError(
+            f"The models were fitted to different data ({sizes[0]}; {sizes[1]}). Both must use the same measurements."
+        )
     if simplified._problem.robust != extended._problem.robust:
         raise GreyboxError("Only one of the fits is outlier-resistant, so their likelihoods cannot be compared.")
 
@@ -129,12 +146,16 @@ def _checked(simplified: Fit, extended: Fit, alpha: float, progress: Progress) -
     try:
         restarted = refit(extended, starts=[values], precision=FINE)
         if restarted.loglik > extended.loglik + 0.01:
-            warnings.append("The extended model's first optimum was a false one; a restart from the simplified optimum did better.")
+            warnings.append(
+                "The extended model's first optimum was a false one; a restart from the simplified optimum did better."
+            )
             extended = restarted
     except NumericalError:
         pass  # the first optimum stands, and is judged below
     if extended.loglik < simplified.loglik - 0.01:
-        warnings.append("The extended model fits worse than the simplified one, even after a restart from the simplified optimum.")
+        warnings.append(
+            "The extended model fits worse than the simplified one, even after a restart from the simplified optimum."
+        )
     return compare_fits(simplified, extended, alpha, warnings)
 
 
@@ -152,7 +173,9 @@ def compare_fits(simplified: Fit, extended: Fit, alpha: float, warnings: list[st
     q, df = max(min(counts[1] - counts[0], listed), 1), n - independent(extended, extended._problem.physical)
     _require_room(listed, df)
     if q != listed:
-        warnings.append(f"The data determines only {q} of the {listed} extra parameters; the degrees of freedom follow that.")
+        warnings.append(
+            f"The data determines only {q} of the {listed} extra parameters; the degrees of freedom follow that."
+        )
     for name, own in zip(("simplified", "extended"), pair, strict=True):
         if not own.converged:
             warnings.append(f"The {name} model's fit did not converge, so this comparison is not reliable.")

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-
 from scipy import special
 
 from ..diagnosis.diffusion import check_alpha

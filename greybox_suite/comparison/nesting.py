@@ -51,7 +51,9 @@ def _imitation(simplified: Fit, extended: Fit, start: np.ndarray) -> np.ndarray:
     try:
         order = [simplified.model.outputs.index(output) for output in model.outputs]
         pairs = zip(extended._runs, simplified._mean_outputs, strict=True)
-        problem = Problem(model, [replace(run, outputs=np.where(run.present, own[:, order], np.nan)) for run, own in pairs])
+        problem = Problem(
+            model, [replace(run, outputs=np.where(run.present, own[:, order], np.nan)) for run, own in pairs]
+        )
         starts = [problem.vector(extended._problem.values(start), problem.given), problem.given]
         found = solve(problem, starts, bounds_of(problem).holding(~problem.physical, problem.given), QUICK**3)
     except (NumericalError, ValueError):

@@ -63,7 +63,10 @@ class Comparison(Summarised):
     @property
     def leaning(self) -> dict[str, str]:
         """The side that the evidence is on for each purpose, decided or not."""
-        sides = {p: "extended" if self.rc_unbiased > k else "simplified" for p, k in critical_ratio.thresholds(self.q).items()}
+        sides = {
+            p: "extended" if self.rc_unbiased > k else "simplified"
+            for p, k in critical_ratio.thresholds(self.q).items()
+        }
         return sides | {purpose: side for purpose, side in self.decision.items() if side != "undecided"}
 
     @property
@@ -81,7 +84,9 @@ class Comparison(Summarised):
     def table(self) -> pd.DataFrame:
         """Log-likelihood, parameter count, AIC and BIC of both models."""
         rows = [(loglik, k, 2 * k - 2 * loglik, math.log(self.n_obs) * k - 2 * loglik) for loglik, k in self._models]
-        return pd.DataFrame(rows, pd.Index(["simplified", "extended"], name="model"), ["loglik", "parameters", "aic", "bic"])
+        return pd.DataFrame(
+            rows, pd.Index(["simplified", "extended"], name="model"), ["loglik", "parameters", "aic", "bic"]
+        )
 
     @property
     def model(self) -> Model | None:
@@ -97,8 +102,10 @@ class Comparison(Summarised):
         """The estimate and both decisions, in sentences."""
         lower, upper = self.interval
         lines = [
-            f"R_C is estimated at {self.rc:.4g}, with a {100 * (1 - self.alpha):g}% interval of {lower:.4g} to {upper:.4g} "
-            f"({self.q} and {self.df} degrees of freedom{'; approximate, as this is not linear regression' * self.approximate})."
+            f"R_C is estimated at {self.rc:.4g}, with a {100 * (1 - self.alpha):g}% interval of {lower:.4g} "
+            f"to {upper:.4g} "
+            f"({self.q} and {self.df} degrees of "
+            f"freedom{'; approximate, as this is not linear regression' * self.approximate})."
         ]
         for purpose, threshold in critical_ratio.thresholds(self.q).items():
             lead = f"For {_PURPOSES[purpose]} (R_C against {threshold:.3g})"
@@ -106,10 +113,16 @@ class Comparison(Summarised):
                 lines.append(f"{lead}: use the {self.decision[purpose]} model.")
                 continue
             if factor := self.more_data[purpose]:
-                more = f"If the extra terms are as large as they seem, about {factor:.2g} times the data would settle it for the extended model."
+                more = (
+                    f"If the extra terms are as large as they seem, about {factor:.2g} times the data would "
+                    "settle it for the extended model."
+                )
             else:
                 least = self._factor(upper, purpose)
-                more = f"The extra terms show no effect; even at their upper limit it would take {least:.2g} times the data to show one."
+                more = (
+                    f"The extra terms show no effect; even at their upper limit it would take {least:.2g} "
+                    "times the data to show one."
+                )
             lines.append(
                 f"{lead}: undecided. Without its upward bias the estimate is {self.rc_unbiased:.3g}, "
                 f"so the evidence leans to the {self.leaning[purpose]} model. {more}"
@@ -118,12 +131,14 @@ class Comparison(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
-        names = ("rc", "q", "df", "interval", "decision", "alpha", "rc_unbiased", "leaning", "more_data", "approximate")
-        names += ("n_obs", "test", "statistic", "p", "table", "warnings")  # type: ignore[assignment]
+        names = ["rc", "q", "df", "interval", "decision", "alpha", "rc_unbiased", "leaning", "more_data", "approximate"]
+        names += ["n_obs", "test", "statistic", "p", "table", "warnings"]
         fits = {name: fit.to_dict() for name in ("simplified", "extended") if (fit := getattr(self, name))}
         return strict({"format": FORMAT, "kind": "compare", **{name: getattr(self, name) for name in names}, **fits})
 
     def summary(self) -> str:
         """The decisions, then the test, AIC and BIC."""
         test = f"{self.test} test: {self.statistic:.4g}, p = {self.p:.3g}."
-        return "\n".join([*self.findings(), "", text_table(self.table), test, OTHER_QUESTION, *warning_lines(self.warnings)])
+        return "\n".join(
+            [*self.findings(), "", text_table(self.table), test, OTHER_QUESTION, *warning_lines(self.warnings)]
+        )

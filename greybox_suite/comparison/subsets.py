@@ -67,7 +67,9 @@ def _ranked(full: Fit, starts: dict[str, float], warnings: list[str]) -> dict[st
     return ranked
 
 
-def select_parameters(model: ModelLike, data: Data, *, seed: int = 0, progress: Progress = silent) -> ParameterSelection:
+def select_parameters(
+    model: ModelLike, data: Data, *, seed: int = 0, progress: Progress = silent
+) -> ParameterSelection:
     """Rank the parameters by orthogonalised sensitivity, fit the nested sequence, and pick the least error.
 
     A parameter's uncertainty is its prior's sd, or else the size of its start. Noise levels, and initial
@@ -75,7 +77,9 @@ def select_parameters(model: ModelLike, data: Data, *, seed: int = 0, progress: 
     """
     model = as_model(model)
     equations = model._equations
-    starts = {name: p.start for name, p in equations.parameters.items() if name in equations.physical and p.start is not None}
+    starts = {
+        name: p.start for name, p in equations.parameters.items() if name in equations.physical and p.start is not None
+    }
     if not starts:
         raise ModelError(f"{equations.source}, [parameters]: there is no parameter with a start to choose from.")
     full = fit(model, data, seed=seed, progress=progress)
@@ -101,6 +105,15 @@ def select_parameters(model: ModelLike, data: Data, *, seed: int = 0, progress: 
             excess = q / full.n_obs * (max(comparison.rc_unbiased, 2 * rc / (q + 2)) - 1)
         if not own.converged:
             warnings.append(f"The fit of {count} parameter(s) did not converge.")
-        rows.append((count, names[count - 1] if count else "", ranked[names[count - 1]] if count else math.nan, own.loglik, rc, excess))
+        rows.append(
+            (
+                count,
+                names[count - 1] if count else "",
+                ranked[names[count - 1]] if count else math.nan,
+                own.loglik,
+                rc,
+                excess,
+            )
+        )
     best = min(rows, key=lambda row: round(row[-1], 9))[0]
     return ParameterSelection(tuple(names), tuple(names[:best]), fits[best], tuple(rows), tuple(warnings))

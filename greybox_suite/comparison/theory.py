@@ -64,11 +64,16 @@ class ComparisonPlan(Summarised):
     def table(self) -> pd.DataFrame:
         """Each model's mean squared errors, and the noise variance that it is expected to report."""
         rows = {m: (self.parameters[m].mse, self.predictions[m].mse, self.noise_variance[m]) for m in self.parameters}
-        return pd.DataFrame(rows.values(), pd.Index(rows, name="model"), ["mse_parameters", "mse_predictions", "noise_variance"])
+        return pd.DataFrame(
+            rows.values(), pd.Index(rows, name="model"), ["mse_parameters", "mse_predictions", "noise_variance"]
+        )
 
     def summary(self) -> str:
         """The true R_C, the errors and the power."""
-        return f"True R_C {self.rc:.4g} on ({self.q}, {self.df}) degrees of freedom\n\n{text_table(self.table)}\n\n{text_table(self.power)}"
+        return (
+            f"True R_C {self.rc:.4g} on ({self.q}, {self.df}) degrees of "
+            f"freedom\n\n{text_table(self.table)}\n\n{text_table(self.power)}"
+        )
 
 
 def _inverse_gram(design: np.ndarray) -> np.ndarray:
@@ -93,9 +98,13 @@ def plan_comparison(
     z1 = x1 if at is None else matrix(np.atleast_2d(at[0]), "at[0]")
     z2 = x2 if at is None else matrix(np.reshape(at[1], (len(z1), -1)), "at[1]")
     if (z1.shape[1], z2.shape[1]) != (p, q):
-        raise DataError(f"The new settings need {p} and {q} columns, like the design, not {z1.shape[1]} and {z2.shape[1]}.")
+        raise DataError(
+            f"The new settings need {p} and {q} columns, like the design, not {z1.shape[1]} and {z2.shape[1]}."
+        )
     if n <= p + q or span(np.hstack([x1, x2]), cutoff=1e-11).shape[1] < p + q or not noise_sd > 0:
-        raise DataError("The design needs independent columns and more rows than columns, and noise_sd must be above zero.")
+        raise DataError(
+            "The design needs independent columns and more rows than columns, and noise_sd must be above zero."
+        )
     small = _inverse_gram(x1)
     alias = small @ x1.T @ x2
     unexplained = x2 - x1 @ alias
@@ -104,7 +113,9 @@ def plan_comparison(
     def errors(shared: np.ndarray, others: np.ndarray) -> Mapping[str, Errors]:
         base, leak = variance * shared @ small @ shared.T, shared @ alias - others
         full = base + variance * leak @ omega @ leak.T
-        return MappingProxyType({"simplified": Errors(leak @ beta, base), "extended": Errors(np.zeros(len(shared)), full)})
+        return MappingProxyType(
+            {"simplified": Errors(leak @ beta, base), "extended": Errors(np.zeros(len(shared)), full)}
+        )
 
     return ComparisonPlan(
         missed / (q * variance),

@@ -93,7 +93,9 @@ class Judge:
         drifting = f"{candidate.target} drifting at random explains the data as well"
         if candidate._term and candidate._term.curve and set(one_way(candidate)) & set(candidate.fit.model.inputs):
             return drifting  # a free curve in an input that passes by once is a free curve in time
-        needed = max(special.chdtri(max(extra, 1), self.verdict.criteria.alpha), extra * math.log(candidate.fit.n_obs)) / 2
+        needed = (
+            max(special.chdtri(max(extra, 1), self.verdict.criteria.alpha), extra * math.log(candidate.fit.n_obs)) / 2
+        )
         if candidate.fit.loglik > tracked.fit.loglik + needed:
             return None
         try:
@@ -101,7 +103,11 @@ class Judge:
         except GreyboxError:
             return None
         (sigma,) = diffusion_parameters(model._equations, state)
-        spreads = {name: tracked.fit.estimates[name] for name in tracked.fit._spread_levels() if name in model._equations.parameters}
+        spreads = {
+            name: tracked.fit.estimates[name]
+            for name in tracked.fit._spread_levels()
+            if name in model._equations.parameters
+        }
         both = attempt(candidate.fit, model, [spreads, {sigma: 0.1 * tracked.diffusion}])
         return None if both and both.loglik > tracked.fit.loglik + needed else drifting
 
@@ -112,6 +118,6 @@ def one_way(candidate: Candidate) -> list[str]:
     elapsed = path.time - path.time[np.searchsorted(path.run, path.run)]
     for variable in candidate._term.arguments if candidate._term and candidate.fit.model.states else ():
         ranks = [np.argsort(np.argsort(values, kind="stable")) for values in (elapsed, path[variable])]
-        if abs(np.corrcoef(ranks)[0, 1]) > 0.97:
+        if abs(np.asarray(np.corrcoef(ranks))[0, 1]) > 0.97:
             found.append(variable)
     return found

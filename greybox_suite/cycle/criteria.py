@@ -81,7 +81,10 @@ class Verdict(Summarised):
     @property
     def _misspecified(self) -> bool:
         """Whether there is more to it than plain process noise, so that likelihood ratios are not calibrated."""
-        return bool(self.screening.table["significant"].any() or list(_failed_tests(self.residuals.tests, Criteria(self.criteria.alpha))))
+        return bool(
+            self.screening.table["significant"].any()
+            or list(_failed_tests(self.residuals.tests, Criteria(self.criteria.alpha)))
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -110,10 +113,15 @@ def falsify(fit: Fit, holdout: Data | None = None, criteria: Criteria | None = N
         reasons += _too_inaccurate(residuals.errors, limits)
     else:
         if "diffusion" in criteria.tests and diffusion.deficient_states:
-            reasons.append(f"The diffusion of {in_words(diffusion.deficient_states)} is significant: the equations miss something there.")
+            reasons.append(
+                f"The diffusion of {in_words(diffusion.deficient_states)} is significant: the equations miss "
+                "something there."
+            )
         if "screening" in criteria.tests:
             for row in screening.table[:1].query("significant").itertuples():
-                reasons.append(f"The fit would improve if {row.target} depended on {row.variable} (p = {row.p_adjusted:.2g}).")
+                reasons.append(
+                    f"The fit would improve if {row.target} depended on {row.variable} (p = {row.p_adjusted:.2g})."
+                )
         reasons += _failed_tests(residuals.tests, criteria)
     return Verdict(criteria, tuple(reasons), residuals, diffusion, screening)
 
@@ -121,10 +129,16 @@ def falsify(fit: Fit, holdout: Data | None = None, criteria: Criteria | None = N
 def _too_inaccurate(errors: pd.DataFrame, limits: Mapping[str, float]) -> Iterator[str]:
     for row in errors.drop_duplicates("output", keep="last").itertuples():
         if not row.simulation_rmse <= limits.get(row.output, math.inf):
-            yield f"The simulation error of {row.output} on the {row.runs} runs is {row.simulation_rmse:.3g}, above {limits[row.output]:g}."
+            yield (
+                f"The simulation error of {row.output} on the {row.runs} runs is {row.simulation_rmse:.3g}, "
+                f"above {limits[row.output]:g}."
+            )
 
 
 def _failed_tests(tests: pd.DataFrame, criteria: Criteria) -> Iterator[str]:
     for name, family in tests[tests["test"].isin(criteria.tests)].groupby("test", sort=False):
         for row in family[family["p"] < criteria.alpha / len(family)].itertuples():
-            yield f"The {row.runs} residuals of {row.output} {_FAULTS[name]} {row.input}".rstrip() + f" (p = {row.p:.2g})."
+            yield (
+                f"The {row.runs} residuals of {row.output} {_FAULTS[name]} {row.input}".rstrip()
+                + f" (p = {row.p:.2g})."
+            )

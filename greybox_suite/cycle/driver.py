@@ -78,13 +78,24 @@ class ModelCycle:
         """Fit and test the model as it now stands, without changing it."""
         if self._verdict is None:
             settings = self._settings
-            first = fit(self._model, self._runs, robust=self._robust, seed=settings.seed, progress=lambda step: settings.progress(f"fitting, {step}"))
+            first = fit(
+                self._model,
+                self._runs,
+                robust=self._robust,
+                seed=settings.seed,
+                progress=lambda step: settings.progress(f"fitting, {step}"),
+            )
             settings.progress("testing the residuals, the diffusion and every term")
             self._verdict = falsify(first, settings.holdout, settings.criteria)
         return self._verdict
 
     def step(
-        self, suspect: str | None = None, law: str | Law | None = None, parameters: Mapping[str, Any] | None = None, *, force: bool = False
+        self,
+        suspect: str | None = None,
+        law: str | Law | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        force: bool = False,
     ) -> Iteration:
         """One round. A `suspect` limits the search to that term, and a `law` to that law.
 
@@ -135,7 +146,10 @@ class ModelCycle:
             final, dropped = prune(verdict, iterations[0].fit)
             notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
             if self._settings.holdout:
-                notes.append("The held-out runs could veto a change, so their error is a little optimistic. For an unbiased figure, keep a further run unseen.")
+                notes.append(
+                    "The held-out runs could veto a change, so their error is a little optimistic. For an "
+                    "unbiased figure, keep a further run unseen."
+                )
         validation = self._validation(final, notes)
         return CycleResult(final, tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)))
 
@@ -145,7 +159,9 @@ class ModelCycle:
         define = model._equations.define
         laws = {name: relation.title for name, relation in self._relations.items()}
         laws = {name: other.name for (_, name), other in self._others.items() if other.name == "supplied law"} | laws
-        inner = {name for relation in self._relations.values() for term in relation.terms for name in term.names.values()}
+        inner = {
+            name for relation in self._relations.values() for term in relation.terms for name in term.names.values()
+        }
         changes = [
             Change(other.target, other.expression, other.variables, other.name, {})
             for other in self._others.values()
@@ -158,7 +174,9 @@ class ModelCycle:
                 written[name] = text
             else:
                 parts = [f"{part} {laws[part]}" for part in written if part in model._equations.reach([define[name]])]
-                changes.append(Change(name, text, variables, ", with ".join([laws[name], *parts]), support(path, variables)))
+                changes.append(
+                    Change(name, text, variables, ", with ".join([laws[name], *parts]), support(path, variables))
+                )
         return tuple(changes)
 
     def _validation(self, final: Fit, notes: list[str]) -> Validation | None:

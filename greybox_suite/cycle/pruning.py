@@ -16,7 +16,11 @@ def prune(verdict: Verdict, first: Fit) -> tuple[Fit, list[str]]:
     """The leanest fit that is as good, and what was dropped. `first` is the fit before any change."""
     fit, notes = verdict.residuals.fit, []
     equations = fit.model._equations
-    idle = [s for s in equations.states if diffusion_parameters(equations, s) and s not in verdict.diffusion.deficient_states]
+    idle = [
+        s
+        for s in equations.states
+        if diffusion_parameters(equations, s) and s not in verdict.diffusion.deficient_states
+    ]
     if idle:
         diffusion = {state: 0 if state in idle else value.text for state, value in equations.diffusion.items()}
         keys = fit.model.to_dict() | {"diffusion": diffusion if any(diffusion.values()) else 0}
@@ -28,10 +32,11 @@ def prune(verdict: Verdict, first: Fit) -> tuple[Fit, list[str]]:
         in_dynamics = name in equations.physical and name not in equations.initial_only()
         now = fit.parameters.reindex([name]).iloc[0]
         faded = abs(now["t"]) < 2 or now["estimate"] == 0
-        if in_dynamics and was.get(name, 0) > 2 and faded and parameter.min <= 0 <= parameter.max and not parameter.prior:
-            if leaner := _if_as_good(fit, fit.model.fix({name: 0.0}).to_dict()):
-                fit = leaner
-                notes.append(f"{name} only covered for the fault: it is no longer needed, and was set to zero.")
+        may_be_zero = parameter.min <= 0 <= parameter.max and not parameter.prior
+        idle_now = in_dynamics and may_be_zero and faded and was.get(name, 0) > 2
+        if idle_now and (leaner := _if_as_good(fit, fit.model.fix({name: 0.0}).to_dict())):
+            fit = leaner
+            notes.append(f"{name} only covered for the fault: it is no longer needed, and was set to zero.")
     return fit, notes
 
 
@@ -41,4 +46,8 @@ def _if_as_good(fit: Fit, keys: dict[str, object]) -> Fit | None:
     except GreyboxError:
         return None
     dropped = fit.n_parameters - leaner.n_parameters
-    return leaner if leaner.converged and 2 * (fit.loglik - leaner.loglik) < dropped * min(math.log(fit.n_obs), 6) else None
+    return (
+        leaner
+        if leaner.converged and 2 * (fit.loglik - leaner.loglik) < dropped * min(math.log(fit.n_obs), 6)
+        else None
+    )

@@ -66,20 +66,29 @@ class Iteration(Summarised):
     @property
     def candidates(self) -> pd.DataFrame:
         """Everything that was refitted, best first, with why it was not accepted where it was considered."""
-        rows = [(c.target, c.name, c.expression, ", ".join(c.variables), c.fit.loglik, c.fit.bic, outcome) for c, outcome in self._judged]
+        rows = [
+            (c.target, c.name, c.expression, ", ".join(c.variables), c.fit.loglik, c.fit.bic, outcome)
+            for c, outcome in self._judged
+        ]
         return pd.DataFrame(rows, columns=["target", "law", "expression", "variables", "loglik", "bic", "outcome"])
 
     def findings(self) -> list[str]:
         """What the search found, in sentences."""
         lines = [tracking.summary() for tracking in self.trackings]
         if self.additive and self.additive.depends_on:
-            lines.append(f"In the additive model, the tracked {self.additive.target} follows {in_words(self.additive.depends_on)}.")
+            lines.append(
+                f"In the additive model, the tracked {self.additive.target} follows "
+                f"{in_words(self.additive.depends_on)}."
+            )
         if self.chosen:
             lines.append(f"Accepted: {self.chosen.summary()}.")
             if self.curve and self.chosen._term and self.chosen._term.law:
                 lines.append(f"A free curve in its place reaches a log-likelihood of {self.curve.fit.loglik:.2f}.")
             lines += self.comparison.findings()[:1] if self.comparison else []
-            lines += [f"The data cannot tell this from {r.target} = {r.expression} ({r.name}): {r.experiment}." for r in self.rivals]
+            lines += [
+                f"The data cannot tell this from {r.target} = {r.expression} ({r.name}): {r.experiment}."
+                for r in self.rivals
+            ]
         elif self._judged:
             best, outcome = self._judged[0]
             lines.append(f"Nothing was accepted. The best candidate was {best.summary()}, but {outcome}.")
@@ -98,7 +107,9 @@ class Iteration(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """The round as strict JSON values."""
         chosen, curve = self.chosen, self.curve
-        comparison = self.comparison and {k: v for k, v in self.comparison.to_dict().items() if k not in ("simplified", "extended")}
+        comparison = self.comparison and {
+            k: v for k, v in self.comparison.to_dict().items() if k not in ("simplified", "extended")
+        }
         return strict(
             {
                 "fit": self.fit.to_dict(),
@@ -106,7 +117,13 @@ class Iteration(Summarised):
                 **self.verdict.to_dict(),
                 "tracking": [tracking.to_dict() for tracking in self.trackings],
                 "additive_model": self.additive and self.additive.to_dict(),
-                "curve": curve and {"target": curve.target, "variables": curve.variables, "loglik": curve.fit.loglik, "values": curve._band.to_dict("list")},
+                "curve": curve
+                and {
+                    "target": curve.target,
+                    "variables": curve.variables,
+                    "loglik": curve.fit.loglik,
+                    "values": curve._band.to_dict("list"),
+                },
                 "candidates": self.candidates,
                 "chosen": chosen and {"target": chosen.target, "law": chosen.name, "expression": chosen.expression},
                 "comparison": comparison,
@@ -119,7 +136,10 @@ class Iteration(Summarised):
         """The verdict and the findings."""
         held = self.verdict.residuals.errors.query("runs == 'held-out'")
         errors = in_words(f"{row.simulation_rmse:.3g} in {row.output}" for row in held.itertuples())
-        lines = [f"Log-likelihood {self.fit.loglik:.2f}. {self.verdict.summary()}", *[f"Held-out simulation error: {errors}."] * len(held[:1])]
+        lines = [
+            f"Log-likelihood {self.fit.loglik:.2f}. {self.verdict.summary()}",
+            *[f"Held-out simulation error: {errors}."] * len(held[:1]),
+        ]
         return "\n".join([*lines, *self.findings()])
 
 
@@ -156,10 +176,14 @@ class CycleResult(Summarised):
         if self.verdict == "unfalsified":
             lead = f"With {changed} changed, the model is" if self.changes else "The model holds as it is: it is"
             return f"{lead} unfalsified by {criteria}."
-        lead = f"Changing {changed} improved the model, but it is still falsified" if self.changes else "The model is falsified, and was left as it is"
+        lead = (
+            f"Changing {changed} improved the model, but it is still falsified"
+            if self.changes
+            else "The model is falsified, and was left as it is"
+        )
         why = {
-            "nothing helps": "Nothing that was tried helps: what remains is explained by nothing that was measured. It may be real "
-            "process noise, an input that was not recorded, or a missing state.",
+            "nothing helps": "Nothing that was tried helps: what remains is explained by nothing that was "
+            "measured. It may be real process noise, an input that was not recorded, or a missing state.",
             "round limit": "The limit on rounds was reached; more may help.",
         }
         return f"{lead}. {why.get(self.stopped, 'The cycle has not been run to its end.')}"
@@ -184,6 +208,12 @@ class CycleResult(Summarised):
         for number, iteration in enumerate(self.iterations, 1):
             lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
         if self.validation:
-            lines += ["", "Operating conditions", *(f"  {line}" for line in (*self.validation.findings(), *warning_lines(self.validation.warnings)))]
+            lines += [
+                "",
+                "Operating conditions",
+                *(f"  {line}" for line in (*self.validation.findings(), *warning_lines(self.validation.warnings))),
+            ]
         lines += ["", f"Final model: log-likelihood {self.fit.loglik:.2f}", text_table(self.fit.parameters), ""]
-        return "\n".join([*lines, *(f"Note: {note}" for note in (*self.notes, *self.fit.notes)), *warning_lines(self.warnings)]).rstrip()
+        return "\n".join(
+            [*lines, *(f"Note: {note}" for note in (*self.notes, *self.fit.notes)), *warning_lines(self.warnings)]
+        ).rstrip()

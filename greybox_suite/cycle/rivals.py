@@ -43,17 +43,32 @@ def is_plain(candidate: Candidate) -> bool:
 
 
 def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, ...]:
-    path, found = Trajectory.of(chosen.fit), {}
+    path, found = Trajectory.of(chosen.fit), dict[tuple[str, str], Rival]()
     for other in sorted(candidates, key=lambda candidate: candidate.score):
         is_curve = bool(other._term and other._term.curve)
-        if other.score > chosen.score + ALIKE or is_curve or (other.target, other.expression) == (chosen.target, chosen.expression) or other.flaw:
+        if (
+            other.score > chosen.score + ALIKE
+            or is_curve
+            or (other.target, other.expression) == (chosen.target, chosen.expression)
+            or other.flaw
+        ):
             continue
         ranges: tuple[tuple[float, float], ...] = ()
-        if is_plain(chosen) and is_plain(other) and chosen._slot and other._slot and chosen._slot.key == other._slot.key:
+        if (
+            is_plain(chosen)
+            and is_plain(other)
+            and chosen._slot
+            and other._slot
+            and chosen._slot.key == other._slot.key
+        ):
             variable = chosen._slot.variable
             ranges = _apart(chosen, other, path[variable])
             where = " or ".join(f"from {low:.3g} to {high:.3g}" for low, high in ranges)
-            experiment = f"measure with {variable} {where}" if ranges else f"they agree well beyond the data's range of {variable}"
+            experiment = (
+                f"measure with {variable} {where}"
+                if ranges
+                else f"they agree well beyond the data's range of {variable}"
+            )
         elif apart := sorted(set(other.variables) ^ set(chosen.variables)):
             shared = [name for name in (*chosen.variables, *other.variables) if name != apart[0]]
             experiment = f"vary {apart[0]} independently of {shared[0]}"
@@ -61,7 +76,10 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             experiment = f"take {in_words(chosen.variables)} over a wider range"
         else:
             experiment = f"measure {chosen.target} or {other.target} more directly"
-        found.setdefault((other.target, other.expression), Rival(other.name, other.target, other.expression, other.score - chosen.score, experiment, ranges))
+        found.setdefault(
+            (other.target, other.expression),
+            Rival(other.name, other.target, other.expression, other.score - chosen.score, experiment, ranges),
+        )
     return tuple(found.values())
 
 
@@ -71,9 +89,15 @@ def _apart(chosen: Candidate, other: Candidate, seen: np.ndarray) -> tuple[tuple
     at = np.linspace(max(low, 0) if seen.min() > -0.02 * seen.max() else low, high, 601)
     inside = law_values(chosen, seen)
     # In a product only the shape belongs to the law; the scale may sit in another factor.
-    scale = np.median(inside / law_values(other, seen)) if chosen._slot and chosen._slot.rest.terms and chosen._slot.rest.operator == "*" else 1
+    scale = (
+        np.median(inside / law_values(other, seen))
+        if chosen._slot and chosen._slot.rest.terms and chosen._slot.rest.operator == "*"
+        else 1
+    )
     with np.errstate(all="ignore"):
         unnoticed = np.nanquantile(np.abs(inside - scale * law_values(other, seen)), 0.9)
-        clear = np.abs(law_values(chosen, at) - scale * law_values(other, at)) > max(2 * unnoticed, 0.05 * np.nanmean(np.abs(inside)))
+        clear = np.abs(law_values(chosen, at) - scale * law_values(other, at)) > max(
+            2 * unnoticed, 0.05 * np.nanmean(np.abs(inside))
+        )
     edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
     return tuple((float(at[first]), float(at[last - 1])) for first, last in edges if last - first > 2)

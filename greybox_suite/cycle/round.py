@@ -1,21 +1,16 @@
 """One round of the cycle: from a verdict to an accepted change, or to none."""
 
-import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from .._display import in_words
 from ..comparison.comparing import compare_fits
-from ..data.runs import Run
-from ..discovery.additive import additive_model
 from ..discovery.candidates import Candidate
-from ..discovery.laws import Law
 from ..discovery.relations import Relation
-from ..errors import GreyboxError
 from ..estimation.fitting import refit
 from ..estimation.search import FINE
 from .acceptance import Judge, one_way
-from .criteria import Criteria, Verdict, falsify
+from .criteria import Verdict, falsify
 from .record import Iteration
 from .rivals import rivals
 from .search import Search, Settings, revisit
@@ -102,7 +97,8 @@ class Round:
             notes.append(f"It was accepted because that was asked for, although {objection}.")
         if clocks := one_way(chosen):
             notes.append(
-                f"{in_words(clocks)} moves one way throughout the data, so a mere drift of {chosen.target} with time would "
+                f"{in_words(clocks)} moves one way throughout the data, so a mere drift of {chosen.target} "
+                "with time would "
                 "look the same. A run in which it turns back, or starts elsewhere, would tell them apart."
             )
         if chosen._term and chosen._term.curve:
@@ -116,7 +112,11 @@ class Round:
         lead = chosen or next(iter(ranked), None)
         tracked = search.tracking(lead.target) if lead and lead._term else next(iter(search.trackings), None)
         additive = search.additive(tracked.target) if tracked else None
-        curves = [c for c in ranked if c._term and c._term.curve and c._slot and lead and lead._slot and c._slot.key == lead._slot.key]
+        curves = [
+            c
+            for c in ranked
+            if c._term and c._term.curve and c._slot and lead and lead._slot and c._slot.key == lead._slot.key
+        ]
         judged = tuple((c, "accepted" if c is chosen else self.objections.get(c) or "") for c in ranked)
         trackings = tuple(sorted(search.trackings, key=lambda other: other is not tracked))
         iteration = Iteration(self.verdict, trackings, additive, next(iter(curves), None), _judged=judged)

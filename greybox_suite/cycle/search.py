@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from .._display import Progress, in_words
 from .._parallel import each
 from ..data.runs import Run
-from ..discovery.additive import AdditiveModel, additive_model
 from ..diagnosis.tracking import Tracking, track
+from ..discovery.additive import AdditiveModel, additive_model
 from ..discovery.candidates import Candidate, attempt, variables_of
-from ..discovery.missing_states import missing_states
 from ..discovery.laws import Law
+from ..discovery.missing_states import missing_states
 from ..discovery.proposing import Proposer
 from ..discovery.relations import Relation, Slot, Term, written_in
 from ..errors import GreyboxError
@@ -78,7 +78,11 @@ class Search:
         """Order the pairs of target and variable by the screening, favouring the deficient states' terms."""
         table = verdict.screening.table
         if suspect:
-            table = table[table["target"] == suspect] if suspect in set(table["target"]) else screen(self.fit, terms=[suspect]).table
+            table = (
+                table[table["target"] == suspect]
+                if suspect in set(table["target"])
+                else screen(self.fit, terms=[suspect]).table
+            )
         # A law's scale that varies is a further factor of the term that the law stands for.
         owners = {name: r.target for r in self.relations.values() for term in r.terms for name in term.linear}
         strengths: dict[tuple[str, str], float] = {}
@@ -108,9 +112,13 @@ class Search:
         """A free curve in each slot; then laws where the curve did best."""
         new = [slot for slot in {slot.key: slot for slot in slots}.values() if slot.key not in self._curves]
         if new:
-            self.progress(f"fitting free curves: {in_words(dict.fromkeys(f'{s.rest.target} in {s.variable}' for s in new))}")
+            self.progress(
+                f"fitting free curves: {in_words(dict.fromkeys(f'{s.rest.target} in {s.variable}' for s in new))}"
+            )
         proposer, tracked = self.proposer, {own.target: own for own in self.trackings if own.confirmed}
-        for slot, curve in zip(new, each(lambda slot: proposer.curve(slot, tracked.get(slot.rest.target)), new), strict=True):
+        for slot, curve in zip(
+            new, each(lambda slot: proposer.curve(slot, tracked.get(slot.rest.target)), new), strict=True
+        ):
             self._curves[slot.key] = curve
             self.candidates += filter(None, [curve])
         curves = self.curves
@@ -121,11 +129,16 @@ class Search:
             assert curve._slot
             self.progress(f"trying laws for {curve.target} in {curve._slot.variable}")
             to_beat = min(candidate.score for candidate in self.candidates)
-            self.candidates += self.proposer.from_curve(curve, _LAWS if curve.score < curves[0].score + 6 else _LAWS // 2, to_beat)
+            self.candidates += self.proposer.from_curve(
+                curve, _LAWS if curve.score < curves[0].score + 6 else _LAWS // 2, to_beat
+            )
 
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or an added state has gained."""
-        most = max(other.fit.loglik for other in self.candidates if not (other._term and other._term.law)) - self.fit.loglik
+        most = (
+            max(other.fit.loglik for other in self.candidates if not (other._term and other._term.law))
+            - self.fit.loglik
+        )
         return curve.fit.loglik - self.fit.loglik > min(share * most, most - 5)
 
     def _explore_pairs(self, pairs: Sequence[tuple[str, str]]) -> None:
@@ -172,10 +185,19 @@ class Search:
 def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
     """Earlier laws were chosen while the new one was missing, so each is dropped or chosen again."""
     notes = []
-    earlier = [(r.target, term.arguments) for r in best._relations.values() for term in r.terms if term is not best._term and (term.law or term.curve)]
+    earlier = [
+        (r.target, term.arguments)
+        for r in best._relations.values()
+        for term in r.terms
+        if term is not best._term and (term.law or term.curve)
+    ]
     for target, arguments in earlier:
         relation = best._relations.get(target)
-        position = next((i for i, term in enumerate(relation.terms) if term.arguments == arguments), None) if relation else None
+        position = (
+            next((i for i, term in enumerate(relation.terms) if term.arguments == arguments), None)
+            if relation
+            else None
+        )
         if relation is None or position is None:
             continue
         settings.progress(f"looking again at {target} in {arguments[0]}")
@@ -192,7 +214,10 @@ def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
         if better.score < best.score - 1 and better._term and not better.flaw:
             best = better
             if (better._term.title, better._term.arguments) != (was, arguments):
-                notes.append(f"With this change, {better._term.title} in {better._term.arguments[0]} suits {target} better than {was} in {in_words(arguments)}.")
+                notes.append(
+                    f"With this change, {better._term.title} in {better._term.arguments[0]} suits {target} "
+                    f"better than {was} in {in_words(arguments)}."
+                )
     return best, notes
 
 
@@ -207,5 +232,7 @@ def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate 
             return next(iter(search.proposer.from_matches(slot, matches)), None)
     model, left = written_in(best.fit.model, rest, {})
     fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
-    relations = {name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define}
-    return fit and replace(best, fit=fit, _relations=relations, _term=None, _slot=None)
+    relations = {
+        name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define
+    }
+    return replace(best, fit=fit, _relations=relations, _term=None, _slot=None) if fit else None

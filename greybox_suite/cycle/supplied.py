@@ -22,7 +22,9 @@ def offered_models(current: Fit, models: Sequence[Model], seed: int, failures: l
     found = []
     for model in models:
         try:
-            fitted = fit(to_sde(model) if model.states else model, current._runs, robust=current._problem.robust, seed=seed)
+            fitted = fit(
+                to_sde(model) if model.states else model, current._runs, robust=current._problem.robust, seed=seed
+            )
         except NumericalError as error:
             failures.append(f'The offered model "{model.name}" could not be fitted. {error}')
             continue
@@ -32,7 +34,9 @@ def offered_models(current: Fit, models: Sequence[Model], seed: int, failures: l
     return found
 
 
-def try_law(search: Search, verdict: Verdict, suspect: str, law: str | Law, parameters: Mapping[str, Any] | None) -> int:
+def try_law(
+    search: Search, verdict: Verdict, suspect: str, law: str | Law, parameters: Mapping[str, Any] | None
+) -> int:
     """Add the law to the search's candidates, and return in how many places it was tried."""
     model, proposer = search.fit.model, search.proposer
     equations, tracked = model._equations, search.tracking(suspect)
@@ -42,12 +46,17 @@ def try_law(search: Search, verdict: Verdict, suspect: str, law: str | Law, para
         names = parse(law, f"the law for {suspect}").names
         variables = [name for name in names if name in (*equations.states, *equations.inputs)]
         if not variables and parameters is None:
-            raise ModelError(f'The law "{law}" uses no state or input, and is not in the library.{suggest(law, [own.name for own in proposer.laws])}')
+            raise ModelError(
+                f'The law "{law}" uses no state or input, and is not in the '
+                f"library.{suggest(law, [own.name for own in proposer.laws])}"
+            )
         if parameters is not None:
             changed = model.replace(suspect, law, parameters)
             kept = {name: relation for name, relation in search.relations.items() if name != suspect}
             if fitted := attempt(search.fit, changed):
-                search.candidates.append(Candidate("supplied law", suspect, law, variables_of(changed, suspect), fitted, kept))
+                search.candidates.append(
+                    Candidate("supplied law", suspect, law, variables_of(changed, suspect), fitted, kept)
+                )
             choices = []
         else:
             known = slot.taken(model)
@@ -62,5 +71,8 @@ def try_law(search: Search, verdict: Verdict, suspect: str, law: str | Law, para
     for found in sorted(matches, key=lambda found: found.misfit)[:4]:
         search.candidates += proposer.from_matches(Slot(slot.rest, found.arguments[0]), [found])
     if not search.candidates:
-        raise GreyboxError(f"The law for {suspect} cannot be fitted from the starts that were found. Give starts, as parameters={{...}}.")
+        raise GreyboxError(
+            f"The law for {suspect} cannot be fitted from the starts that were found. Give starts, as "
+            f"parameters={{...}}."
+        )
     return len(search.candidates)

@@ -11,7 +11,11 @@ from .table import Table
 
 _SHORT_DATE = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})(?![\d.])[ ,T]*(.*)")
 _TIME_OF_DAY = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\s?\d{1,2}[-/.]\s?\d{2}|\d{8}T\d|[a-z]{3}.*\d{4}|\d[- ][a-z]{3,9}[- ]\d\d", re.IGNORECASE)
+_DATE = re.compile(
+    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\s?\d{1,2}[-/.]\s?\d{2}|\d{8}T\d"
+    r"|[a-z]{3}.*\d{4}|\d[- ][a-z]{3,9}[- ]\d\d",
+    re.IGNORECASE,
+)
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _ZONE = re.compile(r"(?:\d:\d\d(?:[.,]\d+)?|T\d{4,6})\s*(?:[ap]m\s*)?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$", re.IGNORECASE)
 # Abbreviations with one meaning; CST, IST and BST have several.
@@ -31,7 +35,9 @@ def has_dates(table: Table, column: int) -> bool:
 
 
 def has_times_of_day(table: Table, column: int) -> bool:
-    return not pd.api.types.is_numeric_dtype(table.cells[column]) and bool(_TIME_OF_DAY.fullmatch(_first(table, column)))
+    return not pd.api.types.is_numeric_dtype(table.cells[column]) and bool(
+        _TIME_OF_DAY.fullmatch(_first(table, column))
+    )
 
 
 def is_clock(table: Table, column: int) -> bool:
@@ -73,14 +79,16 @@ def _times_of_day(table: Table, column: int) -> np.ndarray:
     for row, text in table.texts(column).items():
         if not (match := _TIME_OF_DAY.fullmatch(text)):
             if text:
-                table.refuse(column, row, "is not a time such as 13:05 or 13:05:20.")
+                raise table.bad_cell(column, row, "is not a time such as 13:05 or 13:05:20.")
             values.append(np.nan)
             continue
         hours, minutes, rest, half = match.groups()
         hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
         values.append(3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", ".")))
         if values[-1] < np.nanmax(values[-50:]):
-            table.refuse(column, row, "is earlier than the row before: a new day, or rows out of order? Add the date.")
+            raise table.bad_cell(
+                column, row, "is earlier than the row before: a new day, or rows out of order? Add the date."
+            )
     return np.array(values)
 
 
@@ -102,7 +110,7 @@ def _day_first(table: Table, column: int, absolute: bool) -> bool:
     harmless = all(first == second for first, second, _ in dates) or (len(dates) == 1 and not absolute)
     if harmless or all(m[2] == "." for m in found.values()):  # nobody writes month.day.year
         return True
-    table.refuse(
+    raise table.bad_cell(
         column,
         next(iter(found)),
         'is ambiguous: day or month first? Settle it in the model file, with [files] date_order = "dmy" or "mdy".',
@@ -124,7 +132,9 @@ def _date_times(table: Table, column: int, texts: pd.Series, absolute: bool) -> 
     present = texts[texts != ""].map(year_first)
     zoned = present.map(lambda text: bool(_ZONE.search(text)))
     if zoned.nunique() > 1:
-        table.refuse(column, zoned.index[zoned != zoned.iloc[0]][0], "differs from the first row: only one has a time zone.")
+        raise table.bad_cell(
+            column, zoned.index[zoned != zoned.iloc[0]][0], "differs from the first row: only one has a time zone."
+        )
     stamps = pd.to_datetime(present, format="ISO8601", utc=True, errors="coerce")
     if stamps.isna().any():
         with warnings.catch_warnings():
@@ -132,11 +142,13 @@ def _date_times(table: Table, column: int, texts: pd.Series, absolute: bool) -> 
             stamps = pd.to_datetime(present, format="mixed", utc=True, errors="coerce")
     unknown_zone = present.str.contains(r":\d\d\s*(?!AM|PM|UTC|GMT)[A-Z]{3,5}$")
     if (bad := stamps.isna() | unknown_zone | ~present.map(lambda text: bool(_DATE.search(text)))).any():
-        table.refuse(column, bad.index[bad][0], "is not a date and time such as 2024-03-01 13:05:00+01:00.")
+        raise table.bad_cell(column, bad.index[bad][0], "is not a date and time such as 2024-03-01 13:05:00+01:00.")
     if table.options.time_zone and not zoned.any():
         try:
             stamps = stamps.dt.tz_localize(None).dt.tz_localize(table.options.time_zone, ambiguous="infer")
         except Exception as error:  # the classes differ between versions of pandas
-            raise DataError(f'{table.source}: cannot apply [files] time_zone = "{table.options.time_zone}": {error}.') from None
+            raise DataError(
+                f'{table.source}: cannot apply [files] time_zone = "{table.options.time_zone}": {error}.'
+            ) from None
     elapsed = (stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
     return elapsed.reindex(texts.index).to_numpy(dtype=float)

@@ -5,6 +5,7 @@ import csv
 import hashlib
 import io
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -21,6 +22,7 @@ HEADER_WITHIN = 500  # lines
 
 Row = tuple[int, list[str]]  # the line's number, and its fields
 
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,7 +44,7 @@ def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Tabl
         content = path.read_bytes()
     except OSError as error:
         raise DataError(f"{path}: cannot read the data file: {error.strerror}.") from None
-    source, notes = str(path), []
+    source, notes = str(path), list[str]()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{source}: this is an old or protected Excel file. Save it as .xlsx or .csv.")
     spaced = False
@@ -66,9 +68,11 @@ def _decode(content: bytes, source: str, options: FileOptions, notes: list[str])
     start = content[:2000]
     if not marked and start.count(0) > len(start) / 4:
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for encoding in [marked] if marked else ["utf-8", *([options.encoding] if options.encoding else ["cp1252", "latin-1"])]:
+    for encoding in (
+        [marked] if marked else ["utf-8", *([options.encoding] if options.encoding else ["cp1252", "latin-1"])]
+    ):
         try:
-            text = content.decode(encoding).replace("\ufeff", "")
+            text = unicodedata.normalize("NFC", content.decode(encoding).replace("\ufeff", ""))
         except UnicodeDecodeError:
             continue
         except LookupError:
@@ -134,7 +138,11 @@ def _sheet_rows(content: bytes, source: str, options: FileOptions, wanted: Colle
 
 def _sheet_cell(value: object) -> str:
     # The exponent marks a number as one: 1.234 alone could be read as a thousand and more.
-    return f"{value!r}e0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value)) else ("" if value is None else str(value).strip())
+    return (
+        f"{value!r}e0"
+        if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value))
+        else ("" if value is None else str(value).strip())
+    )
 
 
 def _is_value(field: str) -> bool:
@@ -172,12 +180,21 @@ def _find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, b
 
 def _body(rows: list[Row], position: int, notes: list[str]) -> tuple[list[str], list[Row]]:
     header = rows[position][1]
-    skipped = {"above the header": [number for number, _ in rows[:position]], "comments, units or notes": []}
+    skipped = {"above the header": [number for number, _ in rows[:position]], "comments, units, totals or notes": []}
     body: list[Row] = []
     for number, fields in rows[position + 1 :]:
-        comment = fields[0].startswith(("#", "//")) and fields[0].casefold() not in MISSING and not fields[0].endswith(("!", "?"))
-        if comment or fields == header or _is_remark(fields, len(header), not body):
-            skipped["comments, units or notes"].append(number)
+        comment = (
+            fields[0].startswith(("#", "//"))
+            and fields[0].casefold() not in MISSING
+            and not fields[0].endswith(("!", "?"))
+        )
+        if (
+            comment
+            or fields[0].casefold().rstrip(":") in _SUMMARIES
+            or fields == header
+            or _is_remark(fields, len(header), not body)
+        ):
+            skipped["comments, units, totals or notes"].append(number)
         else:
             body.append((number, fields))
     notes += [f"skipped {row_list(numbers)} ({kind})." for kind, numbers in skipped.items() if numbers]
@@ -198,7 +215,9 @@ def _rectangle(headers: list[str], body: list[Row], source: str, spaced: bool, n
         raise DataError(f"{source}: there are no rows of data under the header.")
     width = len(headers)
     widest = max(len(fields) for _, fields in body)
-    cells = pd.DataFrame([fields + [""] * (widest - len(fields)) for _, fields in body], [number for number, _ in body], dtype=object)
+    cells = pd.DataFrame(
+        [fields + [""] * (widest - len(fields)) for _, fields in body], [number for number, _ in body], dtype=object
+    )
     filled = (cells != "").any()
     if filled.iloc[width:].any() and filled.sum() == width and not filled.all():
         cells = cells.loc[:, filled].set_axis(range(width), axis=1)

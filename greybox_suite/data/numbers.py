@@ -52,7 +52,7 @@ def numbers(table: Table, column: int) -> np.ndarray:
         with contextlib.suppress(ValueError):
             values[values == float(marker)] = np.nan
     if (infinite := np.isinf(values)).any():
-        table.refuse(column, cells.index[infinite][0], "is not a finite number.")
+        raise table.bad_cell(column, cells.index[infinite][0], "is not a finite number.")
     return values
 
 
@@ -66,7 +66,7 @@ def _from_text(table: Table, column: int) -> np.ndarray:
     for position, (row, text) in enumerate(texts.items()):
         if tidy := _tidy(text):
             if not _WRITTEN[mark].fullmatch(tidy):
-                table.refuse(
+                raise table.bad_cell(
                     column,
                     row,
                     "is not a number. Correct it, or have it read as missing with "
@@ -92,7 +92,7 @@ def _decimal_mark(table: Table, column: int) -> str:
     elsewhere = _marks_shown(text for other in whole.cells for text in whole.texts(other))
     if written in elsewhere or (written == "." and not elsewhere):
         return written
-    table.refuse(
+    raise table.bad_cell(
         column,
         row,
         f"is ambiguous: {text.replace(',', '.')} or {text.replace(written, '')}? Settle it in the model file, "

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from .numbers import numbers
 from .sources import Source, read_sources
 from .table import Table, missing_column
 
-Data = str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | Mapping[Any, Any]
+Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | Mapping[Any, Any]
 
 _BY_ROW = ("time", "inputs", "outputs", "rows", "filled")
 
@@ -100,9 +100,16 @@ def _bind(source: Source, equations: Equations, layout: tuple[Any, ...], measure
     driving, measurements = np.hsplit(values, [len(inputs)])
     run = Run(source, layout, time, driving, measurements, rows, np.isnan(driving)).take(~np.isnan(time))
     run = _on_timeline(run, equations, len(tables) > 1) if equations.states else _complete_rows(run)
+    if equations.time_unit not in (None, "d") and _are_serial_dates(run.time):
+        warning = f"{source.place}: the times look like a spreadsheet's serial numbers, which count days."
+        run = replace(run, warnings=(*run.warnings, f"{warning} They were taken as {equations.time_unit}."))
     if not len(run.time) or (measured and not run.present.any()):
         raise DataError(f"{source.place}: there are no measurements of {', '.join(equations.outputs)}.")
     return run
+
+
+def _are_serial_dates(time: np.ndarray) -> bool:
+    return bool(len(time) and 30_000 < time.min() < 60_000 and np.ptp(time) < 400)
 
 
 def _column(table: Table, entry: Input) -> np.ndarray:
@@ -136,7 +143,7 @@ def _time(tables: list[Table], equations: Equations, values: np.ndarray) -> np.n
         time = _elapsed(pairs, all(clocks), equations)
     if (untimed := np.isnan(time) & ~np.isnan(values).all(axis=1)).any():
         table, column, row = [(t, c, row) for t, c in pairs for row in t.cells.index][int(np.argmax(untimed))]
-        table.refuse(column, row, "is not a time, and the row holds values. Give its time, or delete the row.")
+        raise table.bad_cell(column, row, "is not a time, and the row holds values. Give its time, or delete the row.")
     return time
 
 
@@ -203,7 +210,9 @@ def _fill_inputs(run: Run, equations: Equations) -> Run:
         how = "interpolating" if equations.hold == "linear" else "holding the last value"
         early = f" Before t = {times[0]:g} it takes its first value." if run.time[0] < times[0] else ""
         if (filled := int((gaps & ~np.isin(run.time, times) & (run.rows > 0)).sum())) or (early and np.ptp(known)):
-            warnings.append(f'{run.source.place}: the input "{entry.column}" was filled in {filled} row(s) by {how}.{early}')
+            warnings.append(
+                f'{run.source.place}: the input "{entry.column}" was filled in {filled} row(s) by {how}.{early}'
+            )
     return replace(run, inputs=inputs, warnings=tuple(warnings))
 
 

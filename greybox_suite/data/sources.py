@@ -106,7 +106,7 @@ def _split(whole: Source, columns: Sequence[str]) -> list[Source]:
                 raise missing_column([table], table.source, name, "the run's label")
             texts = table.texts(column)
             if (empty := texts == "").any():
-                table.refuse(column, texts.index[empty][0], "does not say which run the row belongs to.")
+                raise table.bad_cell(column, texts.index[empty][0], "does not say which run the row belongs to.")
             keys.append(texts.map(lambda text: text.removesuffix(".0")))
         labels = np.array([", ".join(row) for row in zip(*keys, strict=True)])
         for label in dict.fromkeys(labels.tolist()):

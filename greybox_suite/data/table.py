@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -85,9 +84,9 @@ class Table:
         stripped = (str(cell).strip() for cell in cells.astype(object).where(cells.notna(), ""))
         return pd.Series(["" if t.casefold() in missing else t for t in stripped], cells.index, dtype=object)
 
-    def refuse(self, column: int, row: int, problem: str) -> NoReturn:
+    def bad_cell(self, column: int, row: int, problem: str) -> DataError:
         cell = str((self.whole or self).cells.at[row, column]).strip()
-        raise DataError(f'{self.source}, row {row}, column "{self.headers[column]}": "{cell[:60]}" {problem}')
+        return DataError(f'{self.source}, row {row}, column "{self.headers[column]}": "{cell[:60]}" {problem}')
 
 
 def missing_column(tables: Sequence[Table], source: str, name: str, role: str) -> DataError:

@@ -87,7 +87,9 @@ def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:
         reduced = {}
         for state in doubtful:
             try:
-                reduced[state] = without_diffusion(current, [*removed, state]) if _has_diffusion(current, state) else current
+                reduced[state] = (
+                    without_diffusion(current, [*removed, state]) if _has_diffusion(current, state) else current
+                )
                 ratios[state] = max(2 * (current.loglik - reduced[state].loglik), 0)
             except NumericalError:
                 ratios[state] = math.inf
@@ -100,7 +102,9 @@ def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:
     for state in tested:
         name = diffusion_parameters(equations, state)[0]
         entry = table.iloc[fit._problem.bases.index(name)]
-        rows.append((state, entry["estimate"], entry["t"], ratios[state], boundary_p(ratios[state]), state not in removed))
+        rows.append(
+            (state, entry["estimate"], entry["t"], ratios[state], boundary_p(ratios[state]), state not in removed)
+        )
     deficient = tuple(state for state in tested if state not in removed)
     return Pinpointing(deficient, _suspects(equations, set(deficient)), tuple(rows), tuple(warnings))
 

@@ -29,7 +29,9 @@ def held_out(fitted: Fit, data: Data) -> HeldOut:
     new = on_new_runs(fitted, data)
     for run in new._runs:
         if twin := next((own for own in fitted._runs if same_data(own, run)), None):
-            raise DataError(f'{run.source.place}: this held-out run has the same data as the fitted run "{twin.label}".')
+            raise DataError(
+                f'{run.source.place}: this held-out run has the same data as the fitted run "{twin.label}".'
+            )
     problem, own = new._problem, new._information.estimated
     linear = linearise(new._solution.optimum.objective, new._x)
     # Where the fitted runs each had their own value, a new run takes the mean of them.

@@ -89,7 +89,9 @@ def _errors(fit: Fit, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
         warnings.append(f"Pure simulation fails. {error}")
         simulated = np.full_like(measured, np.inf)
     engine = fit._problem.filter
-    noise = np.concatenate([engine.details(theta, grid)["noise_variance"][grid.arrivals] for theta, grid in fit._each_run()])
+    noise = np.concatenate(
+        [engine.details(theta, grid)["noise_variance"][grid.arrivals] for theta, grid in fit._each_run()]
+    )
     for j, output in enumerate(fit.model.outputs):
         if (present := ~np.isnan(measured[:, j])).any():
             misses = [(measured - values)[present, j] for values in (one_step, simulated)]
@@ -97,7 +99,7 @@ def _errors(fit: Fit, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
             yield output, int(present.sum()), *sizes, float(np.sqrt(noise[present, j].mean()))
 
 
-def _tests(fit: Fit, residuals: list[np.ndarray], output: int) -> Iterator[tuple[str, str, float, float]]:
+def _tests(fit: Fit, residuals: list[np.ndarray], output: int) -> Iterator[tuple[Any, ...]]:
     from statsmodels.regression.linear_model import OLS
     from statsmodels.stats.diagnostic import acorr_ljungbox
     from statsmodels.stats.stattools import jarque_bera

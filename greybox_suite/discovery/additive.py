@@ -76,14 +76,20 @@ class _Smoother:
         from pygam.terms import TermList
 
         self.values, self.weights = values, weights
-        terms = [s(j, n_splines=_SPLINES) if len(np.unique(column)) > 3 else l(j) for j, column in enumerate(variables.T)]
+        terms = [
+            s(j, n_splines=_SPLINES) if len(np.unique(column)) > 3 else l(j) for j, column in enumerate(variables.T)
+        ]
         self.terms = LinearGAM(TermList(*terms), lam=1.0).fit(variables, values, weights).terms
         self.basis = self.terms.build_columns(variables).toarray()
         self.columns = [self.terms.get_coef_indices(j) for j in range(len(terms))]
         # The small ridge shares out what two variables could both explain.
-        self.penalty = self.terms.build_penalties().toarray() + 0.01 * np.diag(np.append(np.ones(self.basis.shape[1] - 1), 0))
+        self.penalty = self.terms.build_penalties().toarray() + 0.01 * np.diag(
+            np.append(np.ones(self.basis.shape[1] - 1), 0)
+        )
 
-    def solve(self, counts: np.ndarray, penalty: float, terms: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
+    def solve(
+        self, counts: np.ndarray, penalty: float, terms: Sequence[int], values: np.ndarray | None = None
+    ) -> np.ndarray:
         """The coefficients of these terms and the intercept, with each row counted `counts` times."""
         kept = [*(i for term in terms for i in self.columns[term]), -1]
         basis, coefficients = self.basis[:, kept], np.zeros(self.basis.shape[1])
@@ -95,7 +101,9 @@ class _Smoother:
     def held_out_error(self, folds: np.ndarray, penalty: float, terms: Sequence[int]) -> float:
         misses = np.empty_like(self.values)
         for fold in np.unique(folds):
-            misses[folds == fold] = (self.values - self.basis @ self.solve(folds != fold, penalty, terms))[folds == fold]
+            misses[folds == fold] = (self.values - self.basis @ self.solve(folds != fold, penalty, terms))[
+                folds == fold
+            ]
         return float(np.mean(self.weights * misses**2))
 
 
@@ -120,7 +128,9 @@ def additive_model(
         raise GreyboxError("An additive model needs a variable that varies, 8 rows or more, and 20 replicates or more.")
     raw, target = np.column_stack([path[name] for name in names]), path[tracking.target]
     low, width, scale = raw.min(axis=0), np.ptp(raw, axis=0), float(np.std(target)) or 1.0
-    smoother = _Smoother((raw - low) / width, (target - target.mean()) / scale, precision_weights(path.state_sd[tracking.state]))
+    smoother = _Smoother(
+        (raw - low) / width, (target - target.mean()) / scale, precision_weights(path.state_sd[tracking.state])
+    )
     size, everything = len(target), np.ones(len(target))
 
     # Neighbouring rows share their errors, so they are left out, and resampled, in blocks.
@@ -133,7 +143,9 @@ def additive_model(
         # Variables that rise together could trade any effect, so those not chosen get only what is left.
         coefficients = smoother.solve(counts, penalty, kept)
         left = smoother.values - smoother.basis @ coefficients
-        return coefficients + sum(smoother.solve(counts, penalty, [j], left) for j in range(len(names)) if j not in kept)
+        return coefficients + sum(
+            smoother.solve(counts, penalty, [j], left) for j in range(len(names)) if j not in kept
+        )
 
     rng, draws = np.random.default_rng(seed), []
     for _ in range(replicates):
@@ -152,7 +164,9 @@ def additive_model(
         depends = j in kept and bool(band[0].max() > band[1].min())
         table.append((name, float(np.ptp(effect)), float(np.clip(lacking - having, 0, 1)), depends))
     table.sort(key=lambda row: (-row[2], -row[1]))
-    return AdditiveModel(tracking.target, tuple(row[0] for row in table if row[3]), length, replicates, tuple(table), curves)
+    return AdditiveModel(
+        tracking.target, tuple(row[0] for row in table if row[3]), length, replicates, tuple(table), curves
+    )
 
 
 def _select(smoother: _Smoother, folds: np.ndarray) -> list[int]:

@@ -52,7 +52,9 @@ class Law:
         object.__setattr__(self, "variables", tuple(name for name in self.variables if name in self._parsed.names))
         for name, kind in self.kinds.items():
             if name not in self.parameters or kind not in KINDS:
-                raise ModelError(f'{place}: "{name}" must be one of its parameters, and "{kind}" one of {", ".join(KINDS)}.')
+                raise ModelError(
+                    f'{place}: "{name}" must be one of its parameters, and "{kind}" one of {", ".join(KINDS)}.'
+                )
 
     @cached_property
     def _parsed(self) -> Expression:

@@ -97,7 +97,10 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
         design = np.stack([weighted(name) - offset for name in linear] or [np.zeros_like(offset)], axis=-1)
         lengths = np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
         usable = np.isfinite(lengths).all(axis=(1, 2)) & np.isfinite(offset).all(axis=1)
-        design, wanted = np.nan_to_num(design / lengths), np.where(usable[:, None], evidence.target - offset, 0)[..., None]
+        design, wanted = (
+            np.nan_to_num(design / lengths),
+            np.where(usable[:, None], evidence.target - offset, 0)[..., None],
+        )
         solved = np.linalg.solve(design.mT @ design + 1e-13 * np.eye(design.shape[-1]), design.mT @ wanted)
         misfit = np.where(usable, np.sum((design @ solved - wanted) ** 2, axis=(1, 2)), np.inf)
         return misfit, values | dict(zip(linear, (solved / lengths.mT).transpose(1, 0, 2), strict=False))
@@ -107,7 +110,9 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
         rungs = np.array(list(itertools.product(*(np.linspace(0, 1, size) for size in sizes))))
     else:
         rungs = np.random.default_rng(0).random((4000, len(sizes)))
-    around = np.array(list(itertools.product((0, -1, 1, -0.4, 0.4) if len(sizes) < 4 else (0, -1, 1), repeat=min(len(sizes), 6))))
+    around = np.array(
+        list(itertools.product((0, -1, 1, -0.4, 0.4) if len(sizes) < 4 else (0, -1, 1), repeat=min(len(sizes), 6)))
+    )
     around = np.pad(around, ((0, 0), (0, len(sizes) - around.shape[1]))) / np.array(sizes)
     for zoom in range(_ZOOMS if sizes else 1):
         misfit, values = attempt(rungs)

@@ -29,14 +29,20 @@ def _extensions(fit: Fit, path: Trajectory, interval: float, states: list[str]) 
     in_drift = equations.reach(equations.drift.values())
     for name in model.inputs:
         if name in in_drift and path.varies(name) and f"lagged_{name}" not in model.states:
-            yield _Extension("input lag", name, [with_input_lag(model, name, interval, first) for first in (None, float(path[name][0]))])
+            yield _Extension(
+                "input lag",
+                name,
+                [with_input_lag(model, name, interval, first) for first in (None, float(path[name][0]))],
+            )
     for output, expression in equations.observe.items():
         if not (expression.bare_name or "").startswith("lagged_") and equations.reach([expression]) & set(model.states):
             yield _Extension("sensor lag", output, [with_sensor_lag(model, output, interval)])
     for state in states:
         if not state.startswith(("lagged_", "stored_")) and f"stored_{state}" not in model.states:
             diffusion = fit.estimates.get(f"sigma_{state}", 0.0)
-            yield _Extension("hidden store", state, [with_store(model, state, 5 * interval, float(path[state][0]), 0.3 * diffusion)])
+            yield _Extension(
+                "hidden store", state, [with_store(model, state, 5 * interval, float(path[state][0]), 0.3 * diffusion)]
+            )
 
 
 def _fitted(fit: Fit, relations: Mapping[str, Relation], extension: _Extension) -> Candidate | None:
@@ -44,8 +50,16 @@ def _fitted(fit: Fit, relations: Mapping[str, Relation], extension: _Extension) 
     for model, state in extension.forms:
         if found and found[0].fit.loglik < fit.loglik + 2:
             break
-        new = {name: p.start or 0.0 for name, p in model._equations.parameters.items() if name not in fit.model._equations.names}
-        slower = {name: value * (5 if name.startswith("tau_") else 0.2) for name, value in new.items() if name.startswith(("tau_", "exchange_"))}
+        new = {
+            name: p.start or 0.0
+            for name, p in model._equations.parameters.items()
+            if name not in fit.model._equations.names
+        }
+        slower = {
+            name: value * (5 if name.startswith("tau_") else 0.2)
+            for name, value in new.items()
+            if name.startswith(("tau_", "exchange_"))
+        }
         if fitted := attempt(fit, model, [{}, slower]):
             renaming = {extension.target: state} if extension.kind == "input lag" else {}
             kept = {name: relation.renamed(renaming) for name, relation in relations.items()}
@@ -53,7 +67,9 @@ def _fitted(fit: Fit, relations: Mapping[str, Relation], extension: _Extension) 
     return min(found, key=lambda candidate: candidate.score, default=None)
 
 
-def missing_states(fit: Fit, path: Trajectory, relations: Mapping[str, Relation], deficient: list[str]) -> list[Candidate]:
+def missing_states(
+    fit: Fit, path: Trajectory, relations: Mapping[str, Relation], deficient: list[str]
+) -> list[Candidate]:
     """A candidate for each input, each output and each of the `deficient` states."""
     gaps = np.concatenate([np.diff(run.time) for run in fit._runs])
     if not fit.model.states or not (gaps > 0).any():

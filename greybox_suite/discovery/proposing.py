@@ -54,16 +54,22 @@ class Proposer:
         fitted = attempt(self.fit, model)
         if fitted is None:
             return None
-        relations = {name: r for name, r in self.relations.items() if name in model._equations.define} | {target: relation}
+        relations = {name: r for name, r in self.relations.items() if name in model._equations.define} | {
+            target: relation
+        }
         new = relation.terms[min(slot.position, len(relation.terms) - 1)]
-        return Candidate(relation.title, target, relation.text, variables_of(model, target), fitted, relations, slot, new)
+        return Candidate(
+            relation.title, target, relation.text, variables_of(model, target), fitted, relations, slot, new
+        )
 
     def beside(self, candidate: Candidate) -> tuple["Proposer", Slot]:
         """For building on a candidate: a proposer at its fit, and its slot as it is written there."""
         assert candidate._slot
         relation = candidate._relations[candidate.target]
         rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate._term))
-        return Proposer(candidate.fit, Trajectory.of(candidate.fit), candidate._relations, self.laws), replace(candidate._slot, rest=rest)
+        return Proposer(candidate.fit, Trajectory.of(candidate.fit), candidate._relations, self.laws), replace(
+            candidate._slot, rest=rest
+        )
 
     def curve(self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS) -> Candidate | None:
         """The slot filled by a free curve, which starts from the tracked target or the present one."""
@@ -75,14 +81,18 @@ class Proposer:
             return None
         lengths = np.linalg.norm(design, axis=0) + 1e-300
         starts = np.linalg.lstsq(design / lengths, evidence.target, rcond=1e-9)[0] / lengths
-        return self._candidate(slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True)))
+        return self._candidate(
+            slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True))
+        )
 
     def from_matches(self, slot: Slot, matches: Iterable[Match]) -> list[Candidate]:
         taken = slot.taken(self.fit.model)
         terms = [law_term(found, slot.rest.target, taken) for found in matches]
         return list(filter(None, each(lambda term: self._candidate(slot, *term), terms)))
 
-    def matches(self, evidence: Evidence, choices: Sequence[tuple[str, ...]], laws: Sequence[Law] | None = None) -> list[Match]:
+    def matches(
+        self, evidence: Evidence, choices: Sequence[tuple[str, ...]], laws: Sequence[Law] | None = None
+    ) -> list[Match]:
         """Every law on every choice of as many variables. A variable that is never positive is turned round."""
         found = []
         for law in self.laws if laws is None else laws:
@@ -91,7 +101,9 @@ class Proposer:
                 found.append(match(law, (_negated(arguments[0]), *arguments[1:]) if turned else arguments, evidence))
         return [item for item in found if item]
 
-    def from_tracking(self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]) -> list[Candidate]:
+    def from_tracking(
+        self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]
+    ) -> list[Candidate]:
         """The laws that follow the tracked target best, refitted."""
         matches = self.matches(self.evidence(slot, tracking), choices)
         # Tracked values are worth far fewer independent points than there are rows.

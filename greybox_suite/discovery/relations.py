@@ -38,7 +38,9 @@ class Term:
         if not self.law:
             return f"{self.curve.name}({self.arguments[0]})" if self.curve else self.arguments[0]
         written = {name: f"{value:.12g}" for name, value in self.numbers.items()}
-        text = self.law._parsed.substitute({**self.names, **written, **dict(zip(self.law.variables, self.arguments, strict=True))})
+        text = self.law._parsed.substitute(
+            {**self.names, **written, **dict(zip(self.law.variables, self.arguments, strict=True))}
+        )
         text = re.sub(r"^1\*|^0 \+ ", "", text).replace(" - 0)", ")")
         return re.sub(r"\(\(([^()]*)\)\)", r"(\1)", text)
 
@@ -72,7 +74,9 @@ class Term:
             return np.asarray(self.curve.value(arguments[0], [values[name] for name in self.curve.coefficients]))
         if not self.law:
             return arguments[0]
-        known = {name: values[given] for name, given in self.names.items()} | dict(zip(self.law.variables, arguments, strict=True))
+        known = {name: values[given] for name, given in self.names.items()} | dict(
+            zip(self.law.variables, arguments, strict=True)
+        )
         return np.asarray(self.law._parsed.evaluate({"pi": np.pi, **self.numbers, **known}, functions))
 
 
@@ -99,7 +103,10 @@ class Relation:
 
     def renamed(self, names: Mapping[str, str]) -> "Relation":
         """With other names in its terms' arguments."""
-        terms = (replace(term, arguments=tuple(parse(a, self.target).substitute(names) for a in term.arguments)) for term in self.terms)
+        terms = (
+            replace(term, arguments=tuple(parse(a, self.target).substitute(names) for a in term.arguments))
+            for term in self.terms
+        )
         return replace(self, terms=tuple(terms))
 
     def less(self, position: int) -> "Relation":
@@ -132,7 +139,7 @@ class Slot:
 
 def law_term(found: Match, target: str, taken: Collection[str]) -> tuple[Term, dict[str, float]]:
     """The matched law with its parameters named after the target, and their starts."""
-    law, names = found.law, {}
+    law, names = found.law, dict[str, str]()
     for name in law.parameters:
         # A law that the user wrote in the model's own variables keeps the user's names.
         wanted = name if law.variables == found.arguments and law.name == law.expression else f"{target}_{name}"

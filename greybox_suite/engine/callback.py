@@ -46,7 +46,11 @@ class Expansion(ca.Callback):
         return True
 
     def get_forward(self, count: int, name: str, inputs: Any, outputs: Any, options: Any) -> Any:
-        symbols = [ca.SX.sym("point", self.size), ca.SX.sym("result", ca.Sparsity(self.length, 1)), ca.SX.sym("seed", self.size, count)]
+        symbols = [
+            ca.SX.sym("point", self.size),
+            ca.SX.sym("result", ca.Sparsity(self.length, 1)),
+            ca.SX.sym("seed", self.size, count),
+        ]
         return ca.Function(name, symbols, [ca.SX.zeros(self.length, count)], inputs, outputs, options)
 
     def has_reverse(self, count: int) -> bool:

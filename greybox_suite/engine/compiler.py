@@ -76,7 +76,9 @@ def cached(key: str) -> Compiled | None:
 
 def build(function: Any, key: str) -> Compiled | None:
     """None where there is no compiler, or it fails."""
-    compiler = next(filter(None, map(shutil.which, [os.environ["CC"]] if "CC" in os.environ else ["cc", "gcc", "clang"])), None)
+    compiler = next(
+        filter(None, map(shutil.which, [os.environ["CC"]] if "CC" in os.environ else ["cc", "gcc", "clang"])), None
+    )
     if compiler is None:
         return None
     last = function.n_in() - 1

@@ -44,11 +44,18 @@ class DenseDerivatives:
         kernel = self.kernel
         m, p = kernel.n_outputs, kernel.n_parameters
         starts = np.vstack([self.mean, details["filtered"][:-1]])
-        moving, observed = (part(np.column_stack([rows, x])) for part, x in zip(kernel.local, (starts, details["predicted"]), strict=True))
+        moving, observed = (
+            part(np.column_stack([rows, x]))
+            for part, x in zip(kernel.local, (starts, details["predicted"]), strict=True)
+        )
         results = np.zeros((len(rows), 1 + p, 2, m))
         results[:, 0, 0], results[:, 0, 1] = details["innovation"], details["variance"]
         for step, row in enumerate(rows):
-            self._predict(kernel.local[0].chained(moving[step], self.d_mean), row[p + 1], None if matrices is None else matrices[step])
+            self._predict(
+                kernel.local[0].chained(moving[step], self.d_mean),
+                row[p + 1],
+                None if matrices is None else matrices[step],
+            )
             self.covariance = details["predicted_covariance"][step]
             if (seen := np.flatnonzero(row[-m:])).size:
                 terms = kernel.local[1].chained(observed[step], self.d_mean)
@@ -60,12 +67,16 @@ class DenseDerivatives:
         if matrices is None:
             mean, jacobian, variance = terms
             self.d_mean = mean[1:, :, 0]
-            transition, d_transition, d_noise = _discretised(h * jacobian[0], h * jacobian[1:], h * variance[0, :, 0], h * variance[1:, :, 0])
+            transition, d_transition, d_noise = _discretised(
+                h * jacobian[0], h * jacobian[1:], h * variance[0, :, 0], h * variance[1:, :, 0]
+            )
         else:
             n = len(self.mean)
             matrices = matrices.reshape(-1, 4, n, n)
             factors = [np.vstack([self.mean, self.d_mean]), *(term[:, :, 0] for term in terms)]
-            self.d_mean = sum(matrices[1:, j] @ f[0] + f[1:] @ matrices[0, j].T for j, f in enumerate(factors))
+            self.d_mean = np.sum(
+                [matrices[1:, j] @ f[0] + f[1:] @ matrices[0, j].T for j, f in enumerate(factors)], axis=0
+            )
             own = matrices[:, :, self.random[:, None], self.random]
             transition, d_transition, d_noise = own[0, 0], own[1:, 0], own[1:, 3]
         half = (d_transition @ self.covariance + transition @ self.d_covariance / 2) @ transition.T

@@ -41,7 +41,9 @@ def _beside(theta: np.ndarray, *columns: np.ndarray) -> np.ndarray:
 class Filter:
     """`theta` is one run's parameters in the model's order, with those marked `squared` as variances."""
 
-    def __init__(self, equations: Equations, stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, equations: Equations, stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()
+    ) -> None:
         self.equations, self._recipe = equations, (equations, stochastic, robust, zeros)
         self.kernel = kernel_for(equations, stochastic, robust, zeros)
         self.squared = np.array(self.kernel.system.squared, dtype=bool)
@@ -56,7 +58,9 @@ class Filter:
         """A carry, from a mean and the random states' covariance."""
         return np.concatenate([mean, covariance[..., self._lower[0], self._lower[1]]], axis=-1)
 
-    def _beginning(self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, derivatives: bool) -> list[np.ndarray]:
+    def _beginning(
+        self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, derivatives: bool
+    ) -> list[np.ndarray]:
         n = self.kernel.n_states
         values = self.kernel.beginning[derivatives](_beside(theta, time, inputs))
         values = values.reshape(len(time), 1 + derivatives * len(theta), -1)
@@ -77,7 +81,12 @@ class Filter:
         return self.pack(mean[0], covariance[:, self.random][:, :, self.random]).ravel()
 
     def plan(
-        self, theta: np.ndarray, run: Run, tolerance: float, limit: int = planner.MAX_STEPS, carry: np.ndarray | None = None
+        self,
+        theta: np.ndarray,
+        run: Run,
+        tolerance: float,
+        limit: int = planner.MAX_STEPS,
+        carry: np.ndarray | None = None,
     ) -> Grid:
         """Steps that meet the tolerance. Raises NumericalError where there are none."""
         if not self.integrates:
@@ -112,7 +121,9 @@ class Filter:
     def _dense_derivatives(self, theta: np.ndarray, grid: Grid, carry: np.ndarray) -> np.ndarray:
         kernel, (sweep, shapes) = self.kernel, self.kernel.details
         derivatives, carry, results = DenseDerivatives(kernel, carry), carry[: kernel.n_carry].copy(), []
-        for steps in np.array_split(grid.steps, 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000):
+        for steps in np.array_split(
+            grid.steps, 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000
+        ):
             rows, matrices = _beside(theta, steps), self._matrices(theta, steps, True) if kernel.system.exact else None
             given = rows if matrices is None else np.hstack([rows, matrices[:, : 4 * kernel.n_states**2]])
             try:
@@ -126,7 +137,9 @@ class Filter:
         if derivatives and self.kernel.is_large:
             results = self._dense_derivatives(theta, grid, carry)
         else:
-            results = self._sweep(self.kernel.derivatives if derivatives else self.kernel.values, theta, grid, carry, derivatives)
+            results = self._sweep(
+                self.kernel.derivatives if derivatives else self.kernel.values, theta, grid, carry, derivatives
+            )
         results = results[grid.arrivals].reshape(len(grid.arrivals), -1, 2, self.kernel.n_outputs)
         present = results.transpose(0, 3, 2, 1)[grid.run.present]
         return Innovations(present[:, 0, 0], present[:, 1, 0], present[:, 0, 1:], present[:, 1, 1:])
@@ -143,7 +156,9 @@ class Filter:
         carry = self.start(theta, grid.run) if carry is None else carry.copy()
         return _unpacked(self._sweep(sweep, theta, grid, carry, False), shapes)
 
-    def terms(self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
+    def terms(
+        self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, states: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The drift, outputs, definitions and variances at these points."""
         sweep, shapes = self.kernel.terms
         return _unpacked(sweep(_beside(theta, time, inputs, states)), shapes)
@@ -159,7 +174,12 @@ class Filter:
         faults = [
             ("initial", equations.states, ~np.isfinite(at["predicted"][:1]), "is not a finite number"),
             ("diffusion", equations.states, ~np.isfinite(spread[:1]), "gives a variance that is not finite"),
-            ("drift", equations.states, ~np.isfinite(at["predicted"]) | ~np.isfinite(spread), "blows up, or is undefined,"),
+            (
+                "drift",
+                equations.states,
+                ~np.isfinite(at["predicted"]) | ~np.isfinite(spread),
+                "blows up, or is undefined,",
+            ),
             ("observe", equations.outputs, present & ~np.isfinite(at["outputs"]), "is not a finite number"),
             ("noise", equations.outputs, present & ~(at["variance"] > 0), "gives no positive variance"),
         ]
@@ -168,13 +188,17 @@ class Filter:
             row, order = min(found)
             section, names, bad, problem = faults[order]
             point = self._point(run, row, at["predicted"][row])
-            raise self._error(section, names[int(np.argmax(bad[row]))], f"{problem} at {self._where(run, row)}", run, point)
+            raise self._error(
+                section, names[int(np.argmax(bad[row]))], f"{problem} at {self._where(run, row)}", run, point
+            )
         return details
 
     def require_finite(self, outputs: np.ndarray, run: Run, states: np.ndarray) -> None:
         for row, output in np.argwhere(~np.isfinite(outputs))[:1]:
             problem = f"is not a finite number at {self._where(run, row)}"
-            raise self._error("observe", self.equations.outputs[output], problem, run, self._point(run, row, states[row]))
+            raise self._error(
+                "observe", self.equations.outputs[output], problem, run, self._point(run, row, states[row])
+            )
 
     def _where(self, run: Run, row: int) -> str:
         return f"t = {run.time[row]:g}" if self.equations.states else f"row {run.rows[row]}"
@@ -185,7 +209,9 @@ class Filter:
         return f", where {', '.join(shown)}" if shown else ""
 
     def _error(self, section: str, name: str, problem: str, run: Run, point: str) -> NumericalError:
-        raised = "".join(f"{function.failures.pop()} " for function in self.equations.functions.values() if function.failures)
+        raised = "".join(
+            f"{function.failures.pop()} " for function in self.equations.functions.values() if function.failures
+        )
         return NumericalError(
             f'{self.equations.source}, [{section}] {name}: {problem} in run "{run.label}"{point}. '
             f"{raised}Check the equation's signs and divisions, and the starting values."

@@ -94,6 +94,6 @@ def covariance_step(system: System, x: Any, t: Any, h: Any, u: Any) -> tuple[Any
     powers = [_solver(identity - GAMMA * h * jacobian)(identity)]
     for _ in range(3):
         powers.append(ca.mtimes(powers[-1], powers[0]))
-    transition, *moments = (sum(c * power for c, power in zip(series, powers, strict=True)) for series in SERIES)
+    transition, *moments = (ca.SX(sum(map(ca.times, series, powers))) for series in SERIES)
     spread = ca.diag(ca.sparsify(h * variance))
     return transition, sum(ca.mtimes([moment, spread, moment.T]) for moment in moments)

@@ -76,7 +76,9 @@ class Kernel:
     def _offsets(self) -> list[Any]:
         """A linear model's drift at the zero state, at both ends of the step."""
         step, system, zero = self._step, self.system, ca.SX.zeros(self.n_states)
-        return [system.at([system.drift], zero, step["u"] + step["slope"] * h, step["t"] + h)[0] for h in (0, step["h"])]
+        return [
+            system.at([system.drift], zero, step["u"] + step["slope"] * h, step["t"] + h)[0] for h in (0, step["h"])
+        ]
 
     def _integrate(self, state: _Moments, offset: Any, h: Any) -> tuple[_Moments, Any]:
         step, system = self._step, self.system
@@ -105,7 +107,9 @@ class Kernel:
     def _outputs(self, mean: Any) -> list[Any]:
         system = self.system
         slopes = ca.jacobian(system.outputs, column([system.x[i] for i in system.random]))
-        return system.at([system.outputs, slopes, system.noise_variance], mean, self._step["u_end"], self._step["t_end"])
+        return system.at(
+            [system.outputs, slopes, system.noise_variance], mean, self._step["u_end"], self._step["t_end"]
+        )
 
     def _update(self, before: _Moments, standardised: bool = False) -> _Update:
         predicted, slopes, noise = self._outputs(before.mean)
@@ -203,8 +207,13 @@ class Kernel:
         else:
             mean, h = self._mean_step(x, step["t"], step["h"], step["u"]), step["h"]
             matrices = [system.jacobian[system.random, system.random], system.diffusion_variance[system.random]]
-            moving = [mean, *system.at(matrices, (x + mean) / 2, step["u"] + step["slope"] * (h / 2), step["t"] + h / 2)]
-        first, second = (Jacobians(self._row, x, system.theta, parts, system.compilable) for parts in (moving, self._outputs(x)))
+            moving = [
+                mean,
+                *system.at(matrices, (x + mean) / 2, step["u"] + step["slope"] * (h / 2), step["t"] + h / 2),
+            ]
+        first, second = (
+            Jacobians(self._row, x, system.theta, parts, system.compilable) for parts in (moving, self._outputs(x))
+        )
         return first, second
 
     @cached_property
@@ -229,7 +238,7 @@ class Kernel:
             "slopes": update.slopes,
             "gains": update.gains,
         }
-        shapes = {name: (part.numel(),) for name, part in vectors.items()}
+        shapes: dict[str, tuple[int, ...]] = {name: (part.numel(),) for name, part in vectors.items()}
         shapes |= {name: part.shape for name, part in matrices.items()}
         return self._sweep([*vectors.values(), *matrices.values()]), shapes
 

@@ -13,7 +13,14 @@ from .filter import Filter
 class Problem:
     """`x` is the vector that is optimised: the values of `names`, with those marked `squared` as variances."""
 
-    def __init__(self, model: Model, runs: Sequence[Run], stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        model: Model,
+        runs: Sequence[Run],
+        stochastic: bool = True,
+        robust: bool = False,
+        zeros: tuple[str, ...] = (),
+    ) -> None:
         self.model, self.runs, self.robust = model, tuple(runs), robust
         self.equations = equations = model._equations
         self.filter = Filter(equations, stochastic, robust, zeros)
@@ -49,7 +56,9 @@ class Problem:
         noise = self.equations.reach(self.equations.noise.values())
         levels = self.among(noise)
         shared = all(set(self.equations.parameters) & self.equations.reach([e]) for e in self.equations.noise.values())
-        plain = not (len(self.filter.random) or self.robust or self.prior_precision.any() or noise & set(self.equations.states))
+        plain = not (
+            len(self.filter.random) or self.robust or self.prior_precision.any() or noise & set(self.equations.states)
+        )
         return plain and (not levels.any() or (levels.sum() == 1 and shared and bool(self.squared[levels][0])))
 
     @cached_property

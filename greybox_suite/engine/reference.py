@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 from ..data.runs import Run
 from ..errors import NumericalError
-from ..model.arithmetic import NUMPY, SMALLEST
+from ..model.arithmetic import NUMPY, SMALLEST, Functions
 from ..model.equations import Equations
 from ..model.expression import Expression
 
@@ -30,13 +30,20 @@ def _log(value: Any) -> Any:
     return np.log(np.where(np.real(value) < SMALLEST, SMALLEST, value))
 
 
-_FUNCTIONS = NUMPY | {"^": _power, "sqrt": lambda x: _power(x, 0.5), "log": _log, "log10": lambda x: _log(x) / math.log(10)}
+_FUNCTIONS: Functions = NUMPY | {
+    "^": _power,
+    "sqrt": lambda x: _power(x, 0.5),
+    "log": _log,
+    "log10": lambda x: _log(x) / math.log(10),
+}
 
 
 class _Point:
     """The equations at one state, each with its Jacobian in the states."""
 
-    def __init__(self, equations: Equations, parameters: Mapping[str, float], t: float, u: np.ndarray, x: np.ndarray) -> None:
+    def __init__(
+        self, equations: Equations, parameters: Mapping[str, float], t: float, u: np.ndarray, x: np.ndarray
+    ) -> None:
         self.size = len(x)
         nudged = x[:, None] + 1j * _STEP * np.eye(len(x), len(x) + 1)
         names = (*equations.states, *equations.inputs)
@@ -93,8 +100,8 @@ def reference_innovations(
     results = []
     for row, (time, measured) in enumerate(zip(run.time, run.outputs, strict=True)):
         if n and row and (length := time - run.time[row - 1]):
-            state = _solve(lambda t, z, row=row: rate(t, z, row - 1), length, np.append(ekf.x, ekf.P), scales)
-            ekf.x, ekf.P = state[:n], state[n:].reshape(n, n)
+            moved = _solve(lambda t, z, row=row: rate(t, z, row - 1), length, np.append(ekf.x, ekf.P), scales)
+            ekf.x, ekf.P = moved[:n], moved[n:].reshape(n, n)
         prior, point = ekf.x.copy(), _Point(equations, parameters, time, run.inputs[row], ekf.x)
         (outputs, slopes), noise = point(equations.observe.values()), point(equations.noise.values())[0] ** 2
         for j in np.flatnonzero(~np.isnan(measured)):

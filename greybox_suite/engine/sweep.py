@@ -91,7 +91,9 @@ class Sweep:
             if len(rows) - start < size:
                 continue
             if size not in self._blocks:
-                self._blocks[size] = self.function.mapaccum("rows", size, {"base": size}) if last else self.function.map(size)
+                self._blocks[size] = (
+                    self.function.mapaccum("rows", size, {"base": size}) if last else self.function.map(size)
+                )
             buffer, trigger = self._blocks[size].buffer()
             carries = np.empty((size, len(carry)))
             if last:

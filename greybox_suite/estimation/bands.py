@@ -14,7 +14,9 @@ from .information import Information
 from .tables import by_row, named
 
 
-def prediction_intervals(information: Information, covariance: Covariance, data: Data | None, level: float) -> pd.DataFrame:
+def prediction_intervals(
+    information: Information, covariance: Covariance, data: Data | None, level: float
+) -> pd.DataFrame:
     """By the delta method. A new run takes the mean of what the fitted runs each had of their own."""
     fitted, equations = information.problem, information.problem.equations
     runs = fitted.runs if data is None else load_runs(equations, data, measured=False)
@@ -33,8 +35,12 @@ def prediction_intervals(information: Information, covariance: Covariance, data:
         se = np.sqrt(information.where_determined(slopes, covariance.variances(slopes))).reshape(run.outputs.shape)
         new = np.sqrt(se**2 + path.output_sd**2 * covariance.noise_factor)
         limits = (*covariance.limits(path.outputs, se, level), *covariance.limits(path.outputs, new, level))
-        parts = zip(("", "se_", "lower_", "upper_", "new_lower_", "new_upper_"), (path.outputs, se, *limits), strict=True)
-        columns.append({name: values for prefix, part in parts for name, values in named(equations.outputs, part, prefix).items()})
+        parts = zip(
+            ("", "se_", "lower_", "upper_", "new_lower_", "new_upper_"), (path.outputs, se, *limits), strict=True
+        )
+        columns.append(
+            {name: values for prefix, part in parts for name, values in named(equations.outputs, part, prefix).items()}
+        )
     return by_row(equations, runs, columns)
 
 

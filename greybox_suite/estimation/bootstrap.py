@@ -32,14 +32,20 @@ class _Resampler:
             pool = values[~np.isnan(values)] - np.nanmean(values)
             # Fitted residuals are smaller than the errors were.
             self.pools.append(pool * np.sqrt(information.noise_factor * np.nanmean(values**2) / (pool.var() or 1)))
-        self.cases = [(position, row) for position, run in enumerate(problem.runs) for row in np.flatnonzero(run.present.any(axis=1))]
+        self.cases = [
+            (position, row)
+            for position, run in enumerate(problem.runs)
+            for row in np.flatnonzero(run.present.any(axis=1))
+        ]
         unbounded = np.isinf([problem.lower, problem.upper])[:, problem.physical].all()
         self.direct = problem.is_linear_regression and unbounded and len(self.cases) == problem.n_obs
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray | str:
         runs = self.problem.runs
         if self.resample == "innovations":
-            return self._refit(list(range(len(runs))), [self._regenerated(position, rng) for position in range(len(runs))])
+            return self._refit(
+                list(range(len(runs))), [self._regenerated(position, rng) for position in range(len(runs))]
+            )
         if self.resample == "runs":
             chosen = rng.integers(len(runs), size=len(runs)).tolist()
             return self._refit(chosen, [runs[position] for position in chosen])
@@ -56,7 +62,9 @@ class _Resampler:
         problem, grid = self.problem, self.information.likelihood.grids[position]
         shocks = np.column_stack([rng.choice(pool, len(grid.run.time)) for pool in self.pools])
         theta = self.information.x[problem.index[position]]
-        return replace(grid.run, outputs=problem.filter.measurements(theta, grid, np.where(grid.run.present, shocks, np.nan)))
+        return replace(
+            grid.run, outputs=problem.filter.measurements(theta, grid, np.where(grid.run.present, shocks, np.nan))
+        )
 
     def _regress(self, rows: np.ndarray) -> np.ndarray | str:
         problem, x = self.problem, self.information.x.copy()
@@ -71,7 +79,10 @@ class _Resampler:
     def _refit(self, chosen: list[int], runs: list[Run]) -> np.ndarray | str:
         original, x = self.problem, self.information.x
         problem = Problem(original.model, runs, robust=original.robust)
-        if problem.n_obs < sum(run.present.sum() for run in map(original.runs.__getitem__, chosen)) and self.resample != "pairs":
+        if (
+            problem.n_obs < sum(run.present.sum() for run in map(original.runs.__getitem__, chosen))
+            and self.resample != "pairs"
+        ):
             return _FAILED  # the regenerated run blew up
         source = np.empty(len(problem.names), dtype=int)
         source[problem.index] = original.index[chosen]
@@ -90,7 +101,11 @@ class _Resampler:
 
 
 def bootstrap(
-    information: Information, resample: str | None = None, replicates: int = 200, seed: int = 0, progress: Progress = silent
+    information: Information,
+    resample: str | None = None,
+    replicates: int = 200,
+    seed: int = 0,
+    progress: Progress = silent,
 ) -> Covariance:
     """Wu's eq. 39: the covariance of the estimates from resampled data."""
     problem = information.problem
@@ -115,8 +130,14 @@ def bootstrap(
     warnings = [f"Of {replicates} bootstrap replicates, {lost}, and were left out."] if lost else []
     if resample == "runs" and information.per_run.any():
         warnings.append("A parameter that belongs to one run has no error when whole runs are resampled.")
-    if resample == "innovations" and dynamic and information.likelihood.autocorrelation(information.x) > 3 / np.sqrt(problem.n_obs):
-        warnings.append("The residuals are autocorrelated and resampling them ignores that, so these errors are too small.")
+    if (
+        resample == "innovations"
+        and dynamic
+        and information.likelihood.autocorrelation(information.x) > 3 / np.sqrt(problem.n_obs)
+    ):
+        warnings.append(
+            "The residuals are autocorrelated and resampling them ignores that, so these errors are too small."
+        )
     method = f"bootstrap of {resample}, {len(draws)} of {replicates} replicates"
     df = count - 1 if resample == "runs" else information.df
     return Covariance(method, np.atleast_2d(np.cov(draws.T)), df, information.noise_factor, tuple(warnings), draws)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import in_words
-from ..data.runs import same_data
+from ..data.runs import Run, same_data
 from .information import Information
 from .search import SAME_OPTIMUM, Solution
 
@@ -47,18 +47,30 @@ def about_parameters(information: Information) -> Iterator[str]:
             "equally well. Fix one under [constants], give a prior, or measure something more."
         )
     if (twin := information.solution.twin) is not None and not information.undetermined.any():
-        others = [f"{name} = {value:.4g}" for name, value in problem.values(twin).items() if not np.isclose(value, values[name], 0.02, 0)]
-        yield f"Other values fit equally well: {in_words(others[:8])}. Only bounds or priors can choose between the two."
+        others = [
+            f"{name} = {value:.4g}"
+            for name, value in problem.values(twin).items()
+            if not np.isclose(value, values[name], 0.02, 0)
+        ]
+        yield (
+            f"Other values fit equally well: {in_words(others[:8])}. Only bounds or priors can choose between the two."
+        )
     if information.df <= 0:
-        yield f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left to judge the noise."
+        yield (
+            f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left "
+            "to judge the noise."
+        )
     if information.wants_observed and information.observed is None:
-        yield "The likelihood is not curved like a peak here, so the errors use the expected information. Treat them as rough."
+        yield (
+            "The likelihood is not curved like a peak here, so the errors use the expected information. "
+            "Treat them as rough."
+        )
 
 
 def about_data(solution: Solution) -> Iterator[str]:
     likelihood, x = solution.optimum.objective, solution.optimum.x
     problem = likelihood.problem
-    seen = {}
+    seen: dict[bytes, Run] = {}
     for run in problem.runs:
         yield from run.warnings
         twin = seen.setdefault(run.outputs.tobytes(), run)
@@ -66,7 +78,9 @@ def about_data(solution: Solution) -> Iterator[str]:
             yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
     pairs = zip(likelihood.innovations(x), problem.variance_floors, strict=True)
     if any((found.variance < 100 * floor).any() for found, floor in pairs):
-        yield "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
+        yield (
+            "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
+        )
     for grid, index in zip(likelihood.grids, problem.index, strict=True):
         if problem.filter.kernel.system.clipped.numel():
             states = problem.filter.details(x[index], grid)["filtered"][grid.arrivals]

@@ -15,14 +15,22 @@ from .linearised import linearise
 
 
 def covariance_method(kind: str, options: Mapping[str, Any]) -> Callable[..., Covariance]:
-    methods: dict[str, Callable[..., Covariance]] = {"conventional": conventional, "sandwich": sandwich, "bootstrap": bootstrap}
+    methods: dict[str, Callable[..., Covariance]] = {
+        "conventional": conventional,
+        "sandwich": sandwich,
+        "bootstrap": bootstrap,
+    }
     require_choice("covariance", kind, tuple(methods))
     for option in options:
-        require_choice(f"An option of the {kind} covariance", option, tuple(inspect.signature(methods[kind]).parameters)[1:])
+        require_choice(
+            f"An option of the {kind} covariance", option, tuple(inspect.signature(methods[kind]).parameters)[1:]
+        )
     return methods[kind]
 
 
-def conventional(information: Information, noise: str | Information = "own", replicates: int = 200, seed: int = 0) -> Covariance:
+def conventional(
+    information: Information, noise: str | Information = "own", replicates: int = 200, seed: int = 0
+) -> Covariance:
     """The inverse information. For least squares it is s²(JᵀJ)⁻¹, with s² from where `noise` says."""
     if noise == "own":
         kind = "observed" if information.uses_observed else "expected"
@@ -55,7 +63,9 @@ def _pure_error(information: Information) -> tuple[float, int]:
     settings = []
     for position, run in enumerate(problem.runs):
         rows, outputs = np.nonzero(run.present)
-        settings.append(np.column_stack([outputs, np.full(len(rows), position * apart), run.time[rows] * timed, run.inputs[rows]]))
+        settings.append(
+            np.column_stack([outputs, np.full(len(rows), position * apart), run.time[rows] * timed, run.inputs[rows]])
+        )
     group = np.unique(np.concatenate(settings), axis=0, return_inverse=True)[1].ravel()
     df = len(group) - int(group.max()) - 1
     if not df:
@@ -77,7 +87,9 @@ def sandwich(information: Information, form: str = "hc0", lags: int | None = Non
     if form == "hc3":
         scores /= np.maximum(1 - leverage, 1e-8)[:, None]
     if (leverage > 0.999).any():
-        warnings.append("A measurement is fitted exactly by a parameter of its own, so the sandwich understates that error.")
+        warnings.append(
+            "A measurement is fitted exactly by a parameter of its own, so the sandwich understates that error."
+        )
     # The outputs of one row may share an error, so they count as one case.
     by_run = [np.nansum(own, axis=1)[~np.isnan(own).all(axis=(1, 2))] for own in problem.by_run(scores)]
     method = f"sandwich ({form.upper()})"
@@ -87,7 +99,10 @@ def sandwich(information: Information, form: str = "hc0", lags: int | None = Non
         lags = int(4 * (max(map(len, by_run)) / 100) ** (2 / 9)) if lags is None else lags
         if lags < 0:
             raise GreyboxError(f"lags cannot be negative, and is {lags}.")
-        meat, method = sum(S_hac_simple(own, min(lags, len(own) - 1)) for own in by_run), f"sandwich (Newey-West, {lags} lags)"
+        meat, method = (
+            sum(S_hac_simple(own, min(lags, len(own) - 1)) for own in by_run),
+            f"sandwich (Newey-West, {lags} lags)",
+        )
     elif form == "run":
         if count < 3:
             raise DataError(f"The by-run sandwich needs 3 runs or more, and there are {count}.")
@@ -97,7 +112,10 @@ def sandwich(information: Information, form: str = "hc0", lags: int | None = Non
     else:
         meat = sum(own.T @ own for own in by_run) * (n / df if form == "hc1" else 1)
         if problem.equations.states and information.likelihood.autocorrelation(information.x) > 3 / np.sqrt(n):
-            warnings.append('The residuals are autocorrelated, so these errors are too small. Use the form "hac" or "run", or add diffusion.')
+            warnings.append(
+                'The residuals are autocorrelated, so these errors are too small. Use the form "hac" or '
+                '"run", or add diffusion.'
+            )
     matrix = bread @ (meat + np.diag(problem.prior_precision)) @ bread
     if form == "run" and (own := information.per_run).any():
         matrix[own, :] = matrix[:, own] = np.nan

@@ -50,9 +50,13 @@ def regression(innovations: Innovations, robust: bool = False) -> tuple[np.ndarr
 class Innovated:
     """An objective that is summed over runs, from each one's innovations. `index` picks a run's parameters."""
 
-    def __init__(self, index: np.ndarray, robust: bool = False, prior: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+    def __init__(
+        self, index: np.ndarray, robust: bool = False, prior: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
         self.index, self.robust = index, robust
-        self.prior_mean, self.prior_precision = prior or np.zeros((2, index.max(initial=-1) + 1))
+        none: np.ndarray = np.zeros(index.max(initial=-1) + 1)
+        self.prior_mean: np.ndarray = prior[0] if prior else none
+        self.prior_precision: np.ndarray = prior[1] if prior else none
 
     def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:
         raise NotImplementedError
@@ -95,7 +99,9 @@ class Likelihood(Innovated):
         self.problem, self.grids, self.tolerance = problem, tuple(grids), tolerance
 
     @classmethod
-    def at(cls, problem: Problem, x: np.ndarray, tolerance: float = SEARCH_TOLERANCE, limit: int = MAX_STEPS) -> "Likelihood":
+    def at(
+        cls, problem: Problem, x: np.ndarray, tolerance: float = SEARCH_TOLERANCE, limit: int = MAX_STEPS
+    ) -> "Likelihood":
         """With steps chosen for x. Raises NumericalError where the model cannot be integrated."""
         runs = zip(problem.runs, problem.index, strict=True)
         return cls(problem, [problem.filter.plan(x[index], run, tolerance, limit) for run, index in runs], tolerance)

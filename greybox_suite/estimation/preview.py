@@ -33,7 +33,12 @@ class Preview(Summarised):
         equations, rows = self.model._equations, []
         for run in self._runs:
             columns = [(equations.time[0], "time", run.time)] * bool(equations.states or equations.uses_time)
-            columns += [(entry.column, "input", values) for entry, values in zip(equations.inputs.values(), np.where(run.filled, np.nan, run.inputs).T, strict=True)]
+            columns += [
+                (entry.column, "input", values)
+                for entry, values in zip(
+                    equations.inputs.values(), np.where(run.filled, np.nan, run.inputs).T, strict=True
+                )
+            ]
             columns += [(name, "output", values) for name, values in zip(equations.outputs, run.outputs.T, strict=True)]
             for name, role, values in columns:
                 own = pd.Series(values[run.rows > 0])
@@ -57,7 +62,15 @@ class Preview(Summarised):
 
     def summary(self) -> str:
         """The table, the notes and the warnings."""
-        return "\n".join([self.findings(), "", text_table(self.table), *(f"Note: {note}" for note in self.notes), *warning_lines(self.warnings)])
+        return "\n".join(
+            [
+                self.findings(),
+                "",
+                text_table(self.table),
+                *(f"Note: {note}" for note in self.notes),
+                *warning_lines(self.warnings),
+            ]
+        )
 
 
 def check(model: ModelLike, data: Data) -> Preview:

@@ -54,7 +54,11 @@ class _Profile:
                 value = inside + math.copysign(step, bound - inside)
                 if (value - bound) * (inside - bound) <= 0:
                     # The model may fail on its bound, so close in on it before trying it.
-                    value = bound if abs(inside - bound) < 1e-4 * abs(self.estimate - bound) else bound + 0.3 * (inside - bound)
+                    value = (
+                        bound
+                        if abs(inside - bound) < 1e-4 * abs(self.estimate - bound)
+                        else bound + 0.3 * (inside - bound)
+                    )
                 step *= 2
             else:
                 share = (threshold - height) / (outer - height) if math.isfinite(outer) else 0.5
@@ -82,7 +86,9 @@ def _interval(information: Information, threshold: float, name: str) -> tuple[st
     if information.undetermined[i] or not step > 0:
         own = information.solution.optimum.at.information[i, i]
         step = 0.3 * abs(profile.estimate) or (own ** (-0.25 if problem.squared[i] else -0.5) if own > 0 else 1.0)
-    ends = [profile.limit(float(problem.natural(b)[i]), step * threshold, threshold) for b in (problem.lower, problem.upper)]
+    ends = [
+        profile.limit(float(problem.natural(b)[i]), step * threshold, threshold) for b in (problem.lower, problem.upper)
+    ]
     remarks = [_NOTES[why].format(side) for (_, why), side in zip(ends, ("lower", "upper"), strict=True) if why]
     if profile.gain > 0.05:
         remarks.append(f"the profile found a log-likelihood higher by {profile.gain:.2f}: fit again with more starts")

@@ -16,6 +16,7 @@ from ..data.runs import Data, Run
 from ..engine import states
 from ..engine.grid import Grid
 from ..engine.problem import Problem
+from ..engine.states import Path
 from ..errors import GreyboxError
 from ..model.model import Model
 from . import cautions
@@ -206,21 +207,25 @@ class Fit(Summarised):
         `sd_`, `lower_` and `upper_` describe a new measurement, taking the parameters as known.
         """
         if not (steps is None or (isinstance(steps, int | np.integer) and steps >= 1)) or not 0 < level < 1:
-            raise GreyboxError(f"steps is a whole number from 1, or None, and level is between 0 and 1: {steps}, {level}.")
+            raise GreyboxError(
+                f"steps is a whole number from 1, or None, and level is between 0 and 1: {steps}, {level}."
+            )
         problem, width, columns = self._problem, special.ndtri((1 + level) / 2), []
         for path in self._paths(steps):
             mean, sd = path.outputs, path.output_sd
             parts = {"": mean, "sd_": sd, "lower_": mean - width * sd, "upper_": mean + width * sd}
-            columns.append({n: v for p, part in parts.items() for n, v in named(problem.equations.outputs, part, p).items()})
+            columns.append(
+                {n: v for p, part in parts.items() for n, v in named(problem.equations.outputs, part, p).items()}
+            )
         return by_row(problem.equations, self._runs, columns)
 
-    def _path(self, run: int, steps: int | None) -> "states.Path":
+    def _path(self, run: int, steps: int | None) -> Path:
         engine, theta = self._problem.filter, self._x[self._problem.index[run]]
         if steps is None:
             return states.simulated(engine, theta, self._runs[run], 1e-6)
         return states.predicted(engine, theta, self._solution.optimum.objective.grids[run], steps)
 
-    def _paths(self, steps: int | None) -> list["states.Path"]:
+    def _paths(self, steps: int | None) -> list[Path]:
         return [self._path(run, steps) for run in range(len(self._runs))]
 
     @cached_property
@@ -228,7 +233,10 @@ class Fit(Summarised):
         """Pure simulation of each run without noise, which needs no covariance and so fails less easily."""
         problem = self._problem
         quiet = np.where(problem.squared & ~problem.physical, 0, self._x)
-        return [states.simulated(problem.filter, quiet[i], run, 1e-6).outputs for run, i in zip(self._runs, problem.index, strict=True)]
+        return [
+            states.simulated(problem.filter, quiet[i], run, 1e-6).outputs
+            for run, i in zip(self._runs, problem.index, strict=True)
+        ]
 
     def _spread_levels(self) -> dict[str, float]:
         """The noise and diffusion that the roughness of the data suggests, for restarts."""
@@ -251,7 +259,14 @@ class Fit(Summarised):
         """The measurements more than 3.5 standard deviations from their prediction, with their rows in the file."""
         outputs = self._problem.equations.outputs
         rows = [
-            (run.label, int(run.rows[row]), run.time[row] if self.model.states else np.nan, outputs[j], run.outputs[row, j], values[row, j])
+            (
+                run.label,
+                int(run.rows[row]),
+                run.time[row] if self.model.states else np.nan,
+                outputs[j],
+                run.outputs[row, j],
+                values[row, j],
+            )
             for run, values in zip(self._runs, self._standardised, strict=True)
             for row, j in np.argwhere(np.abs(values) > OUTLIER)
         ]

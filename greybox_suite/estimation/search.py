@@ -193,6 +193,10 @@ class _Race:
             raise failures[0]
         reached = tuple(-end.at.value if isinstance(end, Optimum) else np.nan for end in self.ends)
         first = str(self.ends[0]) if isinstance(self.ends[0], NumericalError) else ""
-        moves = [(other.x, other.x - best.optimum.x) for other in equal if other.converged and best.optimum.at.value > other.at.value - _EQUAL]
+        moves = [
+            (other.x, other.x - best.optimum.x)
+            for other in equal
+            if other.converged and best.optimum.at.value > other.at.value - _EQUAL
+        ]
         twin = next((x for x, move in moves if move @ best.optimum.at.information @ move > 100), None)
         return replace(best, reached=reached, first_failure=first, twin=twin)

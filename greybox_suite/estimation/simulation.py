@@ -29,7 +29,9 @@ def simulate(
     equations = model._equations
     problem = Problem(model, load_runs(equations, data, measured=False), stochastic=noise)
     x, rng = starting_values(problem, noise), np.random.default_rng(seed)
-    numeric = {entry.column: position for position, entry in enumerate(equations.inputs.values()) if entry.equals is None}
+    numeric = {
+        entry.column: position for position, entry in enumerate(equations.inputs.values()) if entry.equals is None
+    }
     runs, columns = [], []
     for run, index in zip(problem.runs, problem.index, strict=True):
         for number, (path, outputs) in enumerate(draw(problem, x[index], run, paths, rng if noise else None), 1):

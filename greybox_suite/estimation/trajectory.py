@@ -61,5 +61,7 @@ class Trajectory:
         digits = 3 - int(np.floor(np.log10(high - low)))
         levels = np.unique(np.round(values, digits))
         shares = np.linspace(0, 1, count)
-        knots = levels if len(levels) <= count else 0.9 * np.quantile(values, shares) + 0.1 * (low + shares * (high - low))
+        knots = (
+            levels if len(levels) <= count else 0.9 * np.quantile(values, shares) + 0.1 * (low + shares * (high - low))
+        )
         return list(np.unique(np.round(knots, digits)).tolist())

@@ -48,6 +48,8 @@ def verify(solution: Solution) -> Verification:
         values = dict(zip(problem.equations.parameters, problem.natural(x)[index], strict=True))
         scale = np.abs(problem.filter.details(x[index], grid)["filtered"]).max(axis=0)
         limit = OUTLIER_LIMIT if problem.robust else math.inf
-        value, variance = reference_innovations(problem.equations, values, grid.run, np.where(scale > 0, scale, 1), limit)
+        value, variance = reference_innovations(
+            problem.equations, values, grid.run, np.where(scale > 0, scale, 1), limit
+        )
         total -= float(deviances(value, variance + floor, problem.robust).sum())
     return Verification(solution.loglik, total)

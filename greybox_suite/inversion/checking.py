@@ -47,7 +47,9 @@ class ResidualCheck(Summarised):
         return "\n".join([*lead, "", text_table(self._runs), "", text_table(self._regressions)])
 
 
-def _function_run(subject: FunctionSubject, position: int, x: np.ndarray, problems: list[str]) -> tuple[np.ndarray, list[str], float]:
+def _function_run(
+    subject: FunctionSubject, position: int, x: np.ndarray, problems: list[str]
+) -> tuple[np.ndarray, list[str], float]:
     caller, theta = subject.callers[position], x[subject.index[position, :-1]]
     values, worst = caller.residuals(theta), np.nan
     if subject.function.jacobian:
@@ -65,7 +67,9 @@ def _regressions(design: Design, residuals: pd.DataFrame) -> pd.DataFrame:
     from statsmodels.regression.linear_model import OLS
 
     # A matrix of conditions counts by its mean.
-    terms = pd.DataFrame({t.name: t.values.reshape(len(t.values), -1).mean(axis=1) for t in design.terms}, design.subject.labels)
+    terms = pd.DataFrame(
+        {t.name: t.values.reshape(len(t.values), -1).mean(axis=1) for t in design.terms}, design.subject.labels
+    )
     rows = []
     for kind, own in residuals.groupby("kind", sort=False):
         means = own.groupby("run", sort=False)["residual"].mean()
@@ -80,7 +84,12 @@ def _regressions(design: Design, residuals: pd.DataFrame) -> pd.DataFrame:
 
 
 def check_residuals(
-    model: ModelLike | FunctionModel, data: Any, conditions: Any = None, *, runs: Sequence[Any] | None = None, start: Entries | None = None
+    model: ModelLike | FunctionModel,
+    data: Any,
+    conditions: Any = None,
+    *,
+    runs: Sequence[Any] | None = None,
+    start: Entries | None = None,
 ) -> ResidualCheck:
     """Check shapes, non-finite values and supplied derivatives, and set the residuals beside the conditions."""
     design = design_for(model, data, conditions, runs=runs)
@@ -94,7 +103,11 @@ def check_residuals(
             else:
                 part = design.subset([position])
                 own = part.parameters(part.overridden(part.coefficients(part.subject.given), start or {}, "start"))
-                values, kinds, worst = part.subject.objective(own).innovations(own)[0].value, list(part.subject.kinds), np.nan
+                values, kinds, worst = (
+                    part.subject.objective(own).innovations(own)[0].value,
+                    list(part.subject.kinds),
+                    np.nan,
+                )
         except GreyboxError as error:
             problems.append(str(error))
             continue

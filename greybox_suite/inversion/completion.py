@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._display import FORMAT, Progress, Summarised, figures, silent, strict, text_table, warning_lines
-from ..engine.problem import Problem
 from ..data.runs import load_runs
+from ..engine.problem import Problem
 from ..errors import GreyboxError, NumericalError
 from ..estimation.covariance import require_choice
 from ..estimation.result import Fit
@@ -69,7 +69,10 @@ class Completion(Summarised):
         """Each relation, with its numbers."""
         original = self._after.design.subject.model
         curves = original._equations.curves if original else {}
-        return [equation(name, {term: row["estimate"] for term, row in terms.items()}, name in curves) for name, terms in self.terms.items()]
+        return [
+            equation(name, {term: row["estimate"] for term, row in terms.items()}, name in curves)
+            for name, terms in self.terms.items()
+        ]
 
     def findings(self) -> list[str]:
         """The error before and after, in sentences."""
@@ -87,11 +90,21 @@ class Completion(Summarised):
         """The result as strict JSON values."""
         names = ("rms_before", "rms_after", "rms_cross_validated", "terms", "warnings")
         fit = {"loglik": self.fit.loglik, "fit": self.fit.to_dict()} if self.fit else {}
-        return strict({"format": FORMAT, "kind": "complete", **{name: getattr(self, name) for name in names}, "equations": self.equations(), **fit})
+        return strict(
+            {
+                "format": FORMAT,
+                "kind": "complete",
+                **{name: getattr(self, name) for name in names},
+                "equations": self.equations(),
+                **fit,
+            }
+        )
 
     def summary(self) -> str:
         """The equations, the errors and the table."""
-        return "\n".join([*self.equations(), "", *self.findings(), "", text_table(self._table), *warning_lines(self.warnings)])
+        return "\n".join(
+            [*self.equations(), "", *self.findings(), "", text_table(self._table), *warning_lines(self.warnings)]
+        )
 
 
 def _ridge(before: Estimate, weight: float) -> np.ndarray:
@@ -129,7 +142,9 @@ def _choose(before: Estimate, first: np.ndarray, rule: str | float | None, ridge
     return selector.select(full, before) if len(design.terms) > 1 else selector.select(full)
 
 
-def _cross_validate(before: Estimate, first: np.ndarray, rule: str | float | None, ridge: float, folds: int, progress: Progress) -> tuple[float, float]:
+def _cross_validate(
+    before: Estimate, first: np.ndarray, rule: str | float | None, ridge: float, folds: int, progress: Progress
+) -> tuple[float, float]:
     """The whole choice is made again without each fold of runs, which then get only their own initial states."""
     design = before.design
     count = len(design.subject.labels)
@@ -139,9 +154,13 @@ def _cross_validate(before: Estimate, first: np.ndarray, rule: str | float | Non
     kinds = []
     for fold in range(folds):
         progress(f"cross-validation, fold {fold + 1} of {folds}")
-        rest, unseen = (design.subset([k for k in range(count) if (k % folds == fold) == side]) for side in (False, True))
+        rest, unseen = (
+            design.subset([k for k in range(count) if (k % folds == fold) == side]) for side in (False, True)
+        )
         plain = rest.solve(rest.carried_over(before), rest.available & (rest.constant | ~rest.in_relation))
-        chosen = _choose(plain, rest.carried_over(replace(before, a=first)), rule, _ridge(plain, ridge) if ridge else None)
+        chosen = _choose(
+            plain, rest.carried_over(replace(before, a=first)), rule, _ridge(plain, ridge) if ridge else None
+        )
         own = ~unseen.in_relation & (unseen.subject.own @ unseen.matrix > 0)
         kinds.append(unseen.subject.kinds)
         for collected, estimate in zip(misses, (plain, chosen), strict=True):
@@ -149,7 +168,9 @@ def _cross_validate(before: Estimate, first: np.ndarray, rule: str | float | Non
                 collected.append(unseen.solve(unseen.carried_over(estimate), own).raw_residuals)
             except NumericalError:
                 collected.append(np.full(len(kinds[-1]), np.inf))
-    return design.subject.rms(np.concatenate(misses[0]), np.concatenate(kinds)), design.subject.rms(np.concatenate(misses[1]), np.concatenate(kinds))
+    return design.subject.rms(np.concatenate(misses[0]), np.concatenate(kinds)), design.subject.rms(
+        np.concatenate(misses[1]), np.concatenate(kinds)
+    )
 
 
 def _final_fit(after: Estimate, ridge: np.ndarray | None) -> tuple[Fit, pd.DataFrame]:
@@ -163,7 +184,9 @@ def _final_fit(after: Estimate, ridge: np.ndarray | None) -> tuple[Fit, pd.DataF
     for entry, name in names.items():
         if name in final.index:
             table.loc[entry] = final.loc[name, ["estimate", "se"]].to_numpy(dtype=float)
-    table.index = pd.MultiIndex.from_tuples([shown_as(subject.model, entry) for entry in table.index], names=table.index.names)
+    table.index = pd.MultiIndex.from_tuples(
+        [shown_as(subject.model, entry) for entry in table.index], names=table.index.names
+    )
     return fit, table
 
 
@@ -218,7 +241,9 @@ def complete(
         targets = [shown_as(subject.model, (name, "1"))[0] for name in targets]
         warnings += fit.warnings
     if ridge and not rule:
-        warnings.append("These are ridge estimates, biased towards zero, with the noise held at its level without the conditions.")
+        warnings.append(
+            "These are ridge estimates, biased towards zero, with the noise held at its level without the conditions."
+        )
     found = tuple(dict.fromkeys([*subject.warnings, *warnings]))
     return Completion(before.rms, after.rms, checked, fit, found, table, tuple(dict.fromkeys(targets)), before, after)
 

@@ -40,7 +40,14 @@ class Term:
 class Conditions:
     """Turns what the user names into terms. `column` gives one value for each run."""
 
-    def __init__(self, labels: Sequence[str], column: Callable[[str], list[Any]], has: Callable[[str], bool], taken: Collection[str] = (), inputs: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        labels: Sequence[str],
+        column: Callable[[str], list[Any]],
+        has: Callable[[str], bool],
+        taken: Collection[str] = (),
+        inputs: Mapping[str, str] | None = None,
+    ) -> None:
         self.labels, self.column, self.has, self.taken = labels, column, has, set(taken)
         self.names = dict(inputs or {})  # of the input that reads each column, or each level of one
 
@@ -63,7 +70,9 @@ class Conditions:
             return values
 
         named = inputs | {name: name for name in columns}
-        return cls([run.label for run in runs], column, lambda name: bool(runs[0].source.holding(name)), equations.names, named)
+        return cls(
+            [run.label for run in runs], column, lambda name: bool(runs[0].source.holding(name)), equations.names, named
+        )
 
     @classmethod
     def of_table(cls, labels: Sequence[str], table: pd.DataFrame) -> "Conditions":
@@ -76,7 +85,9 @@ class Conditions:
 
     def terms(self, requests: Sequence[str], interactions: bool = False) -> list[Term]:
         """The constant, then the terms of each request and, with `interactions`, their products in pairs."""
-        groups = [self._expanded(request.strip()) for request in ([requests] if isinstance(requests, str) else requests)]
+        groups = [
+            self._expanded(request.strip()) for request in ([requests] if isinstance(requests, str) else requests)
+        ]
         terms = [term for group in groups for term in group]
         for first, second in itertools.combinations(groups, 2) if interactions else ():
             for a, b in itertools.product(first, second):
@@ -103,11 +114,16 @@ class Conditions:
             return [Term(name, np.array(values, dtype=float), own, reads)]
         terms = []
         for level in list(dict.fromkeys(values))[1:]:  # the first run's level is the reference
-            label, is_level = f"{name}={level:g}" if numeric else f"{name}={level}", np.array([v == level for v in values], dtype=float)
+            label, is_level = (
+                f"{name}={level:g}" if numeric else f"{name}={level}",
+                np.array([v == level for v in values], dtype=float),
+            )
             if numeric:
                 terms.append(Term(label, is_level, f"where({own} == {float(level)!r}, 1, 0)", reads))
             else:
-                terms.append(Term(label, is_level, self._input(label), {self._input(label): {"column": name, "equals": level}}))
+                terms.append(
+                    Term(label, is_level, self._input(label), {self._input(label): {"column": name, "equals": level}})
+                )
         return terms
 
     def _expanded(self, request: str) -> list[Term]:
@@ -120,14 +136,25 @@ class Conditions:
         base, *others = self._expanded(found[2].strip())
         size = int(found[3] or (2 if found[1] == "poly" else 4))
         if others or "=" in base.name or size < 1 or (found[1] == "spline" and min(size, len(set(base.values))) < 3):
-            raise ModelError(f'condition "{request}": it needs a number, and a spline needs 3 or more knots and different values.')
+            raise ModelError(
+                f'condition "{request}": it needs a number, and a spline needs 3 or more knots and different values.'
+            )
         if found[1] == "poly":
             powers = [(f"^{power}", base.values**power) for power in range(2, size + 1)]
-            return [base, *(Term(_factor(base.name, True) + mark, v, _factor(base.text, True) + mark, base.inputs) for mark, v in powers)]
+            return [
+                base,
+                *(
+                    Term(_factor(base.name, True) + mark, v, _factor(base.text, True) + mark, base.inputs)
+                    for mark, v in powers
+                ),
+            ]
         levels = np.unique(base.values)
         curve = Curve(base.name, tuple(np.quantile(levels, np.linspace(0, 1, min(size, len(levels)))).tolist()))
         bumps = curve.basis(base.values).T[2:]
-        return [base, *(Term(f"bump{j}({base.name})", v, base.text, base.inputs, (curve, j)) for j, v in enumerate(bumps, 1))]
+        return [
+            base,
+            *(Term(f"bump{j}({base.name})", v, base.text, base.inputs, (curve, j)) for j, v in enumerate(bumps, 1)),
+        ]
 
     def _evaluated(self, request: str) -> list[Term]:
         expression = parse(request, f'condition "{request}"')
@@ -138,8 +165,10 @@ class Conditions:
         for chosen in itertools.product(*map(self._columns, names)):
             by_name = dict(zip(names, chosen, strict=True))
             with np.errstate(all="ignore"):
-                values = expression.evaluate({"pi": np.pi} | {name: term.values for name, term in by_name.items()}, NUMPY)
-            label = re.sub(r"\w+", lambda word, own=by_name: own[word[0]].name if word[0] in own else word[0], request)  # type: ignore[misc]
+                values = expression.evaluate(
+                    {"pi": np.pi} | {name: term.values for name, term in by_name.items()}, NUMPY
+                )
+            label = "".join(by_name[word].name if word in by_name else word for word in re.split(r"(\w+)", request))
             text = expression.substitute({name: term.text for name, term in by_name.items()})
             reads = {name: entry for term in chosen for name, entry in term.inputs.items()}
             terms.append(Term(label, np.broadcast_to(values, len(self.labels)).astype(float), text, reads))

@@ -41,7 +41,9 @@ class _Mapped:
 class Design:
     """The coefficients `a` are the entries of A, then the subject's other parameters."""
 
-    def __init__(self, subject: Subject, terms: Sequence[Term], fixed: Entries, offsets: Mapping[str, np.ndarray]) -> None:
+    def __init__(
+        self, subject: Subject, terms: Sequence[Term], fixed: Entries, offsets: Mapping[str, np.ndarray]
+    ) -> None:
         self.subject, self.terms, self._fixed, self._offsets = subject, list(terms), fixed, offsets
         size = len(subject.given)
         self.entries: list[Entry] = []
@@ -94,10 +96,19 @@ class Design:
 
     def bounds(self, a: np.ndarray, free: np.ndarray) -> Bounds:
         """A parameter keeps its bounds for as long as it does not depend on a condition."""
-        varying = {name for (name, _), on in zip(self.entries, self.in_relation & ~self.constant & (free | (a != 0)), strict=True) if on}
-        unbounded = np.array([name in varying or name in self._offsets for name, _ in self.entries]) | (self.in_relation & ~self.constant)
+        varying = {
+            name
+            for (name, _), on in zip(self.entries, self.in_relation & ~self.constant & (free | (a != 0)), strict=True)
+            if on
+        }
+        unbounded = np.array([name in varying or name in self._offsets for name, _ in self.entries]) | (
+            self.in_relation & ~self.constant
+        )
         own = self.subject.bounds
-        lower, upper = np.where(unbounded, -np.inf, own.lower[self._places]), np.where(unbounded, np.inf, own.upper[self._places])
+        lower, upper = (
+            np.where(unbounded, -np.inf, own.lower[self._places]),
+            np.where(unbounded, np.inf, own.upper[self._places]),
+        )
         return Bounds(lower, upper, own.variance[self._places]).holding(~free, a)
 
     @property
@@ -106,7 +117,9 @@ class Design:
         own = self.subject.bounds
         return self.constant & ((own.lower[self._places] >= 0) | (own.upper[self._places] <= 0))
 
-    def solve(self, a: np.ndarray, free: np.ndarray, near: "Estimate | None" = None, ridge: np.ndarray | None = None) -> "Estimate":
+    def solve(
+        self, a: np.ndarray, free: np.ndarray, near: "Estimate | None" = None, ridge: np.ndarray | None = None
+    ) -> "Estimate":
         """Whiten's iteration from `a`: linearise, regress with damping, and go round again."""
         bounds = self.bounds(a, free)
         a = np.clip(a, bounds.lower, bounds.upper)
@@ -186,11 +199,19 @@ class Estimate:
 
     def cautions(self) -> list[str]:
         subject, x = self.design.subject, self.x
-        found = [] if self.converged else ["The iteration did not converge. Do not quote these estimates; try another start."]
+        found = (
+            []
+            if self.converged
+            else ["The iteration did not converge. Do not quote these estimates; try another start."]
+        )
         for name, where in subject.related.items():
-            outside = ((x < subject.bounds.lower) | (x > subject.bounds.upper))[where].reshape(len(where), -1).any(axis=1)
+            outside = (
+                ((x < subject.bounds.lower) | (x > subject.bounds.upper))[where].reshape(len(where), -1).any(axis=1)
+            )
             if outside.any():
-                found.append(f'The relation takes {name} outside its bounds in run "{subject.labels[int(np.argmax(outside))]}".')
+                found.append(
+                    f'The relation takes {name} outside its bounds in run "{subject.labels[int(np.argmax(outside))]}".'
+                )
         bounded = self.free & ~self.inside & self.design.in_relation
         found += [f"{name} is on its bound." for (name, _), on in zip(self.design.entries, bounded, strict=True) if on]
         return found

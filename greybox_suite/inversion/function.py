@@ -40,7 +40,9 @@ class FunctionModel:
 def require_names(names: Any, known: Any, place: str) -> None:
     for name in names:
         if name not in known:
-            raise ModelError(f'{place}: unknown name "{name}".{suggest(str(name), known) or " There are: " + ", ".join(known) + "."}')
+            raise ModelError(
+                f'{place}: unknown name "{name}".{suggest(str(name), known) or " There are: " + ", ".join(known) + "."}'
+            )
 
 
 class Caller:
@@ -65,7 +67,9 @@ class Caller:
             raise NumericalError(f"{place} raised {type(error).__name__}: {error}, {at}.") from error
         values = np.concatenate([np.empty(0), *(part.ravel() for part in arrays.values())])
         for position in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise NumericalError(f"{place} returned {values[position]} (not finite: NaN or infinite) in entry {position + 1}, {at}.")
+            raise NumericalError(
+                f"{place} returned {values[position]} (not finite: NaN or infinite) in entry {position + 1}, {at}."
+            )
         return arrays, values
 
     def residuals(self, theta: np.ndarray) -> np.ndarray:
@@ -73,7 +77,10 @@ class Caller:
         if self.kinds is None:
             self.kinds = [kind for kind, part in arrays.items() for _ in range(part.size)]
         if len(values) != len(self.kinds) or not len(values):
-            raise ModelError(f'In run "{self.label}" the residual function returned {len(self.kinds)} values, and then {len(values)}.')
+            raise ModelError(
+                f'In run "{self.label}" the residual function returned {len(self.kinds)} values, and then '
+                f"{len(values)}."
+            )
         return np.asarray(values)
 
     def numerical(self, theta: np.ndarray) -> np.ndarray:
@@ -130,7 +137,9 @@ class _Squares(Innovated):
 
 
 class FunctionSubject(Subject):
-    def __init__(self, model: FunctionModel, runs: Mapping[str, Any], vary: Sequence[str] | None, columns: int | None) -> None:
+    def __init__(
+        self, model: FunctionModel, runs: Mapping[str, Any], vary: Sequence[str] | None, columns: int | None
+    ) -> None:
         require_names(vary or (), model.parameters, "vary")
         self.function, self.data, self.vary, self.columns = model, runs, vary, columns
         self.callers = [Caller(model, label, run, columns) for label, run in runs.items()]
@@ -163,7 +172,10 @@ class FunctionSubject(Subject):
             errors = caller.derivative_errors(x[index[:-1]])
             if errors.max() > 1e-2:
                 name = list(self.function.parameters)[int(np.argmax(errors))]
-                raise GreyboxError(f'In run "{caller.label}" the supplied derivative in {name} differs from the numerical one by {errors.max():.0%}.')
+                raise GreyboxError(
+                    f'In run "{caller.label}" the supplied derivative in {name} differs from the numerical '
+                    f"one by {errors.max():.0%}."
+                )
 
     def objective(self, x: np.ndarray) -> Innovated:
         for caller, index in zip(self.callers, self.index, strict=True):
@@ -171,8 +183,14 @@ class FunctionSubject(Subject):
         return _Squares(self)
 
     def subset(self, positions: Sequence[int]) -> "FunctionSubject":
-        part = FunctionSubject(self.function, {self.labels[k]: self.data[self.labels[k]] for k in positions}, self.vary, self.columns)
+        part = FunctionSubject(
+            self.function, {self.labels[k]: self.data[self.labels[k]] for k in positions}, self.vary, self.columns
+        )
         part.sizes, part.floor, part.given[-1] = [self.sizes[k] for k in positions], self.floor, self.given[-1]
         chosen = np.isin(np.repeat(np.arange(len(self.sizes)), self.sizes), positions)
-        part.callers, part.kinds, part.rows = [self.callers[k] for k in positions], self.kinds[chosen], self.rows[chosen]
+        part.callers, part.kinds, part.rows = (
+            [self.callers[k] for k in positions],
+            self.kinds[chosen],
+            self.rows[chosen],
+        )
         return part

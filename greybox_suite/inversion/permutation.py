@@ -18,7 +18,13 @@ def _each_run_alone(before: Estimate) -> Linearised:
     """
     subject, x = before.design.subject, before.x
     own = np.isin(np.arange(len(x)), np.concatenate([subject.related[name].ravel() for name in subject.varied]))
-    end = minimise(before.objective, x, subject.bounds.holding(~(own | subject.own) | (x < subject.bounds.lower) | (x > subject.bounds.upper), x), 0.5, 30)
+    end = minimise(
+        before.objective,
+        x,
+        subject.bounds.holding(~(own | subject.own) | (x < subject.bounds.lower) | (x > subject.bounds.upper), x),
+        0.5,
+        30,
+    )
     linear = linearise(end.objective, end.x)
     return Linearised(linear.residuals + linear.jacobian @ (x - end.x), linear.jacobian)
 
@@ -35,7 +41,7 @@ def permutation_test(before: Estimate, permutations: int, seed: int) -> tuple[fl
     reduced = []
     for block in blocks:
         used = block.any(axis=0)
-        reduced.append(np.zeros((min(len(block), used.sum()), len(used))))
+        reduced.append(np.zeros((min(len(block), used.sum()), block.shape[1])))
         reduced[-1][:, used] = np.linalg.qr(block[:, used], mode="r")
     rows = np.concatenate(reduced)
     jacobian, residuals = rows[:, :-1], rows[:, -1]
@@ -43,7 +49,9 @@ def permutation_test(before: Estimate, permutations: int, seed: int) -> tuple[fl
     null = span(jacobian @ design.matrix[:, plain])
     residuals = without(null, residuals)
     terms = {term.name: term.values - term.values.mean() for term in design.terms}
-    tested = [entry for entry, on in zip(design.entries, design.available & ~plain & ~design.spreads, strict=True) if on]
+    tested = [
+        entry for entry, on in zip(design.entries, design.available & ~plain & ~design.spreads, strict=True) if on
+    ]
     slopes = {name: jacobian[:, subject.related[name].ravel()] for name, _ in tested}
 
     def explained(order: np.ndarray) -> float:

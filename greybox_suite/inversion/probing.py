@@ -45,12 +45,20 @@ def probe(
     if problem.filter.integrates and not fit._problem.filter.integrates:
         likelihood = Likelihood.at(problem, problem.given)
     else:
-        likelihood = Likelihood(problem, fit._solution.optimum.objective.grids, fit._solution.optimum.objective.tolerance)
+        likelihood = Likelihood(
+            problem, fit._solution.optimum.objective.grids, fit._solution.optimum.objective.tolerance
+        )
     linear = linearise(likelihood, problem.given)
     inside = (problem.given > problem.lower) & (problem.given < problem.upper)
-    others = span(linear.jacobian[:, inside & ~problem.among([*coefficients, *frozen])]) if np.isfinite(linear.jacobian).all() else np.zeros((len(linear.residuals), 0))
+    others = (
+        span(linear.jacobian[:, inside & ~problem.among([*coefficients, *frozen])])
+        if np.isfinite(linear.jacobian).all()
+        else np.zeros((len(linear.residuals), 0))
+    )
     columns = {
-        variable: np.nan_to_num(linear.jacobian[:, [problem.names.index(name) for name in curve.coefficients]], posinf=0, neginf=0)
+        variable: np.nan_to_num(
+            linear.jacobian[:, [problem.names.index(name) for name in curve.coefficients]], posinf=0, neginf=0
+        )
         for variable, curve in curves.items()
     }
     return Probe(np.nan_to_num(linear.residuals), others, curves, columns)

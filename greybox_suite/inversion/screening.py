@@ -85,4 +85,6 @@ def screen(
                 rows.append((target, variable, drop, df, float(special.fdtrc(df, left, drop / df / noise))))
     rows.sort(key=lambda row: (row[4], -row[2]))
     adjusted = np.minimum(np.maximum.accumulate([row[4] * (len(rows) - i) for i, row in enumerate(rows)]), 1)
-    return Screening(tuple((*row, p, p < alpha) for row, p in zip(rows, adjusted.tolist(), strict=True)), tuple(warnings))
+    return Screening(
+        tuple((*row, p, p < alpha) for row, p in zip(rows, adjusted.tolist(), strict=True)), tuple(warnings)
+    )

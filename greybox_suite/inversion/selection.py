@@ -50,10 +50,12 @@ class Selector:
         design, free = self.design, current.free
         scaled, lengths = unit_columns(current.jacobian)
         # One triangular factor stands for all the rows.
-        factor = np.linalg.qr(np.column_stack([scaled, current.in_parameters.residuals]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.column_stack([scaled, current.in_parameters.residuals]), mode="r"))
         columns, residuals = factor[:, :-1], factor[:, -1]
         kept, spare = np.flatnonzero(free & self.optional), np.flatnonzero(~free & self.optional)
-        changes = [(i,) for i in (*kept, *spare)] + [(i, j) for i in kept for j in spare if abs(columns[:, i] @ columns[:, j]) > 0.2]
+        changes = [(i,) for i in (*kept, *spare)] + [
+            (i, j) for i in kept for j in spare if abs(columns[:, i] @ columns[:, j]) > 0.2
+        ]
         for change in changes:
             new = free.copy()
             new[list(change)] = ~new[list(change)]

@@ -23,16 +23,22 @@ def _positions(labels: Sequence[str], wanted: Sequence[Any] | None) -> list[int]
     return [position for position, label in enumerate(labels) if label in names]
 
 
-def _given_terms(conditions: Any, labels: list[str], chosen: list[int], expand: Sequence[str] | None, interactions: bool) -> list[Term]:
+def _given_terms(
+    conditions: Any, labels: list[str], chosen: list[int], expand: Sequence[str] | None, interactions: bool
+) -> list[Term]:
     """The terms for a Python function, whose conditions come as a table or an array."""
     kept = [labels[position] for position in chosen]
     if conditions is None or not len(conditions):
         return with_constant([], kept)
     try:
         array = None if isinstance(conditions, pd.DataFrame | Mapping) else np.asarray(conditions, dtype=float)
-        table = pd.DataFrame(conditions) if array is None else array.reshape(len(array), -1) if array.ndim < 3 else array
+        table = (
+            pd.DataFrame(conditions) if array is None else array.reshape(len(array), -1) if array.ndim < 3 else array
+        )
     except (TypeError, ValueError) as error:
-        raise DataError(f"A function's conditions are a table, or an array of numbers, with a row for each run: {error}.") from None
+        raise DataError(
+            f"A function's conditions are a table, or an array of numbers, with a row for each run: {error}."
+        ) from None
     if len(table) != len(labels):
         raise DataError(f"The conditions have {len(table)} rows, but there are {len(labels)} runs.")
     if isinstance(table, np.ndarray):
@@ -62,7 +68,11 @@ def design_for(
     subject: Subject
     vary = [vary] if isinstance(vary, str) else vary
     if isinstance(model, FunctionModel):
-        items = {str(k): v for k, v in data.items()} if isinstance(data, Mapping) else {str(k): v for k, v in enumerate(data, 1)}
+        items = (
+            {str(k): v for k, v in data.items()}
+            if isinstance(data, Mapping)
+            else {str(k): v for k, v in enumerate(data, 1)}
+        )
         labels = list(items)
         chosen = _positions(labels, runs)
         terms = _given_terms(conditions, labels, chosen, expand, interactions)
@@ -78,13 +88,18 @@ def design_for(
         kept = [loaded[position] for position in chosen]
         requests = [conditions] if isinstance(conditions, str) else [] if conditions is None else conditions
         if not isinstance(requests, list | tuple) or not all(isinstance(request, str) for request in requests):
-            raise GreyboxError('A Model\'s conditions are columns of its data, or expressions of them: ["T", "log(pH)"].')
+            raise GreyboxError(
+                'A Model\'s conditions are columns of its data, or expressions of them: ["T", "log(pH)"].'
+            )
         terms = Conditions.of_runs(kept, model._equations).terms([*requests, *(expand or ())], interactions)
         subject = ModelSubject(model, kept, vary, seed)
     require_names(offsets or {}, subject.related, "offsets")
     try:
         shape = (len(labels), *terms[0].values.shape[1:])
-        b = {name: np.broadcast_to(np.transpose(np.asarray(v, dtype=float)), shape[::-1]).T[chosen] for name, v in (offsets or {}).items()}
+        b = {
+            name: np.broadcast_to(np.transpose(np.asarray(v, dtype=float)), shape[::-1]).T[chosen]
+            for name, v in (offsets or {}).items()
+        }
     except ValueError:
         raise DataError(f"Each offset is one number, or one for each of the {len(labels)} runs.") from None
     return Design(subject, terms, fixed or {}, b)
@@ -93,7 +108,9 @@ def design_for(
 def first_coefficients(design: Design, start: Entries | None) -> np.ndarray:
     """The starting A. A Python function is called there once, which finds most mistakes in it."""
     subject = design.subject
-    a = np.where(design.available, design.overridden(design.coefficients(subject.given), start or {}, "start"), design.held)
+    a = np.where(
+        design.available, design.overridden(design.coefficients(subject.given), start or {}, "start"), design.held
+    )
     if isinstance(subject, FunctionSubject):
         subject.begin(design.parameters(a))
         subject.require_true_derivatives(design.parameters(a))

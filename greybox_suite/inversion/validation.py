@@ -42,7 +42,11 @@ def residual_table(before: Estimate, after: Estimate) -> pd.DataFrame:
     design = before.design
     subject = design.subject
     columns = {"run": np.repeat(subject.labels, subject.sizes), "row": subject.rows, "kind": subject.kinds}
-    columns |= {"before": before.raw_residuals, "after": after.raw_residuals, "standardised": after.in_parameters.residuals}
+    columns |= {
+        "before": before.raw_residuals,
+        "after": after.raw_residuals,
+        "standardised": after.in_parameters.residuals,
+    }
     plain = [term for term in design.terms[1:] if term.values.ndim == 1 and term.name not in columns]
     return pd.DataFrame(columns | {term.name: np.repeat(term.values, subject.sizes) for term in plain})
 
@@ -94,8 +98,26 @@ class Validation(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
-        names = ("probability", "probability_permuted", "rms_before", "rms_after", "f", "df", "conclusion", "outlying_runs", "outliers", "warnings")
-        return strict({"format": FORMAT, "kind": "validate", **{name: getattr(self, name) for name in names}, "A": nested(self.coefficients)})
+        names = (
+            "probability",
+            "probability_permuted",
+            "rms_before",
+            "rms_after",
+            "f",
+            "df",
+            "conclusion",
+            "outlying_runs",
+            "outliers",
+            "warnings",
+        )
+        return strict(
+            {
+                "format": FORMAT,
+                "kind": "validate",
+                **{name: getattr(self, name) for name in names},
+                "A": nested(self.coefficients),
+            }
+        )
 
     def findings(self) -> list[str]:
         """The conclusion and its figures, in sentences."""
@@ -143,14 +165,20 @@ def validate(
         raise GreyboxError("Name at least one condition to validate against.")
     first = first_coefficients(design, start)
     progress("fitting without the conditions")
-    before = design.best([first], design.available & ~design.in_relation) if as_given else design.best(*without_conditions(design, first))
+    before = (
+        design.best([first], design.available & ~design.in_relation)
+        if as_given
+        else design.best(*without_conditions(design, first))
+    )
     require_room(before, design.available)
     progress("fitting with the conditions")
     after = design.best([before.a, *[first] * bool(start)], design.available)
     n, df = len(after.jacobian), after.df
     q = after.rank(after.free) - after.rank(before.free)
     if q < 1:
-        raise DataError("The conditions add nothing that the model could use: no parameter is left that may depend on them.")
+        raise DataError(
+            "The conditions add nothing that the model could use: no parameter is left that may depend on them."
+        )
     # For least squares this is the partial F ratio exactly.
     f = math.expm1(min(2 * max(before.at.value - after.at.value, 0) / n, 700)) * df / q
     probability = float(special.fdtrc(q, df, f))
@@ -164,8 +192,12 @@ def validate(
         warnings.append(f"Outlying runs: {in_words(outlying)}. Least squares is sensitive to them; check their data.")
     if points := int(np.sum(np.abs(after.in_parameters.residuals) > OUTLIER)):
         warnings.append(f"{points} outlying point(s), more than {OUTLIER} standard deviations off: see the outliers.")
-    conclusion = _conclusion(probability, permuted, 1 - after.rms / before.rms if before.rms else 0, negligible, as_given)
-    return Validation(probability, permuted, f, (q, df), before.rms, after.rms, conclusion, outlying, tuple(warnings), before, after)
+    conclusion = _conclusion(
+        probability, permuted, 1 - after.rms / before.rms if before.rms else 0, negligible, as_given
+    )
+    return Validation(
+        probability, permuted, f, (q, df), before.rms, after.rms, conclusion, outlying, tuple(warnings), before, after
+    )
 
 
 def require_room(near: Estimate, free: np.ndarray) -> None:
@@ -173,28 +205,37 @@ def require_room(near: Estimate, free: np.ndarray) -> None:
         labels = near.design.subject.labels
         raise DataError(
             f"No degrees of freedom are left: {rank} coefficients for the {len(near.jacobian)} values of the runs "
-            f"{in_words([*labels[:5], *['the rest'] * (len(labels) > 5)])}. Use fewer conditions, or limit the parameters with vary."
+            f"{in_words([*labels[:5], *['the rest'] * (len(labels) > 5)])}. Use fewer conditions, or limit "
+            "the parameters with vary."
         )
 
 
-def permuted_probability(before: Estimate, probability: float, permutations: int, seed: int, warnings: list[str]) -> float | None:
+def permuted_probability(
+    before: Estimate, probability: float, permutations: int, seed: int, warnings: list[str]
+) -> float | None:
     design: Design = before.design
     if not permutations or not (design.available & design.in_relation & ~design.constant).any():
         return None
     permuted, least = permutation_test(before, permutations, seed)
     if least > LEVEL:
         warnings.append(
-            f"{len(design.subject.labels)} runs are too few to permute for these conditions: no arrangement could give a "
-            f"probability under {least:.2g}. The F test cannot tell the conditions from other differences between the runs."
+            f"{len(design.subject.labels)} runs are too few to permute for these conditions: no arrangement "
+            "could give a "
+            f"probability under {least:.2g}. The F test cannot tell the conditions from other differences "
+            "between the runs."
         )
         return permuted if least < 0.4 else None
     if probability < LEVEL and permuted > 2 * LEVEL or (probability < LEVEL / 10 and permuted > LEVEL):
         warnings.append(
-            f"The two probabilities disagree ({probability:.2g} and {permuted:.2g} permuted). The runs differ, but these "
+            f"The two probabilities disagree ({probability:.2g} and {permuted:.2g} permuted). The runs "
+            "differ, but these "
             "conditions explain that no better than shuffled ones do. Trust the permuted probability."
         )
     elif permuted < LEVEL and probability > 2 * LEVEL:
-        warnings.append(f"The two probabilities disagree ({probability:.2g} and {permuted:.2g} permuted): the effect is regular, but within the noise.")
+        warnings.append(
+            f"The two probabilities disagree ({probability:.2g} and {permuted:.2g} permuted): the effect is "
+            "regular, but within the noise."
+        )
     return permuted
 
 

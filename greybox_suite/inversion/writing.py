@@ -50,35 +50,49 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
         value, names[design.entries[position]] = float(estimate.a[position]), name
         prior = {"prior": {"mean": 0.0, "sd": ridge[position] ** -0.5}} if ridge is not None and ridge[position] else {}
         entry = {key: bound for key, bound in bounds.items() if np.isfinite(bound)} | prior
-        keys["parameters" if estimate.free[position] else "constants"][name] = {"start": value, **entry} if entry and estimate.free[position] else value
+        keys["parameters" if estimate.free[position] else "constants"][name] = (
+            {"start": value, **entry} if entry and estimate.free[position] else value
+        )
         taken.add(name)
 
     for parameter in subject.related:
-        own = [i for i in np.flatnonzero(kept(estimate)) if design.entries[i][0] == parameter]
+        own = [i for i in np.flatnonzero(kept(estimate)).tolist() if design.entries[i][0] == parameter]
         if not own:
             keys["constants"][parameter] = 0.0
         elif len(own) == 1 and design.constant[own[0]]:
-            coefficient(own[0], parameter, min=equations.parameters[parameter].min, max=equations.parameters[parameter].max)
+            coefficient(
+                own[0], parameter, min=equations.parameters[parameter].min, max=equations.parameters[parameter].max
+            )
             if equations.parameters[parameter].per_run and estimate.free[own[0]]:
                 keys["parameters"][parameter] = {"start": float(estimate.a[own[0]]), "per_run": False}
         else:
             parts = []
             for position in own:
                 term = terms[design.entries[position][1]]
-                inputs |= term.inputs
+                inputs.update(term.inputs)
                 if term.bump:
                     spline, number = term.bump
                     curve = identifier(f"{parameter}_spline_{spline.name}")
                     if curve not in keys.setdefault("curves", {}):
                         keys["curves"][curve] = {"knots": list(spline.knots)}
-                        keys["constants"] |= {curve + name.removeprefix(spline.name): 0.0 for name in spline.coefficients}
+                        keys["constants"] |= {
+                            curve + name.removeprefix(spline.name): 0.0 for name in spline.coefficients
+                        }
                         parts.append(f"{curve}({term.text})")
                     del keys["constants"][f"{curve}_{number}"]
                     coefficient(position, f"{curve}_{number}")
                     continue
-                name = fresh_name(identifier(f"{parameter}_{'base' if design.constant[position] else term.name}"), taken)
+                name = fresh_name(
+                    identifier(f"{parameter}_{'base' if design.constant[position] else term.name}"), taken
+                )
                 coefficient(position, name)
-                parts.append(name if design.constant[position] else f"{name}*({term.text})" if set(term.text) & set("+-") else f"{name}*{term.text}")
+                parts.append(
+                    name
+                    if design.constant[position]
+                    else f"{name}*({term.text})"
+                    if set(term.text) & set("+-")
+                    else f"{name}*{term.text}"
+                )
             keys["define"][parameter] = " + ".join(parts)
     keys["inputs"] = (list(inputs) if all(name == column for name, column in inputs.items()) else inputs) or None
     return rebuilt(model, keys), names

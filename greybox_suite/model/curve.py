@@ -60,9 +60,7 @@ class Curve:
         def bumps(at: Any) -> Any:
             z = (at - self.knots[0]) / (self.knots[-1] - self.knots[0])
             terms = [z, *(maximum(z - knot, 0.0) ** 3 for knot in self._unit_knots.tolist())]
-            weights = [
-                sum(h * w for h, w in zip(heights, column, strict=True)) for column in self._bumps.T.tolist()
-            ]
+            weights = [sum(h * w for h, w in zip(heights, column, strict=True)) for column in self._bumps.T.tolist()]
             return sum(weight * term for weight, term in zip(weights, terms, strict=True))
 
         return level + slope * x + bumps(x) - (bumps(0.0) if self.through_zero else 0.0)

@@ -88,7 +88,9 @@ def tidied(old: Model, keys: Mapping[str, Any]) -> Model:
     dropped = before.used - after.used - idle
     keys = without(changed, dropped)
     keys["curves"] = {
-        name: entry for name, entry in keys.get("curves", {}).items() if not set(after.curves[name].coefficients) <= dropped
+        name: entry
+        for name, entry in keys.get("curves", {}).items()
+        if not set(after.curves[name].coefficients) <= dropped
     }
     return rebuilt(old, keys)
 

@@ -110,8 +110,7 @@ def parameter(entry: object, place: str, default: Parameter | None) -> Parameter
     result = replace(default or Parameter(), **fields)
     if result.min >= result.max:
         raise ModelError(
-            f"{place}: min {result.min:g} is not below max {result.max:g}. "
-            "To fix a value, list it under [constants]."
+            f"{place}: min {result.min:g} is not below max {result.max:g}. To fix a value, list it under [constants]."
         )
     if result.start is None and result.prior:
         result = replace(result, start=min(max(result.prior[0], result.min), result.max))

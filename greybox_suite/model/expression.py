@@ -59,9 +59,7 @@ class Expression:
     def calls(self) -> tuple[Operation, ...]:
         """Calls of functions that are not built in."""
         return tuple(
-            op
-            for op in self.operations
-            if op.kind == "apply" and op.value.isidentifier() and op.value not in FUNCTIONS
+            op for op in self.operations if op.kind == "apply" and op.value.isidentifier() and op.value not in FUNCTIONS
         )
 
     @property

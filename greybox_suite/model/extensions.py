@@ -96,7 +96,9 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
     """The model with a hidden store that exchanges with a state, as a wall does with a room, and its name."""
     keys, names = model.to_dict(), model._equations.names
     store = fresh_name(f"stored_{state}", names)
-    tau, rate, start, sigma = (fresh_name(name, names) for name in (f"tau_{store}", f"exchange_{state}", f"{store}_0", f"sigma_{store}"))
+    tau, rate, start, sigma = (
+        fresh_name(name, names) for name in (f"tau_{store}", f"exchange_{state}", f"{store}_0", f"sigma_{store}")
+    )
     positive = {tau: time_constant, rate: 1 / time_constant, sigma: diffusion}
     keys["parameters"] |= {name: {"start": value, "min": 0.0} for name, value in positive.items()}
     keys["parameters"][start] = {"start": first, "per_run": True}

@@ -28,7 +28,9 @@ class Opaque:
         try:
             return float(np.asarray(self.function(*point)).item())
         except Exception as error:
-            self.failures[:] = [f"{self.name}({', '.join(f'{a:.6g}' for a in point)}) raised {type(error).__name__}: {error}."]
+            self.failures[:] = [
+                f"{self.name}({', '.join(f'{a:.6g}' for a in point)}) raised {type(error).__name__}: {error}."
+            ]
             return math.nan
 
     def expansion(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -52,5 +54,7 @@ class Opaque:
             return np.array([self.value(point) for point in points.tolist()]).reshape(shape)
         distinct, which = np.unique(points.real, axis=0, return_inverse=True)
         expansions = [self.expansion(point) for point in distinct]
-        values = [expansions[k][0] + 1j * expansions[k][1] @ step for k, step in zip(which.ravel(), points.imag, strict=True)]
+        values = [
+            expansions[k][0] + 1j * expansions[k][1] @ step for k, step in zip(which.ravel(), points.imag, strict=True)
+        ]
         return np.array(values).reshape(shape)

@@ -11,9 +11,16 @@ from .page import Page
 def _certainty(result: CycleResult) -> str:
     first, accepted = result.iterations[0], [iteration for iteration in result.iterations if iteration.chosen]
     if not accepted:
-        return "" if first.verdict.falsified else "No test found a fault. A fault too small for this data to show may remain."
+        return (
+            ""
+            if first.verdict.falsified
+            else "No test found a fault. A fault too small for this data to show may remain."
+        )
     parts = [f"The log-likelihood rose from {first.fit.loglik:.2f} to {result.fit.loglik:.2f}."]
-    errors = [iteration.verdict.residuals.errors.drop_duplicates("output", keep="last") for iteration in (first, result.iterations[-1])]
+    errors = [
+        iteration.verdict.residuals.errors.drop_duplicates("output", keep="last")
+        for iteration in (first, result.iterations[-1])
+    ]
     changes = errors[0].merge(errors[1], on="output")[:4].itertuples()
     sizes = in_words(f"{row.simulation_rmse_x:.3g} to {row.simulation_rmse_y:.3g} in {row.output}" for row in changes)
     parts.append(f"The simulation error on the {errors[1]['runs'].iloc[-1]} runs went from {sizes}.")
@@ -23,12 +30,16 @@ def _certainty(result: CycleResult) -> str:
 
 
 def _advice(result: CycleResult) -> str:
-    parts = ["Use model.toml within the stated range, and check that the law makes physical sense."] * bool(result.changes)
+    parts = ["Use model.toml within the stated range, and check that the law makes physical sense."] * bool(
+        result.changes
+    )
     rivals = [rival for iteration in result.iterations for rival in iteration.rivals]
     if rival := next((rival for rival in rivals if rival.ranges), None):
         parts.append(f"To tell it from {rival.name}, {rival.experiment}.")
     if result.verdict == "falsified":
-        parts.append("Record more inputs, offer a model with another state, or state the accuracy that you need as a tolerance.")
+        parts.append(
+            "Record more inputs, offer a model with another state, or state the accuracy that you need as a tolerance."
+        )
     if result.validation:
         parts.append(result.validation.conclusion)
     return " ".join(parts) or "Use the model with the estimates in model.toml."
@@ -42,8 +53,13 @@ def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
         add_parameters(page, iteration.fit)
         add_residuals(page, verdict.residuals)
         page.heading("Where it is wrong" if verdict.falsified else "Tests of the states and terms", minor=True)
-        page.table(verdict.diffusion.table, "Diffusion of each state. The likelihood ratio (lr) decides; t is unreliable at zero.")
-        page.table(verdict.screening.table, "Screening: the drop in the sum of squares if a term depended on a variable.")
+        page.table(
+            verdict.diffusion.table,
+            "Diffusion of each state. The likelihood ratio (lr) decides; t is unreliable at zero.",
+        )
+        page.table(
+            verdict.screening.table, "Screening: the drop in the sum of squares if a term depended on a variable."
+        )
         page.bullets(verdict.warnings, warning=True)
     if not iteration.findings():
         return
@@ -55,7 +71,8 @@ def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
     if additive := iteration.additive:
         page.figures(
             [partial(iteration.plot_dependence, variable) for variable in additive.table["variable"][:6]],
-            f"The additive model of the tracked {additive.target}, with 95% bands from {additive.replicates} block-bootstrap "
+            f"The additive model of the tracked {additive.target}, with 95% bands from {additive.replicates} "
+            "block-bootstrap "
             "replicates. A variable in grey was not chosen, and shows only what the chosen ones leave.",
         )
     page.table(iteration.candidates, "Candidates refitted on the raw data. A lower BIC is better.")

@@ -22,7 +22,9 @@ def _sample(labels: Sequence[str], outputs: int, misfit: Sequence[float]) -> tup
     if len(labels) <= room:
         return list(labels), ""
     worst = [position for position in np.argsort(misfit)[::-1] if position][: room - 1]
-    return [labels[position] for position in sorted([0, *worst])], f" Of {len(labels)} runs, the first and the {room - 1} worst are drawn."
+    return [
+        labels[position] for position in sorted([0, *worst])
+    ], f" Of {len(labels)} runs, the first and the {room - 1} worst are drawn."
 
 
 def add_predictions(page: Page, fit: Fit, runs: str = "The data") -> None:
@@ -39,9 +41,14 @@ def add_residuals(page: Page, analysis: ResidualAnalysis) -> None:
         add_predictions(page, analysis._held_out.fit, "The held-out data, with only its initial state estimated,")
     plots = [fit.plot_residuals, *[fit.plot_autocorrelation] * bool(fit.model.states)]
     drawings = [partial(plot, output) for plot in plots for output in fit.model.outputs]
-    page.figures(drawings, "One-step residuals. If the model holds they show no pattern, and 95% lie in the shaded band.")
+    page.figures(
+        drawings, "One-step residuals. If the model holds they show no pattern, and 95% lie in the shaded band."
+    )
     page.table(analysis.errors, "Root-mean-square errors, beside the estimated measurement noise.")
-    page.table(analysis.tests.sort_values("p"), "Tests of the residuals, most significant first, before correction for their number.")
+    page.table(
+        analysis.tests.sort_values("p"),
+        "Tests of the residuals, most significant first, before correction for their number.",
+    )
 
 
 def add_parameters(page: Page, fit: Fit) -> None:
@@ -65,8 +72,14 @@ def fit_page(fit: Fit) -> Page:
     page, analysis = Page(fit.model.name, "Parameter estimation"), analyse_residuals(fit)
     tests = analysis.tests.query("test != 'normality'")
     failed = list(tests[tests["p"] < 0.01 / max(len(tests), 1)]["output"].unique())
-    lead = f"The fit converged, with a log-likelihood of {fit.loglik:.2f}." if fit.converged else "The fit did not converge. Do not quote its estimates."
-    pattern = f"Those of {in_words(failed)} show a pattern, so the model misses something and the errors may be too small."
+    lead = (
+        f"The fit converged, with a log-likelihood of {fit.loglik:.2f}."
+        if fit.converged
+        else "The fit did not converge. Do not quote its estimates."
+    )
+    pattern = (
+        f"Those of {in_words(failed)} show a pattern, so the model misses something and the errors may be too small."
+    )
     points = [
         ("Residuals", pattern if failed else "They show no pattern." if len(tests) else "There are too few to test."),
         ("Warnings", f"{len(fit.warnings)}, listed under the parameters." * bool(fit.warnings)),
@@ -97,22 +110,30 @@ def check_page(checked: Preview) -> Page:
     page.bullets(checked.warnings, warning=True)
     page.table(checked.table, "Each run and column.")
     page.equations({"": checked.model})
-    labels, _ = _sample([run.label for run in checked._runs], len(checked.model.outputs), -np.arange(len(checked._runs)))
+    labels, _ = _sample(
+        [run.label for run in checked._runs], len(checked.model.outputs), range(0, -len(checked._runs), -1)
+    )
     drawings = [partial(checked.plot, output, label) for label in labels for output in checked.model.outputs]
-    page.figures(drawings, f"The first {len(labels)} of {len(checked._runs)} runs." * (len(labels) < len(checked._runs)))
+    page.figures(
+        drawings, f"The first {len(labels)} of {len(checked._runs)} runs." * (len(labels) < len(checked._runs))
+    )
     return page
 
 
 def add_conditions(page: Page, result: Validation | Completion) -> None:
     table = result.residuals
     kinds = [None] if result._after.design.subject.pooled else list(table["kind"].unique())
-    drawings = [partial(result.plot, condition, kind) for condition in list(table.columns[6:]) or [None] for kind in kinds]
+    drawings = [
+        partial(result.plot, condition, kind) for condition in list(table.columns[6:]) or [None] for kind in kinds
+    ]
     page.figures(drawings[:_PANELS], "The residuals without and with the conditions.")
     page.table(result.coefficients, "The entries of A in p = A c. The term 1 is the constant.")
 
 
 def validation_page(result: Validation) -> Page:
-    page = Page(result.model.name if result.model else "Python function", "Can the operating conditions improve the model?")
+    page = Page(
+        result.model.name if result.model else "Python function", "Can the operating conditions improve the model?"
+    )
     lead, test, sizes = result.findings()
     helps = result.probability < LEVEL
     advice = "Run greybox complete to choose the terms and write them into the model." if helps else ""
@@ -130,9 +151,23 @@ def completion_page(result: Completion) -> Page:
     fit = result.fit
     page = Page(fit.model.name if fit else "Python function", "The terms that the data supports")
     dependent = [name for name, terms in result.terms.items() if set(terms) - {"1"}]
-    lead = f"More than a constant is needed for {in_words(dependent)}." if dependent else "No parameter needs more than a constant."
-    advice = "The errors do not allow for the choice of terms. Confirm on new runs" + (", or cross-validate with --folds." * (not result.rms_cross_validated) or ".")
-    page.answer(lead, [("Relations", "; ".join(result.equations())), ("How much", " ".join(result.findings())), ("What to do next", advice)], True)
+    lead = (
+        f"More than a constant is needed for {in_words(dependent)}."
+        if dependent
+        else "No parameter needs more than a constant."
+    )
+    advice = "The errors do not allow for the choice of terms. Confirm on new runs" + (
+        ", or cross-validate with --folds." * (not result.rms_cross_validated) or "."
+    )
+    page.answer(
+        lead,
+        [
+            ("Relations", "; ".join(result.equations())),
+            ("How much", " ".join(result.findings())),
+            ("What to do next", advice),
+        ],
+        True,
+    )
     page.bullets(result.warnings, warning=True)
     if fit and (given := result._after.design.subject.model):
         page.heading("Equations")
@@ -150,8 +185,18 @@ def comparison_page(result: Comparison) -> Page:
     page = Page("Simplified or extended?", " against ".join(names))
     estimate, parameters, predictions = result.findings()
     sides = set(result.decision.values())
-    lead = "The choice depends on the purpose." if len(sides) > 1 else "The data does not decide between the models." if sides == {"undecided"} else f"Use the {min(sides)} model."
-    page.answer(lead, [("Parameters", parameters), ("Predictions", predictions), ("How sure", estimate)], "undecided" not in sides)
+    lead = (
+        "The choice depends on the purpose."
+        if len(sides) > 1
+        else "The data does not decide between the models."
+        if sides == {"undecided"}
+        else f"Use the {min(sides)} model."
+    )
+    page.answer(
+        lead,
+        [("Parameters", parameters), ("Predictions", predictions), ("How sure", estimate)],
+        "undecided" not in sides,
+    )
     page.bullets(result.warnings, warning=True)
     page.figures([result.plot], "A decision needs the whole interval on one side.")
     page.table(result.table, f"{result.test} test: {result.statistic:.4g}, p = {result.p:.3g}.")

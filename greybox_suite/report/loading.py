@@ -58,5 +58,7 @@ def load(path: str | os.PathLike[str]) -> SavedResult:
     if not isinstance(content, dict) or not {"format", "summary"} <= content.keys():
         raise GreyboxError(f"{file}: this is not a result that greybox saved.")
     if content["format"] != FORMAT:
-        raise GreyboxError(f"{file}: format {content['format']} needs a newer greybox-suite; this one reads format {FORMAT}.")
+        raise GreyboxError(
+            f"{file}: format {content['format']} needs a newer greybox-suite; this one reads format {FORMAT}."
+        )
     return SavedResult(content)

@@ -35,7 +35,8 @@ def _bracketed(piece: _Piece, least: int) -> str:
 def _applied(function: str, parts: list[_Piece]) -> tuple[str, int]:
     first, last = parts[0], parts[-1]
     if function in ("+", "-", *COMPARISONS):
-        return f"{first.markup}<mo>{escape(_SIGNS.get(function, function))}</mo>{_bracketed(last, _PRODUCT * (function == '-'))}", _SUM
+        right = _bracketed(last, _PRODUCT if function == "-" else _SUM)
+        return f"{first.markup}<mo>{escape(_SIGNS.get(function, function))}</mo>{right}", _SUM
     if function == "*":
         return f"{_bracketed(first, _PRODUCT)}<mo>·</mo>{_bracketed(last, _PRODUCT)}", _PRODUCT
     if function == "~":
@@ -69,5 +70,10 @@ def typeset(expression: Expression) -> str:
 
 
 def equation(left: str, right: Expression, derivative: bool = False) -> str:
-    lead = f"<mfrac><mrow><mi mathvariant='normal'>d</mi>{name(left)}</mrow><mrow><mi mathvariant='normal'>d</mi><mi>t</mi></mrow></mfrac>" if derivative else name(left)
+    lead = (
+        f"<mfrac><mrow><mi mathvariant='normal'>d</mi>{name(left)}</mrow><mrow><mi "
+        "mathvariant='normal'>d</mi><mi>t</mi></mrow></mfrac>"
+        if derivative
+        else name(left)
+    )
     return f'<math displaystyle="true">{lead}<mo>=</mo>{typeset(right)}</math>'

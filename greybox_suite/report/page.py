@@ -20,7 +20,13 @@ from . import mathml
 Drawing = Callable[..., Axes]  # called with `ax`
 
 _OPEN_ROWS = 14  # a longer table folds the rest away
-_STYLE: dict[Any, Any] = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "greybox", "axes.formatter.limits": (-3, 4), "text.usetex": False}
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "greybox",
+    "axes.formatter.limits": (-3, 4),
+    "text.usetex": False,
+}
 
 
 class Page:
@@ -51,13 +57,26 @@ class Page:
         numeric = [pd.api.types.is_numeric_dtype(kind) for kind in shown.dtypes]
         split = _OPEN_ROWS if len(rows) > _OPEN_ROWS + 4 else len(rows)
         headers = [str(name).replace("_", " ") for name in shown.columns]
-        self.blocks.append(("table", {"caption": caption, "headers": headers, "numeric": numeric, "rows": rows[:split], "more": rows[split:]}))
+        self.blocks.append(
+            (
+                "table",
+                {
+                    "caption": caption,
+                    "headers": headers,
+                    "numeric": numeric,
+                    "rows": rows[:split],
+                    "more": rows[split:],
+                },
+            )
+        )
 
     def equations(self, models: dict[str, Model]) -> None:
         """Side by side, with what differs between them marked."""
         lines = {title: _lines(model) for title, model in models.items()}
         common = set.intersection(*(set(own) for own in lines.values()))
-        self.blocks.append(("equations", {title: [(line, line not in common) for line in own] for title, own in lines.items()}))
+        self.blocks.append(
+            ("equations", {title: [(line, line not in common) for line in own] for title, own in lines.items()})
+        )
 
     def figures(self, drawings: Iterable[Drawing], caption: str) -> None:
         if images := [_image(drawing) for drawing in drawings]:
@@ -65,7 +84,11 @@ class Page:
 
     def html(self) -> str:
         source = files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
-        return jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source).render(page=self)
+        return (
+            jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+            .from_string(source)
+            .render(page=self)
+        )
 
 
 def _lines(model: Model) -> list[str]:

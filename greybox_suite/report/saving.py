@@ -46,7 +46,8 @@ def _runs(result: Result) -> tuple[Run, ...]:
 def document(result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
     """What result.json holds: the result, its summary, and where it came from."""
     provenance = {
-        "versions": {"greybox-suite": __version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        "versions": {"greybox-suite": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
         "options": options,
         "data": {table.source: table.checksum for run in _runs(result) for table in run.source.tables},
     }
@@ -74,7 +75,10 @@ def _html(result: Result, provenance: Mapping[str, Any]) -> str:
     page.heading("How this was made")
     page.bullets(dict.fromkeys(note for run in _runs(result) for note in run.notes))
     page.text("Versions: " + ", ".join(f"{name} {number}" for name, number in provenance["versions"].items()) + ".")
-    page.text(*["Options: " + ", ".join(f"{name} = {value}" for name, value in provenance["options"].items()) + "."] * bool(provenance["options"]))
+    page.text(
+        *["Options: " + ", ".join(f"{name} = {value}" for name, value in provenance["options"].items()) + "."]
+        * bool(provenance["options"])
+    )
     page.table(pd.DataFrame(provenance["data"].items(), columns=["data", "SHA-256"]), "The data's checksums.")
     return str(page.html())
 
@@ -85,7 +89,10 @@ def save(result: Result, folder: str | os.PathLike[str], options: Mapping[str, A
     `options`, such as the seed, are recorded with the versions and the data's checksums.
     """
     if not isinstance(result, Result):
-        raise GreyboxError(f"save takes the result of fit, ModelCycle, validate, complete, compare or check; not {type(result).__name__}.")
+        raise GreyboxError(
+            "save takes the result of fit, ModelCycle, validate, complete, compare or check; not "
+            f"{type(result).__name__}."
+        )
     content = document(result, options or {})
     contents = {"report.html": _html(result, content["provenance"]), "result.json": to_json(content)}
     write_all(Path(folder), contents | ({"model.toml": _MARK + content["model"]} if content["model"] else {}))
@@ -122,7 +129,9 @@ def write_all(folder: Path, contents: Mapping[str, str]) -> None:
             with _uninterrupted():
                 own = folder / "model.toml"
                 if own.name in contents and own.exists() and not own.read_bytes().startswith(_MARK.strip().encode()):
-                    own.rename(folder / fresh_name("model.toml.original", os.listdir(folder)))  # a person wrote that one
+                    own.rename(
+                        folder / fresh_name("model.toml.original", os.listdir(folder))
+                    )  # a person wrote that one
                 for name in contents:
                     os.replace(Path(staging) / name, folder / name)
     except OSError as error:

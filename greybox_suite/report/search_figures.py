@@ -33,7 +33,13 @@ def dependence(model: AdditiveModel, variable: str | None, ax: Axes | None, iter
     ax.plot(table["value"], table["effect"], color=color, label="additive model")
     band(ax, table["value"], table["lower"], table["upper"], color)
     chosen = iteration.chosen if iteration else None
-    if chosen and chosen._slot and is_plain(chosen) and not chosen._slot.rest.terms and chosen._slot.variable == variable:
+    if (
+        chosen
+        and chosen._slot
+        and is_plain(chosen)
+        and not chosen._slot.rest.terms
+        and chosen._slot.variable == variable
+    ):
         at, mean = table["value"].to_numpy(), np.nanmean(law_values(chosen, Trajectory.of(chosen.fit)[variable]))
         ax.plot(at, law_values(chosen, at) - mean, color=OTHER, label=chosen.name)
     # One scale for every variable, so that a flat effect looks flat.
@@ -55,14 +61,29 @@ def laws(iteration: Iteration, ax: Axes | None) -> Axes:
         if tracked.target == curve.target and not slot.rest.terms:
             dots(ax, tracked._trajectory[slot.variable], tracked._trajectory[curve.target], FAINT, label="tracked")
     limits = ax.get_ylim()
-    shown = [c for c, _ in iteration._judged if c._slot and c._slot.key == slot.key and is_plain(c) and c._term and c._term.law]
+    shown = [
+        c
+        for c, _ in iteration._judged
+        if c._slot and c._slot.key == slot.key and is_plain(c) and c._term and c._term.law
+    ]
     shown.sort(key=lambda candidate: candidate is not iteration.chosen)
     for candidate, color in zip(shown[: 1 + min(len(iteration.rivals), 3)], (OTHER, *RIVALS), strict=False):
         values = law_values(candidate, at)
         if slot.rest.terms:  # the other term holds a share of the scale or the level
             estimate = table["estimate"].to_numpy()
-            values = values * np.nanmedian(estimate / values) if slot.rest.operator == "*" else values + np.nanmedian(estimate - values)
-        ax.plot(at, values, color=color, ls="-" if color == OTHER else "--", lw=1.4, label=candidate._term.title if candidate._term else "")
+            values = (
+                values * np.nanmedian(estimate / values)
+                if slot.rest.operator == "*"
+                else values + np.nanmedian(estimate - values)
+            )
+        ax.plot(
+            at,
+            values,
+            color=color,
+            ls="-" if color == OTHER else "--",
+            lw=1.4,
+            label=candidate._term.title if candidate._term else "",
+        )
     ax.set_ylim(*limits)
     name = f"{'factor' if slot.rest.operator == '*' else 'part'} of {curve.target}" if slot.rest.terms else curve.target
     return finish(ax, slot.variable, name, "laws against the free curve")
@@ -74,7 +95,15 @@ def critical_ratio(comparison: Comparison, ax: Axes | None) -> Axes:
     right = max(2 * upper, 3)
     for height, limit in enumerate(limits.values()):
         for start, end, color, side in ((0, limit, OTHER, "simplified"), (limit, right, MODEL, "extended")):
-            ax.fill_between([start, end], height - 0.35, height + 0.35, color=color, alpha=0.2, lw=0, label=f"{side} is better" * (not height))
+            ax.fill_between(
+                [start, end],
+                height - 0.35,
+                height + 0.35,
+                color=color,
+                alpha=0.2,
+                lw=0,
+                label=f"{side} is better" * (not height),
+            )
         ax.plot([lower, upper], [height, height], "|-", color=DATA, lw=2, ms=10, clip_on=False)
         ax.plot(min(comparison.rc, right), height, "o", color=DATA, clip_on=False)
     ax.set_xscale("symlog", linthresh=1)
@@ -86,7 +115,9 @@ def critical_ratio(comparison: Comparison, ax: Axes | None) -> Axes:
 def against_condition(residuals: pd.DataFrame, condition: str | None, kind: str | None, ax: Axes | None) -> Axes:
     ax, conditions = axes(ax), list(residuals.columns[6:])
     if condition not in (None, *conditions) or kind not in (None, *residuals["kind"]):
-        raise GreyboxError(f"The conditions are {conditions}, and the kinds of residual {list(residuals['kind'].unique())}.")
+        raise GreyboxError(
+            f"The conditions are {conditions}, and the kinds of residual {list(residuals['kind'].unique())}."
+        )
     residuals = residuals if kind is None else residuals[residuals["kind"] == kind]
     condition = condition or (conditions[0] if conditions else "row")
     x = residuals[condition].to_numpy(dtype=float)

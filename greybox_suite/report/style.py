@@ -32,7 +32,9 @@ def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:
     ax.set_ylabel(y, parse_math=False)
     ax.set_title(title if len(title) < 50 else title[:47] + "...", parse_math=False, fontsize="medium", loc="left")
     ax.spines[["top", "right"]].set_visible(False)
-    texts: Iterable[Any] = ax.legend(frameon=False, fontsize="small").get_texts() if ax.get_legend_handles_labels()[0] else ()
+    texts: Iterable[Any] = (
+        ax.legend(frameon=False, fontsize="small").get_texts() if ax.get_legend_handles_labels()[0] else ()
+    )
     for text in texts:
         text.set_parse_math(False)
     return ax

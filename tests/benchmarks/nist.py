@@ -38,17 +38,28 @@ FORMULAS = {
 
 
 def digits(name, start):
-    """The fewest correct digits among the estimates, and among the standard errors. Linear problems start at 0 and 1."""
+    """The fewest correct digits among the estimates, and among the standard errors.
+
+    The linear problems, which NIST gives no starts, begin at all zeros and at all ones.
+    """
     path = DATA / "nist" / f"{name}.dat"
-    rows = re.findall(r"^\s*([bB]\d)\s*=?((?:\s+[-+]?[\d.]+(?:[eE][-+]?\d+)?){2,4})\s*$", path.read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\s*([bB]\d)\s*=?((?:\s+[-+]?[\d.]+(?:[eE][-+]?\d+)?){2,4})\s*$", path.read_text(), re.MULTILINE
+    )
     values = {parameter: [float(word) for word in numbers.split()] for parameter, numbers in rows}
     starts = {parameter: own[start] if len(own) == 4 else float(start) for parameter, own in values.items()}
     inputs = sorted(set(re.findall(r"\bx\d?\b", FORMULAS[name])))
     data = path
     if name == "Nelson":  # its model is of the logarithm
-        data = pd.DataFrame(np.loadtxt(path, skiprows=60), columns=["y", *inputs]).assign(y=lambda table: np.log(table["y"]))
-    table = gb.fit(gb.Model(inputs=inputs, observe={"y": FORMULAS[name]}, parameters=starts), data).parameters.loc[list(values)]
+        data = pd.DataFrame(np.loadtxt(path, skiprows=60), columns=["y", *inputs]).assign(
+            y=lambda table: np.log(table["y"])
+        )
+    table = gb.fit(gb.Model(inputs=inputs, observe={"y": FORMULAS[name]}, parameters=starts), data).parameters.loc[
+        list(values)
+    ]
     certified = np.array([own[-2:] for own in values.values()])
     # A certified error of zero is judged against the estimate.
-    errors = np.abs(table[["estimate", "se"]].to_numpy() - certified) / np.abs(np.where(certified == 0, certified[:, :1], certified))
+    errors = np.abs(table[["estimate", "se"]].to_numpy() - certified) / np.abs(
+        np.where(certified == 0, certified[:, :1], certified)
+    )
     return tuple(-np.log10(np.maximum(errors.max(axis=0), 1e-11)))

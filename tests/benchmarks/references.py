@@ -57,7 +57,10 @@ def armadillo():
     return [
         ("log-likelihood", 331.0576, fit.loglik, 1e-3),
         *_near(fit, 1e-3, Ro=0.017593, Ri=0.001984, Cw=169.597 * 86400, Ci=18.946 * 86400, sd_T_int=0.034325),
-        *((f"se of {name}", se, fit.parameters.loc[name, "se"], 0.07 * se) for name, se in (("Ro", 9.27e-4), ("Ri", 7.5e-5))),
+        *(
+            (f"se of {name}", se, fit.parameters.loc[name, "se"], 0.07 * se)
+            for name, se in (("Ro", 9.27e-4), ("Ri", 7.5e-5))
+        ),
     ]
 
 
@@ -107,7 +110,10 @@ def methanol():
         "y3": "k1*y1*(y2 + k5*y1)/D + k4*y1",
     }
     fit = _kinetics("cops_methanol", drift, 5, {"D": "(k2 + k5)*y1 + y2"})
-    return [("sum of squares", 9.02229e-3, _squares(fit), 1e-7), ("parameters on a bound", 1, fit.parameters["at_bound"].sum(), 0)]
+    return [
+        ("sum of squares", 9.02229e-3, _squares(fit), 1e-7),
+        ("parameters on a bound", 1, fit.parameters["at_bound"].sum(), 0),
+    ]
 
 
 def heater_model():
@@ -118,7 +124,9 @@ def heater_model():
         observe={"T1": "Ts"},
         initial={"Th": "Tamb", "Ts": "Tamb"},
         constants={"Tamb": 22.2},
-        parameters={name: {"start": start, "min": 0} for name, start in (("Ua", 0.1), ("Ub", 0.1), ("CpH", 5), ("CpS", 1))},
+        parameters={
+            name: {"start": start, "min": 0} for name, start in (("Ua", 0.1), ("Ub", 0.1), ("CpH", 5), ("CpS", 1))
+        },
         diffusion=0,
     )
 
@@ -142,7 +150,9 @@ def _backward_euler(fit):
 
 
 def _exactly(fit):
-    return _least_squares(fit, lambda a, x, h, b, u, _: x + np.linalg.solve(a, (expm(a * h) - np.eye(2)) @ (a @ x + b * u)))
+    return _least_squares(
+        fit, lambda a, x, h, b, u, _: x + np.linalg.solve(a, (expm(a * h) - np.eye(2)) @ (a @ x + b * u))
+    )
 
 
 def heater_board():
@@ -180,8 +190,15 @@ def yeast():
     """The published figures are of a fuller model, so they only show whether ours are plausible."""
     table = pd.read_csv(DATA / "yeast_fedbatch" / "tidy.csv")
     fit, first_day = gb.fit(yeast_model(), table), gb.fit(yeast_model(), table.query("t_h < 10"))
-    errors = [(f"RMSE of {name}", value, fit.estimates[f"sd_{name}"], None) for name, value in (("cX", 0.45), ("cS", 0.40), ("cE", 0.39))]
-    return [*_near(fit, 0.15, qS_max=1.58, Y_ox=0.54), *errors, ("RMSE of cX, first day only", 0.45, first_day.estimates["sd_cX"], None)]
+    errors = [
+        (f"RMSE of {name}", value, fit.estimates[f"sd_{name}"], None)
+        for name, value in (("cX", 0.45), ("cS", 0.40), ("cE", 0.39))
+    ]
+    return [
+        *_near(fit, 0.15, qS_max=1.58, Y_ox=0.54),
+        *errors,
+        ("RMSE of cX, first day only", 0.45, first_day.estimates["sd_cX"], None),
+    ]
 
 
 def tanks_with_overflow():
@@ -203,7 +220,10 @@ def cascaded_tanks():
     test = pd.read_csv(path)[["t", "uVal", "yVal"]].set_axis(["t", "uEst", "yEst"], axis=1)
     errors = gb.analyse_residuals(gb.fit(tanks_with_overflow(), path), test).errors
     error = errors["simulation_rmse"].iloc[-1]
-    return [("test simulation RMSE, with overflow", 0.18, error, None), ("that is below the neural model's 0.33", 1, error < 0.33, 0)]
+    return [
+        ("test simulation RMSE, with overflow", 0.18, error, None),
+        ("that is below the neural model's 0.33", 1, error < 0.33, 0),
+    ]
 
 
 def puromycin():
@@ -212,7 +232,10 @@ def puromycin():
     both, completed = gb.validate(model, path, ["state"]), gb.complete(model, path, ["state"])
     return [
         *_near(treated, 3e-4, Vm=212.7, K=0.06412),
-        *((f"se of {name}", se, treated.parameters.loc[name, "se"], 3e-4 * se) for name, se in (("Vm", 6.947), ("K", 0.008281))),
+        *(
+            (f"se of {name}", se, treated.parameters.loc[name, "se"], 3e-4 * se)
+            for name, se in (("Vm", 6.947), ("K", 0.008281))
+        ),
         ("sum of squares, common", 7276.5, 23 * both.rms_before**2, 0.1),
         ("sum of squares, Vm by state", 2240.9, 23 * completed.rms_after**2, 0.1),
         ("sum of squares, both by state", 2055.1, 23 * both.rms_after**2, 0.1),
@@ -221,13 +244,18 @@ def puromycin():
 
 def co2_uptake():
     model, folder = gb.Model.load(MODELS / "co2_uptake.toml"), DATA / "co2_uptake"
-    completed = gb.complete(model, folder / "co2_uptake.csv", ["Type", "Treatment"], interactions=True, vary=["Asym", "lrc"], select="none")
+    completed = gb.complete(
+        model, folder / "co2_uptake.csv", ["Type", "Treatment"], interactions=True, vary=["Asym", "lrc"], select="none"
+    )
     keys = model.to_dict()
     keys["parameters"] = {name: {"start": start, "per_run": True} for name, start in keys["parameters"].items()}
     estimates = gb.fit(gb.Model(**keys), folder / "co2_uptake.csv").estimates
     plants = pd.read_csv(folder / "reference_per_plant.csv", index_col="Plant")
     worst = max(abs(estimates[f"{name}[{plant}]"] / value - 1) for (plant, name), value in plants.stack().items())
-    return [("log-likelihood, covariate model", -199, completed.fit.loglik, 0.5), ("largest relative miss, per-plant fits", 0, worst, 0.005)]
+    return [
+        ("log-likelihood, covariate model", -199, completed.fit.loglik, 0.5),
+        ("largest relative miss, per-plant fits", 0, worst, 0.005),
+    ]
 
 
 def hald_cement():
@@ -238,7 +266,10 @@ def hald_cement():
 
 def noncentral_f():
     limits = 5 * np.array(gb.critical_ratio_interval(50.138932, 5, 144, alpha=0.05))
-    return [("lower limit, from MBESS", 168.8234, limits[0], 1e-3), ("upper limit, from MBESS", 337.9878, limits[1], 1e-3)]
+    return [
+        ("lower limit, from MBESS", 168.8234, limits[0], 1e-3),
+        ("upper limit, from MBESS", 337.9878, limits[1], 1e-3),
+    ]
 
 
 CHECKS = [
@@ -251,12 +282,24 @@ def main():
     print("| data | quantity | published | obtained |\n|---|---|---|---|")
     for check in CHECKS:
         for position, (quantity, published, obtained, allowed) in enumerate(check()):
-            name, missed = check.__name__.replace("_", " ") * (not position), " MISSED" * bool(allowed is not None and abs(obtained - published) > allowed)
+            name, missed = (
+                check.__name__.replace("_", " ") * (not position),
+                " MISSED" * bool(allowed is not None and abs(obtained - published) > allowed),
+            )
             print(f"| {name} | {quantity} | {published:.7g} | {obtained:.7g}{missed} |", flush=True)
-    results = pd.DataFrame({(name, start + 1): nist.digits(name, start) for name in nist.FORMULAS for start in (0, 1)}).T
+    results = pd.DataFrame(
+        {(name, start + 1): nist.digits(name, start) for name in nist.FORMULAS for start in (0, 1)}
+    ).T
     for column, (quantity, needed) in enumerate((("estimates", 4), ("standard errors", 3))):
-        misses = ", ".join(f"{name} from start {start} ({digits:.1f})" for (name, start), digits in results[column].items() if not digits >= needed)
-        print(f"| NIST, {len(results)} fits | {quantity} to {needed} digits | all | {(results[column] >= needed).sum()}{'; missed: ' * bool(misses)}{misses} |")
+        misses = ", ".join(
+            f"{name} from start {start} ({digits:.1f})"
+            for (name, start), digits in results[column].items()
+            if not digits >= needed
+        )
+        print(
+            f"| NIST, {len(results)} fits | {quantity} to {needed} digits | all | "
+            f"{(results[column] >= needed).sum()}{'; missed: ' * bool(misses)}{misses} |"
+        )
 
 
 if __name__ == "__main__":

@@ -16,11 +16,17 @@ GROUPS = {"tuning": systems_tuning.SYSTEMS, "unseen": systems_unseen.SYSTEMS}
 
 
 def print_table(systems, scores):
-    print("| system | field | difficulty | right term and variables | and within the noise | median seconds |\n|---|---|---|---|---|---|")
+    print(
+        "| system | field | difficulty | right term and variables | and within the noise | median seconds "
+        "|\n|---|---|---|---|---|---|"
+    )
     for system in systems:
         own = scores[scores["system"] == system.name]
         passed = f"{own['passed'].sum()}/{len(own)}" if system.hidden else "(model is right)"
-        print(f"| {system.name} | {system.field} | {system.twist} | {own['right'].sum()}/{len(own)} | {passed} | {own['seconds'].median():.0f} |")
+        print(
+            f"| {system.name} | {system.field} | {system.twist} | {own['right'].sum()}/{len(own)} | {passed} "
+            f"| {own['seconds'].median():.0f} |"
+        )
     faulty = scores["system"].isin([system.name for system in systems if system.hidden])
     print(f"\nLaws found: {scores['passed'][faulty].sum()} of {faulty.sum()}.", end=" ")
     print(f"Right models changed: {(~scores['passed'][~faulty]).sum()} of {(~faulty).sum()}.\n")
@@ -39,7 +45,10 @@ def main():
         scores = []
         for row in Parallel(options.jobs, return_as="generator_unordered")(cases):
             scores.append(row)
-            print("{system} {draw}: {passed}, error {error:.2f}, {verdict}, {seconds:.0f} s. {changes}".format(**row), file=sys.stderr)
+            print(
+                "{system} {draw}: {passed}, error {error:.2f}, {verdict}, {seconds:.0f} s. {changes}".format(**row),
+                file=sys.stderr,
+            )
         if scores:
             print(f"## {group}\n")
             print_table(systems, pd.DataFrame(scores))

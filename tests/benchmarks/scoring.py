@@ -120,5 +120,7 @@ def score(system, draw):
         "passed": found == system.wanted() and (error <= 1 or not system.hidden),
         "verdict": result.verdict,
         "seconds": seconds,
-        "changes": "; ".join(f"{change.target}: {change.law} in {', '.join(change.variables)}" for change in result.changes),
+        "changes": "; ".join(
+            f"{change.target}: {change.law} in {', '.join(change.variables)}" for change in result.changes
+        ),
     }

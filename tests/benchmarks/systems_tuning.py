@@ -154,7 +154,21 @@ def righted(system, name, twist, **truth):
 
 
 SYSTEMS = [
-    *(chemostat, reactor, room, tank, two_tanks, predators, drug, oscillator, fermenter, series, fouling, sludge, convection),
+    *(
+        chemostat,
+        reactor,
+        room,
+        tank,
+        two_tanks,
+        predators,
+        drug,
+        oscillator,
+        fermenter,
+        series,
+        fouling,
+        sludge,
+        convection,
+    ),
     righted(room, "plain room", "process noise; distracting inputs", UA=0.25, diffusion={"Ti": 0.1}),
     righted(drug, "linear elimination", "an unmeasured state", k=0.4),
     righted(predators, "Lotka-Volterra", "process noise", a=0.4, diffusion={"N": 0.1}),
