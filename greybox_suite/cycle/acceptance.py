@@ -65,6 +65,8 @@ class Judge:
 
         So a change that leaves the model wrong must also matter, and gain throughout the data.
         """
+        if candidate._term and candidate._term.in_two:
+            return "the model stays wrong, and a law in one variable is the safer one to build on"
         gains = _by_value(self.verdict.residuals.fit) - _by_value(candidate.fit)
         if gains.mean() < _LEAST_GAIN:
             return f"the model stays wrong, and its prediction error falls by only {gains.mean():.1%}"

@@ -39,7 +39,7 @@ def law_values(candidate: Candidate, at: np.ndarray) -> np.ndarray:
 def is_plain(candidate: Candidate) -> bool:
     """Whether the new term is a function of its slot's variable alone, so that it can be drawn."""
     term = candidate._term
-    return bool(term and candidate._slot and len(term.arguments) == 1 and "/" not in term.arguments[0])
+    return bool(term and candidate._slot and not term.in_two)
 
 
 def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, ...]:

@@ -15,7 +15,7 @@ from .record import Iteration
 from .rivals import rivals
 from .search import Search, Settings, revisit
 
-_MOST_JUDGED = 8
+_MOST_JUDGED = 12
 
 
 @dataclass(frozen=True)

@@ -36,10 +36,8 @@ class Candidate(Summarised):
 
     @property
     def score(self) -> float:
-        """BIC, plus 2 for each further variable in one law, since there were more pairs to choose from."""
-        terms = [term for relation in self._relations.values() for term in relation.terms if term.law]
-        extra = sum(len(term.arguments) - 1 + ("/" in term.arguments[0]) for term in terms)
-        return self.fit.bic + 2 * extra
+        """BIC, plus 2 for each law in two variables, since there were more pairs to choose from."""
+        return self.fit.bic + 2 * sum(term.in_two for relation in self._relations.values() for term in relation.terms)
 
     @cached_property
     def flaw(self) -> str | None:

@@ -34,6 +34,11 @@ class Term:
         return self.law.name if self.law else "free curve" if self.curve else "the original"
 
     @property
+    def in_two(self) -> bool:
+        """Whether it is a law in several variables, or in the ratio of two."""
+        return bool(self.law) and (len(self.arguments) > 1 or "/" in self.arguments[0])
+
+    @property
     def text(self) -> str:
         if not self.law:
             return f"{self.curve.name}({self.arguments[0]})" if self.curve else self.arguments[0]

@@ -246,7 +246,7 @@ class Kernel:
     def trial(self) -> Any:
         """`(carry, row, control) -> (carry, errors)`, where an error above 1 means that the step is too long.
 
-        The control is the tolerance, whether another step follows before the next row, and each state's
+        The control is the tolerance, how many steps follow before the next row, and each state's
         size so far. The errors, one for each state, compare the step with two of half its length.
         """
         control = ca.SX.sym("control", 2 + self.n_states)
@@ -268,8 +268,13 @@ class Kernel:
             unresolved = ca.if_else(information > 0, ca.fmin(0.05 / information, scale**2), 0)
             sd = ca.sqrt(ca.fabs(ca.diag(halves.covariance)) + unresolved + (tolerance * scale) ** 2) + 1e-150
             difference = whole.covariance - halves.covariance
-            # The next step forgets the error of a fast state's variance.
-            difference = ca.if_else(followed, ca.mtimes([transition, difference, transition.T]), difference)
+            # The steps that follow forget the error of a fast state's variance, so it counts only near a row.
+            later = ca.SX.eye(self.n_random)
+            for count in (1, 2, 4):
+                later = ca.if_else(followed >= count, transition, later)
+                transition = ca.mtimes(transition, transition)
+            remembered = ca.mtimes([later, difference, later.T])
+            difference = ca.if_else(ca.fabs(remembered) < ca.fabs(difference), remembered, difference)
             relative = difference / ca.mtimes(sd, sd.T) / (_COVARIANCE_SLACK * tolerance)
             errors[system.random] = ca.sqrt(errors[system.random] ** 2 + ca.sum2(relative**2))
         results = [ca.densify(self._packed(update.after)), ca.densify(errors)]

@@ -39,7 +39,7 @@ def plan(kernel: Kernel, theta: np.ndarray, run: Run, carry: np.ndarray, toleran
         while done < 1:
             pieces = 1 if unsized else max(1, math.ceil((1 - done) * interval / wanted - 0.1))
             length = (1 - done) / pieces
-            step[1], control[1] = length * interval, pieces > 1
+            step[1], control[1] = length * interval, pieces - 1
             if done or pieces > 1:
                 step[0] = begin + done * interval
                 step[2 : 2 + k] = whole[2 : 2 + k] + whole[2 + k : 2 + 2 * k] * (done * interval)

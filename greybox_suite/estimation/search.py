@@ -69,7 +69,9 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     """Converge fully, on steps short enough that halving them no longer changes the likelihood."""
     likelihood, x = optimum.objective, optimum.x
     problem = likelihood.problem
-    allowed = max(50 * precision, 5e-3 if len(problem.filter.random) else 1e-4)
+    # The same steps give a larger error on more data, so more is allowed there.
+    growth = float(np.clip(np.sqrt(problem.n_obs / 300), 1, 3.5))
+    allowed = max(50 * precision, growth * (5e-3 if len(problem.filter.random) else 1e-4))
     polished = optimum.remaining < precision or precision >= _ROUGH
     for _ in range(8):
         finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value

@@ -11,7 +11,11 @@ from types import SimpleNamespace
 
 # mu_max, K1, K2, the initial states, the diffusion variances and the noise variances
 BIOREACTOR_START = [0.8, 0.05, 0.1, 1, 0.25, 1, 1e-2, 1e-2, 1e-2, 1e-2, 1e-3, 1e-2]
-LOWEST = [1e-3] * 6 + [1e-10] * 3 + [1e-2] * 3  # as multiples of the start
+
+
+def unpacked(z, start):
+    """Squares keep the values positive and let a variance reach zero. The tenth keeps the first step stable."""
+    return start * (1 + z / 10) ** 2
 
 
 def main(path):
@@ -31,7 +35,7 @@ def main(path):
     solver = {"solver": diffrax.Bosh3(), "dt0": h * (1 + 1e-9), "max_steps": 1, "adjoint": diffrax.DirectAdjoint()}
 
     def loss(scaled):
-        p = scaled * start
+        p = unpacked(scaled, start)
 
         def drift(x, u, t):
             mu, dilution = p[0] * x[1] / (p[2] * x[1] ** 2 + x[1] + p[1]), u[0] / x[2]
@@ -62,7 +66,7 @@ def main(path):
         value, gradient = compiled(scaled)
         return float(value), np.asarray(gradient)
 
-    found = minimize(both, np.ones(12), jac=True, method="L-BFGS-B", bounds=[(low, None) for low in LOWEST])
+    found = minimize(both, np.zeros(12), jac=True, method="BFGS", options={"gtol": 1e-2})
     seconds = time.perf_counter() - began
     print(
         json.dumps(

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares, minimize
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from .peer_dynamax import BIOREACTOR_START, LOWEST
+from .peer_dynamax import BIOREACTOR_START, unpacked
 
 
 def filterpy_loglik(data, values):
@@ -46,9 +46,8 @@ def filterpy_loglik(data, values):
 
 def filterpy_fit(data):
     start = np.array(BIOREACTOR_START)
-    bounds = [(low, None) for low in LOWEST]
     return -minimize(
-        lambda scaled: -filterpy_loglik(data, scaled * start), np.ones(12), method="L-BFGS-B", bounds=bounds
+        lambda scaled: -filterpy_loglik(data, unpacked(scaled, start)), np.zeros(12), method="L-BFGS-B"
     ).fun
 
 

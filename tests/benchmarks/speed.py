@@ -1,6 +1,6 @@
 """Speed against other libraries, as ratios from one run. All data is simulated, unless --batch names a file.
 
-python -m tests.benchmarks.speed [--batch BATCH.csv] [--dynamax PYTHON] [--large]
+python -m tests.benchmarks.speed [--batch BATCH.csv] [--dynamax PYTHON] [--filterpy] [--large]
 """
 
 import argparse
@@ -88,7 +88,7 @@ def row(case, measured, target="", same=()):
     print(f"| {case} | {measured} | {target} |", flush=True)
 
 
-def bioreactor(data, folder, dynamax):
+def bioreactor(data, folder, dynamax, filterpy):
     data.to_csv(batch := folder / "batch.csv", index=False)
     BIOREACTOR.save(model := folder / "haldane.toml")
     constant = BIOREACTOR.to_dict() | {"define": {}, "parameters": {"mu": {"start": 0.5, "min": 0}}}
@@ -101,13 +101,14 @@ def bioreactor(data, folder, dynamax):
         f"{cold / unit:.0f} passes the first time, {warm / unit:.0f} again",
         "at most 25",
     )
-    seconds, loglik = timed(lambda: peers.filterpy_fit(data), 1)
-    row(
-        "that against filterpy with L-BFGS-B, from one start",
-        f"{seconds / cold:.0f} times faster",
-        "",
-        (fit.loglik, loglik),
-    )
+    if filterpy:
+        seconds, loglik = timed(lambda: peers.filterpy_fit(data), 1)
+        row(
+            "that against filterpy with L-BFGS-B, from one start",
+            f"{seconds / cold:.0f} times faster",
+            "",
+            (fit.loglik, loglik),
+        )
     if dynamax:
         theirs = json.loads(
             subprocess.run([dynamax, peer_dynamax.__file__, batch], check=True, capture_output=True).stdout
@@ -214,6 +215,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", help="a bioreactor batch with the columns t, F, y1, y2, y3")
     parser.add_argument("--dynamax", metavar="PYTHON", help="an interpreter that has cd-dynamax")
+    parser.add_argument("--filterpy", action="store_true", help="also the filterpy fit, which takes minutes")
     parser.add_argument("--large", action="store_true", help="the large cases in place of the others")
     options = parser.parse_args()
     print("| case | measured | target |\n|---|---|---|")
@@ -222,7 +224,12 @@ def main():
         if options.large:
             large()
             return
-        bioreactor(pd.read_csv(options.batch) if options.batch else batches(0)[0], Path(folder), options.dynamax)
+        bioreactor(
+            pd.read_csv(options.batch) if options.batch else batches(0)[0],
+            Path(folder),
+            options.dynamax,
+            options.filterpy,
+        )
         linear_and_ode()
         scaling()
 
