@@ -1,9 +1,11 @@
 import os
 
-import matplotlib
 import pytest
 
-matplotlib.use("Agg")
+# One thread for each test process: the matrices are small, and the processes already fill the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -81,7 +81,9 @@ def demo(
 @app.command()
 def init(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file, or a run's folder.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for model.toml.")] = Path(),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for model.toml, or a name ending .toml.")] = Path(),
+    as_json: Json = False,
+    seed: Seed = 0,
 ) -> None:
     """Write a commented model file from the data's columns, to edit.
 
@@ -89,8 +91,9 @@ def init(
     """
     from .template import write_template
 
-    path = write_template(data, out)
-    print(f"Wrote {path}. Put your equations in it, then run: greybox check {path} {data} --out check")
+    path = out if out.suffix == ".toml" else out / "model.toml"
+    print(write_template(data, path, as_json))
+    print(f"Wrote {path}. Put your equations in it, then: greybox check {path} {data} --out check", file=sys.stderr)
 
 
 @app.command()

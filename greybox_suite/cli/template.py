@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._display import FORMAT
 from ..data import clock
 from ..data.numbers import looks_numeric, numbers
 from ..data.sources import read_sources
@@ -152,9 +153,10 @@ def _static(output: str, inputs: list[str], names: dict[str, str], columns: dict
     return lines + [f"{_quoted('slope_' + names[header])} = 0" for header in inputs]
 
 
-def write_template(data: Path, folder: Path) -> Path:
-    path = folder / "model.toml"
-    if path.exists():
+def write_template(data: Path, path: Path, as_json: bool) -> str:
+    """Write the file, and return what to print."""
+    if path.exists() and path.stat().st_size:
         raise GreyboxError(f"{path} exists already, and would be lost. Move it, or give another --out.")
-    write_all(folder, {path.name: template(data)})
-    return path
+    path.unlink(missing_ok=True)
+    write_all(path.parent, {path.name: (text := template(data))})
+    return json.dumps({"format": FORMAT, "kind": "init", "path": str(path), "model": text}) if as_json else text
