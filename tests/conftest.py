@@ -7,7 +7,6 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
 
-
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
     """The tests neither read nor fill the user's cache of compiled kernels."""

@@ -122,7 +122,7 @@ def test_every_figure_takes_and_returns_axes(results):
     ],
 )
 def test_typesetting_keeps_the_brackets_that_matter(text, shown):
-    assert "".join(ElementTree.fromstring(typeset(parse(text, ""))).itertext()) == shown
+    assert "".join(ElementTree.fromstring(f"<math>{''.join(typeset(parse(text, '')))}</math>").itertext()) == shown
 
 
 def test_files_of_format_1_still_open():

@@ -173,9 +173,16 @@ class CycleResult(Summarised):
     def conclusion(self) -> str:
         """The answer in a sentence or two."""
         criteria, changed = self.iterations[-1].verdict.criteria, in_words(change.target for change in self.changes)
+        last = self.iterations[-1].verdict
+        if self.verdict == "unfalsified" and not criteria.tolerance and last.residuals.tests.empty:
+            return (
+                "The model is unfalsified, but that means little: this data does not allow its residuals to be tested."
+            )
         if self.verdict == "unfalsified":
             lead = f"With {changed} changed, the model is" if self.changes else "The model holds as it is: it is"
-            return f"{lead} unfalsified by {criteria}."
+            return f"{lead} unfalsified by {criteria}." + " Its fit did not converge, however." * (
+                not self.fit.converged
+            )
         lead = (
             f"Changing {changed} improved the model, but it is still falsified"
             if self.changes

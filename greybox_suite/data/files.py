@@ -156,7 +156,7 @@ def _header_names(fields: list[str], width: int) -> list[str]:
     return [re.sub(r"^#\s*(?=\S)", "", fields[0]), *fields[1:]]
 
 
-def _find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, bool, bool, int], int]:
+def _find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
     """How convincing the likeliest header is, and its position among the rows."""
     names = {folded(name) for name in wanted}
     is_data = [
@@ -165,14 +165,16 @@ def _find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, b
     ]
     widths = Counter(len(fields) for (_, fields), data in zip(rows, is_data, strict=True) if data)
     width = max(widths, key=widths.__getitem__, default=0)
-    best = ((0, False, False, 0), 0)
+    best: tuple[tuple[int, ...], int] = ((0,), 0)
     for position, (_, fields) in enumerate(rows):
         header = _header_names(fields, width)
         if is_data[position] and all(_is_value(field) for field in fields if field):
             continue
         matches = len(names & {key(name) for name in header for key in (folded, without_unit)})
         leads_data = any(is_data[position + 1 : position + 6])
-        score = (matches, leads_data, len(header) == width, sum(bool(n) and not _is_value(n) for n in header))
+        below = is_data[position + 4 :] or is_data[position + 1 :]  # past any rows of units
+        named = sum(bool(name) and not _is_value(name) for name in header)
+        score = (matches, leads_data, sum(below) >= 0.8 * len(below), named > 1, len(header) == width, named)
         if score > best[0]:
             best = (score, position)
     return best

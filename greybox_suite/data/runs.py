@@ -96,7 +96,7 @@ def _bind(source: Source, equations: Equations, layout: tuple[Any, ...], measure
     timed = equations.states or equations.uses_time
     if len(tables) > 1 and not timed:
         raise DataError(f"{source.place}: a static model has no time on which to join a folder's files.")
-    time = _time(tables, equations, values) if timed else np.arange(len(rows), dtype=float)
+    time = _time(tables, equations, values, len(source.tables) > 1) if timed else np.arange(len(rows), dtype=float)
     driving, measurements = np.hsplit(values, [len(inputs)])
     run = Run(source, layout, time, driving, measurements, rows, np.isnan(driving)).take(~np.isnan(time))
     run = _on_timeline(run, equations, len(tables) > 1) if equations.states else _complete_rows(run)
@@ -122,12 +122,12 @@ def _column(table: Table, entry: Input) -> np.ndarray:
     return np.where(texts == "", np.nan, (texts == entry.equals).astype(float))
 
 
-def _time(tables: list[Table], equations: Equations, values: np.ndarray) -> np.ndarray:
+def _time(tables: list[Table], equations: Equations, values: np.ndarray, in_folder: bool) -> np.ndarray:
     """The time of every row of these tables, in the model's unit."""
     named = [next((i for i in map(table.find, equations.time) if i is not None), None) for table in tables]
     dated = [next((i for i in table.cells if clock.has_dates(table, i)), None) for table in tables]
     clocks = [column is not None and clock.is_clock(t, column) for t, column in zip(tables, named, strict=True)]
-    if len(tables) > 1 and (None in named or any(clocks)) and None not in dated:
+    if in_folder and (None in named or any(clocks)) and None not in dated:
         named = [own if is_clock else date for own, date, is_clock in zip(named, dated, clocks, strict=True)]
         clocks = [True] * len(tables)
     for table, column in zip(tables, named, strict=True):

@@ -75,7 +75,9 @@ def analyse_residuals(fit: Fit, holdout: Data | None = None) -> ResidualAnalysis
             if rows and own is not fit:
                 rows.append(("size", "", *_size(fit, residuals, position)))
             elif not rows:
-                warnings.append(f"{output} has fewer than {FEWEST} values in the {runs} runs, too few to test.")
+                warnings.append(
+                    f"{output} was not tested in the {runs} runs: it has under {FEWEST} values, or no noise."
+                )
             tests += [(runs, test, output, *rest) for test, *rest in rows]
     return ResidualAnalysis(fit, new, tuple(tests), tuple(errors), loglik, tuple(warnings))
 

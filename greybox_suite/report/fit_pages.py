@@ -162,7 +162,7 @@ def completion_page(result: Completion) -> Page:
     page.answer(
         lead,
         [
-            ("Relations", "; ".join(result.equations())),
+            *(("Relation", line) for line in result.equations()),
             ("How much", " ".join(result.findings())),
             ("What to do next", advice),
         ],

@@ -19,6 +19,7 @@ _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 class _Piece(NamedTuple):
     markup: str
     binding: int
+    addends: tuple[str, ...] = ()  # of a sum, so that a long one can break between them
 
 
 def name(text: str) -> str:
@@ -52,7 +53,8 @@ def _applied(function: str, parts: list[_Piece]) -> tuple[str, int]:
     return name(function) + _bracketed(_Piece("<mo>,</mo>".join(part.markup for part in parts), _SUM), _ATOM), _ATOM
 
 
-def typeset(expression: Expression) -> str:
+def typeset(expression: Expression) -> list[str]:
+    """The markup of each term of the outermost sum."""
     stack: list[_Piece] = []
     for kind, value, count in expression.operations:
         if kind != "apply":
@@ -65,8 +67,9 @@ def typeset(expression: Expression) -> str:
             stack[-count:] = [_Piece(f"<mrow><mo>−</mo><mrow>{_applied(value, parts)[0]}</mrow></mrow>", _SIGNED)]
             continue
         markup, binding = _applied(value, parts)
-        stack[-count:] = [_Piece(f"<mrow>{markup}</mrow>", binding)]
-    return stack[0].markup
+        addends = (*(parts[0].addends or [parts[0].markup]), markup.removeprefix(parts[0].markup))
+        stack[-count:] = [_Piece(f"<mrow>{markup}</mrow>", binding, addends if value in ("+", "-") else ())]
+    return list(stack[0].addends or [stack[0].markup])
 
 
 def equation(left: str, right: Expression, derivative: bool = False) -> str:
@@ -76,4 +79,6 @@ def equation(left: str, right: Expression, derivative: bool = False) -> str:
         if derivative
         else name(left)
     )
-    return f'<math displaystyle="true">{lead}<mo>=</mo>{typeset(right)}</math>'
+    first, *others = typeset(right)
+    parts = [f"{lead}<mo>=</mo>{first}", *(f"<mtext></mtext>{part}" for part in others)]
+    return "<wbr>".join(f'<math displaystyle="true">{part}</math>' for part in parts)

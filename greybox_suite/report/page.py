@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._display import cell
+from ..model.expression import parse
 from ..model.model import Model
 from . import mathml
 
@@ -94,7 +95,9 @@ class Page:
 def _lines(model: Model) -> list[str]:
     equations = model._equations
     lines = [mathml.equation(state, drift, derivative=True) for state, drift in equations.drift.items()]
-    return lines + [mathml.equation(*pair) for pair in (*equations.define.items(), *equations.observe.items())]
+    constants = [(name, parse(value, name)) for name, value in equations.constants.items()]
+    named = (*equations.define.items(), *equations.observe.items(), *constants)
+    return lines + [mathml.equation(*pair) for pair in named]
 
 
 def _image(drawing: Drawing) -> dict[str, str]:

@@ -28,7 +28,7 @@ from ..model.edits import fresh_name
 
 Result = Fit | CycleResult | Validation | Completion | Comparison | Preview
 
-_MARK = "# Written by greybox. The starting values are the estimates.\n"
+_MARK = "# Written by greybox"
 _LIBRARIES = ("casadi", "numpy", "scipy", "pandas", "statsmodels", "pygam", "filterpy")
 
 
@@ -95,7 +95,11 @@ def save(result: Result, folder: str | os.PathLike[str], options: Mapping[str, A
         )
     content = document(result, options or {})
     contents = {"report.html": _html(result, content["provenance"]), "result.json": to_json(content)}
-    write_all(Path(folder), contents | ({"model.toml": _MARK + content["model"]} if content["model"] else {}))
+    write_all(
+        Path(folder),
+        contents
+        | ({"model.toml": f"{_MARK}, which may write it again.\n{content['model']}"} if content["model"] else {}),
+    )
     return Path(folder) / "report.html"
 
 
@@ -128,7 +132,7 @@ def write_all(folder: Path, contents: Mapping[str, str]) -> None:
                     os.fsync(file.fileno())
             with _uninterrupted():
                 own = folder / "model.toml"
-                if own.name in contents and own.exists() and not own.read_bytes().startswith(_MARK.strip().encode()):
+                if own.name in contents and own.exists() and not own.read_bytes().startswith(_MARK.encode()):
                     own.rename(
                         folder / fresh_name("model.toml.original", os.listdir(folder))
                     )  # a person wrote that one
