@@ -12,8 +12,9 @@ from ..estimation.search import FINE
 from .acceptance import Judge, one_way
 from .criteria import Verdict, falsify
 from .record import Iteration
+from .revisiting import revisit
 from .rivals import rivals
-from .search import Search, Settings, revisit
+from .search import Search, Settings
 
 _MOST_JUDGED = 12
 
@@ -40,20 +41,21 @@ class Round:
         search.choose_pairs(self.verdict, suspect)
         search.candidates += offered()
         search.begin()
-        if self._looks_complete():
+        if any(map(self._looks_complete, self._ranked()[:1])):
             self.decide(tries)
         if self.outcome is None or self.outcome.verdict.falsified:
             if suspect is None:
                 search.add_states(self.verdict.diffusion.deficient_states or search.fit.model.states[:3])
             search.widen([suspect] if suspect else self.verdict.diffusion.suspects)
+            if not any(map(self._looks_complete, self._ranked()[:1])):
+                search.look_ahead()
             self.decide(tries)
         for target in [suspect] if suspect else self.verdict.diffusion.suspects[: not search.trackings]:
             search.tracking(target)
 
-    def _looks_complete(self) -> bool:
-        """Whether the best candidate is worth the full tests now, before the wider search."""
-        best = next(iter(self._ranked()), None)
-        if best is None or any(own.fit.loglik > best.fit.loglik + 5 for own in self.search.trackings):
+    def _looks_complete(self, best: Candidate) -> bool:
+        """Whether a candidate may be the whole cure. It is a quick look, before the full tests."""
+        if any(own.fit.loglik > best.fit.loglik + 5 for own in self.search.trackings):
             return False
         return bool(best.fit._solution.optimum.objective.autocorrelation(best.fit._x) < 3 / best.fit.n_obs**0.5)
 
@@ -69,7 +71,8 @@ class Round:
             if self.objections[candidate] and not force:
                 continue
             doubt = None if force else judge.doubt_of_a_partial_cure(candidate)
-            outcome = None if doubt and partial else self._follow_through(candidate)
+            hopeless = doubt and (partial or not self._looks_complete(candidate))
+            outcome = None if hopeless else self._follow_through(candidate)
             if outcome and not (doubt and outcome.verdict._misspecified):
                 self.outcome = outcome
                 return
@@ -101,7 +104,12 @@ class Round:
                 "with time would "
                 "look the same. A run in which it turns back, or starts elsewhere, would tell them apart."
             )
-        if chosen._term and chosen._term.curve:
+        if any(
+            term.curve
+            for relation in final._relations.values()
+            for term in relation.terms
+            if relation.target == chosen.target
+        ):
             notes.append("No law in the library comes close to the free curve, so the curve itself was kept.")
         return Outcome(chosen, replace(final, fit=fit), falsify(fit, settings.holdout, settings.criteria), notes)
 

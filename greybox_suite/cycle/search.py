@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from .._display import Progress, in_words
 from .._parallel import each
@@ -13,11 +14,12 @@ from ..discovery.candidates import Candidate, attempt, variables_of
 from ..discovery.laws import Law
 from ..discovery.missing_states import missing_states
 from ..discovery.proposing import Proposer
-from ..discovery.relations import Relation, Slot, Term, written_in
+from ..discovery.relations import Relation, Slot, Term
 from ..errors import GreyboxError
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..inversion.screening import screen
+from ..model.extensions import with_tracked
 from .criteria import Criteria, Verdict
 
 _FIRST_PAIRS, _WIDER_PAIRS = 3, 5
@@ -160,6 +162,31 @@ class Search:
         for curve in leaders.values():
             self._from_tracking(curve, 4, in_two=True)
 
+    def look_ahead(self) -> None:
+        """Two factors at once. Alone, a variable that merely moves with both can beat either of the true ones."""
+        tracked = max((own for own in self.trackings if own.confirmed), key=lambda own: own.fit.loglik, default=None)
+        if tracked is None or tracked.target in self.relations:
+            return
+        # In the tracked fit the rest of the fault is absorbed, so a true variable stands out.
+        model, target = self.fit.model, tracked.target
+        drifting, _ = with_tracked(model, target, tracked.diffusion, shifted=True)
+        if (absorbing := attempt(self.fit, drifting, [tracked.fit.estimates])) is None:
+            return
+        clearest = screen(absorbing, terms=[target], variables=[*model.states, *model.inputs]).table
+        names = list(clearest.query("significant")["variable"][:1])
+        self._explore_pairs([(target, name) for name in names])
+        firsts = [c for c in self.curves if c.target == target and c._slot and not c._slot.rest.terms]
+        pairs = []
+        for first in (curve for curve in firsts if curve.variables == tuple(names)):
+            proposer, _ = self.proposer.beside(first)
+            seconds = [other._slot.variable for other in firsts if other is not first and other._slot][:3]
+            self.progress(f"fitting {target} in {names[0]}, times a curve in a second variable")
+            slots = [Slot(first._relations[target], second) for second in seconds]
+            pairs += filter(None, each(partial(proposer.curve, tracking=tracked), slots))
+        for best in sorted(pairs, key=lambda pair: pair.score)[:1]:
+            if best.fit.loglik > tracked.fit.loglik:
+                self.candidates += [best, *self.proposer.from_curve(best, _LAWS, best.score)]
+
     def add_states(self, deficient: Sequence[str]) -> None:
         self.progress("trying a missing state")
         self.candidates += missing_states(self.fit, self.proposer.path, self.relations, list(deficient))
@@ -180,59 +207,3 @@ class Search:
             self.progress(f"trying laws for {curve.target} in two variables")
         done = {(c._slot.key, c._term.law, c._term.arguments) for c in self.candidates if c._slot and c._term}
         self.candidates += self.proposer.from_tracking(slot, tracked, choices, count, done)
-
-
-def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
-    """Earlier laws were chosen while the new one was missing, so each is dropped or chosen again."""
-    notes = []
-    earlier = [
-        (r.target, term.arguments)
-        for r in best._relations.values()
-        for term in r.terms
-        if term is not best._term and (term.law or term.curve)
-    ]
-    for target, arguments in earlier:
-        relation = best._relations.get(target)
-        position = (
-            next((i for i, term in enumerate(relation.terms) if term.arguments == arguments), None)
-            if relation
-            else None
-        )
-        if relation is None or position is None:
-            continue
-        settings.progress(f"looking again at {target} in {arguments[0]}")
-        rest, was = relation.less(position), relation.terms[position].title
-        search = Search(best.fit, best._relations, settings)
-        if (dropped := _without_term(best, rest, search)) and dropped.score < best.score:
-            best = dropped
-            notes.append(f"The {was} law of {target} in {arguments[0]} no longer earned its place, and was dropped.")
-            continue
-        # A law in two variables may only have stood in for what the new term now explains.
-        singly = arguments[0].split("/") if len(arguments) == 1 else arguments
-        search.explore([Slot(rest, variable.removeprefix("-"), position) for variable in singly])
-        better = min(search.candidates, key=lambda candidate: candidate.score, default=best)
-        if better.score < best.score - 1 and better._term and not better.flaw:
-            best = better
-            if (better._term.title, better._term.arguments) != (was, arguments):
-                notes.append(
-                    f"With this change, {better._term.title} in {better._term.arguments[0]} suits {target} "
-                    f"better than {was} in {in_words(arguments)}."
-                )
-    return best, notes
-
-
-def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate | None:
-    path, target = search.proposer.path, rest.target
-    if rest.terms and any(term.law for term in rest.terms):
-        # What is left may have handed its scale or intercept to the term that goes, so it is matched afresh.
-        last = rest.terms[-1]
-        slot = Slot(rest.less(len(rest.terms) - 1), last.arguments[0])
-        if last.law:
-            matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
-            return next(iter(search.proposer.from_matches(slot, matches)), None)
-    model, left = written_in(best.fit.model, rest, {})
-    fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
-    relations = {
-        name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define
-    }
-    return replace(best, fit=fit, _relations=relations, _term=None, _slot=None) if fit else None

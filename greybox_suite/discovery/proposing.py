@@ -42,8 +42,8 @@ class Proposer:
         weights = np.sqrt(precision_weights(path.state_sd[tracking.state])) if tracking else np.ones(len(path.time))
         values, rest = path[slot.rest.target], slot.rest
         if rest.terms and rest.operator == "*":
-            return Evidence(path, weights * path[rest.text], weights * values)
-        return Evidence(path, weights, weights * (values - (path[rest.text] if rest.terms else 0)))
+            return Evidence(path, weights * self.path[rest.text], weights * values)
+        return Evidence(path, weights, weights * (values - (self.path[rest.text] if rest.terms else 0)))
 
     def _candidate(self, slot: Slot, term: Term, starts: Mapping[str, float]) -> Candidate | None:
         target = slot.rest.target
@@ -170,7 +170,9 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory) -> tuple[Evidence, f
     variable, term, rest = slot.variable, curve._term, slot.rest
     knots = np.array(path.knots(variable, _FINE_KNOTS))
     factor = rest.text if rest.terms and rest.operator == "*" else "1"
-    found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen=term.scaling)
+    # Another factor that could still change its size would leave the law's own size open.
+    frozen = [name for own in (term, *(rest.terms if factor != "1" else ())) for name in own.scaling]
+    found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen)
     slopes = without(found.others, found.columns[variable]) @ np.linalg.inv(found.curves[variable].basis(knots))
     orthogonal, weights = np.linalg.qr(slopes)
     residuals = orthogonal.T @ without(found.others, found.residuals)

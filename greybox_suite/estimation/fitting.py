@@ -15,7 +15,7 @@ from .result import Fit
 from .search import FINE, bounds_of, search, solve
 from .starts import Starts, initial_states
 
-QUICK = 1e-3  # a precision in log-likelihood that is enough to compare models
+QUICK = 4e-3  # a precision in log-likelihood that is enough to compare models
 
 
 def fit(

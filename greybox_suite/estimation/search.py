@@ -19,6 +19,7 @@ from .starts import Starts
 
 FEWEST_STARTS, MOST_STARTS = 4, 12
 SAME_OPTIMUM = 0.1  # in log-likelihood
+_RANKING = 0.01  # the gain left untaken by a search with few iterations, which only ranks a candidate
 _EQUAL = 0.02
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
 
@@ -61,7 +62,9 @@ def descend(
                 arrived.append(optimum)
         return bool(arrived)
 
-    end = minimise(likelihood, x, bounds, _ROUGH, iterations or _iterations(problem), beside_known)
+    end = minimise(
+        likelihood, x, bounds, _RANKING if iterations else _ROUGH, iterations or _iterations(problem), beside_known
+    )
     return arrived[0] if arrived else end
 
 

@@ -36,18 +36,18 @@ def keep_initial(model: Model, keys: dict[str, Any], old: str, new: str) -> None
             keys.setdefault("initial", {})[state] = written
 
 
-def with_tracked(model: Model, target: str, diffusion: float) -> tuple[Model, str]:
+def with_tracked(model: Model, target: str, diffusion: float, shifted: bool = False) -> tuple[Model, str]:
     """The fitted model with `target` free to wander, and the name of the state that carries it.
 
     A plain number becomes a state without drift. A function of states or inputs becomes that function
     plus such a state. Its rate of change is then the chain rule of Kristensen's eq. 6, and it also follows
-    the jumps of a held input, where eq. 6 would need an impulse.
+    the jumps of a held input, where eq. 6 would need an impulse. `shifted` asks for that form always.
     """
     require_target(model, target)
     equations = model._equations
     section = equations.names[target].strip("[]")
     entry, keys = model.to_dict()[section][target], without(model, [target])
-    if target in equations.define or target in equations.reach(equations.initial_expressions()):
+    if shifted or target in equations.define or target in equations.reach(equations.initial_expressions()):
         state, base = (fresh_name(f"{target}_{suffix}", equations.names) for suffix in ("shift", "base"))
         keys[section][base] = entry
         keys["define"][target] = f"{base} + {state}"

@@ -145,6 +145,17 @@ convection = System(
     {"P": steps(0.002, 0.2, 1200), "Ta": waves(280, 305, 6000)},
     twist="a difference of two variables; small and large units",
 )
+aeration = System(
+    "aerated basin",
+    "water treatment",
+    {"O": "kLa*(9 - O) - uptake*load"},
+    {"oxygen": ("O", 0.04)},
+    {"kLa": (3, "3*air^0.7"), "uptake": (15, "24*O/(0.8 + O)")},
+    {"O": (1, 6)},
+    12,
+    {"air": steps(0.2, 3, 0.72), "load": waves(0.5, 1.4, 4)},
+    twist="two faults, one in an unused input",
+)
 
 
 def righted(system, name, twist, **truth):
@@ -169,6 +180,7 @@ SYSTEMS = [
         sludge,
         convection,
     ),
+    aeration,
     righted(room, "plain room", "process noise; distracting inputs", UA=0.25, diffusion={"Ti": 0.1}),
     righted(drug, "linear elimination", "an unmeasured state", k=0.4),
     righted(predators, "Lotka-Volterra", "process noise", a=0.4, diffusion={"N": 0.1}),

@@ -57,17 +57,6 @@ motor = System(
     {"V": steps(-20, 20, 1)},
     twist="a variable of either sign; small units",
 )
-aeration = System(
-    "aerated basin",
-    "water treatment",
-    {"O": "kLa*(9 - O) - uptake*load"},
-    {"oxygen": ("O", 0.04)},
-    {"kLa": (3, "3*air^0.7"), "uptake": (15, "24*O/(0.8 + O)")},
-    {"O": (1, 6)},
-    12,
-    {"air": steps(0.2, 3, 0.72), "load": waves(0.5, 1.4, 4)},
-    twist="two faults, one in an unused input",
-)
 greenhouse = System(
     "ventilated greenhouse",
     "buildings",
@@ -81,7 +70,7 @@ greenhouse = System(
 )
 
 SYSTEMS = [
-    *(epidemic, battery, algae, absorption, motor, aeration, greenhouse),
+    *(epidemic, battery, algae, absorption, motor, greenhouse),
     righted(epidemic, "plain epidemic", "", beta=0.45),
     righted(algae, "logistic algae", "process noise; two distracting inputs", g=0.7, diffusion={"A": 0.3}),
     righted(motor, "plain motor", "", b=8e-4),

@@ -1,0 +1,66 @@
+"""A second look at a model's laws. Each was chosen while the later ones were missing."""
+
+from dataclasses import replace
+
+from .._display import in_words
+from ..discovery.candidates import Candidate, attempt
+from ..discovery.relations import Relation, Slot, Term, written_in
+from .search import Search, Settings
+
+_PASSES = 3
+
+
+def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
+    """Drop or choose again every law but the one settled last, for as long as that changes any."""
+    notes: list[str] = []
+    for _ in range(_PASSES):
+        said = len(notes)
+        places = [
+            (relation.target, term.arguments)
+            for relation in best._relations.values()
+            for term in relation.terms
+            if term is not best._term and (term.law or term.curve)
+        ]
+        for target, arguments in places:
+            terms = best._relations[target].terms if target in best._relations else ()
+            for term in [term for term in terms if term.arguments == arguments][:1]:
+                best = _again(best, best._relations[target], term, settings, notes)
+        if len(notes) == said:
+            break
+    return best, notes
+
+
+def _again(best: Candidate, relation: Relation, term: Term, settings: Settings, notes: list[str]) -> Candidate:
+    target, position = relation.target, relation.terms.index(term)
+    was, rest = f"{term.title} in {in_words(term.arguments)}", relation.less(position)
+    settings.progress(f"looking again at {target}: {was}")
+    search = Search(best.fit, best._relations, settings)
+    if (dropped := _without_term(best, rest, search)) and dropped.score < best.score:
+        notes.append(f"The part of {target} that was {was} no longer earned its place, and was dropped.")
+        return dropped
+    # A law in two variables may only have stood in for what another term now explains.
+    singly = term.arguments[0].split("/") if len(term.arguments) == 1 else term.arguments
+    search.explore([Slot(rest, variable.removeprefix("-"), position) for variable in singly])
+    better = min(search.candidates, key=lambda candidate: candidate.score, default=best)
+    if better.score > best.score - 1 or better._term is None or better.flaw:
+        return best
+    if (now := f"{better._term.title} in {in_words(better._term.arguments)}") != was:
+        notes.append(f"After this, {now} suits {target} better than {was}.")
+    return better
+
+
+def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate | None:
+    path, target = search.proposer.path, rest.target
+    if rest.terms and any(term.law for term in rest.terms):
+        # What is left may have handed its scale or intercept to the term that goes, so it is matched afresh.
+        last = rest.terms[-1]
+        slot = Slot(rest.less(len(rest.terms) - 1), last.arguments[0])
+        if last.law:
+            matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
+            return next(iter(search.proposer.from_matches(slot, matches)), None)
+    model, left = written_in(best.fit.model, rest, {})
+    fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
+    relations = {
+        name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define
+    }
+    return replace(best, fit=fit, _relations=relations, _term=None, _slot=None) if fit else None
