@@ -66,7 +66,7 @@ class Optimum(Generic[ObjectiveType]):
         return self.remaining < 1e-3
 
 
-def _bounded_step(curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def bounded_step(curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The minimum of a quadratic in a box around zero, by an active set."""
     step = np.zeros_like(gradient)
     held = ((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0))
@@ -115,7 +115,7 @@ class _Neighbourhood:
         self.trusted = (np.maximum(low, -reach), np.minimum(high, reach))
 
     def _step(self, damping: float, box: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
-        step = _bounded_step(self.curvature + (damping + _RIDGE) * np.eye(len(self.x)), self.gradient, *box)
+        step = bounded_step(self.curvature + (damping + _RIDGE) * np.eye(len(self.x)), self.gradient, *box)
         return step, float(-step @ (self.gradient + self.curvature @ step / 2))
 
     def remaining(self) -> float:

@@ -33,6 +33,7 @@ class Subject:
     pooled: bool  # whether all residuals are in one unit
     warnings: list[str]
     scales: dict[str, float]
+    has_process_noise = False
     runs: tuple[Run, ...] = ()
     model: Model | None = None
 
@@ -95,7 +96,7 @@ class ModelSubject(Subject):
         self.kinds = np.array(equations.outputs)[np.concatenate([outputs for _, outputs in places])]
         self.rows = np.concatenate([run.rows[rows] for run, (rows, _) in zip(runs, places, strict=True)])
         self.pooled = len(set(equations.noise.values())) == 1
-        self.scales = {}
+        self.scales, self.has_process_noise = {}, bool(len(problem.filter.random))
 
     def _scaled(self, model: Model) -> Model:
         """Noise levels that are all given count as weights, as an F test does not need their size."""

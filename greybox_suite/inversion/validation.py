@@ -1,6 +1,5 @@
 """Can the operating conditions improve the model? Whiten's test, by inversion."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from ..estimation.result import OUTLIER
 from ..model.model import Model, ModelLike
 from .conditions import collinear
 from .design import Design, Entries, Estimate
+from .f_test import f_ratio
 from .function import FunctionModel
 from .permutation import permutation_test
 from .setting_up import design_for, first_coefficients, without_conditions
@@ -62,7 +62,7 @@ class Validation(Summarised):
     probability: float
     probability_permuted: float | None
     f: float
-    df: tuple[int, int]
+    df: tuple[int, float]
     rms_before: float
     rms_after: float
     conclusion: str
@@ -173,14 +173,12 @@ def validate(
     require_room(before, design.available)
     progress("fitting with the conditions")
     after = design.best([before.a, *[first] * bool(start)], design.available)
-    n, df = len(after.jacobian), after.df
     q = after.rank(after.free) - after.rank(before.free)
     if q < 1:
         raise DataError(
             "The conditions add nothing that the model could use: no parameter is left that may depend on them."
         )
-    # For least squares this is the partial F ratio exactly.
-    f = math.expm1(min(2 * max(before.at.value - after.at.value, 0) / n, 700)) * df / q
+    f, df = f_ratio(before, after, q)
     probability = float(special.fdtrc(q, df, f))
     warnings = [*design.subject.warnings, *collinear(design.terms, design.subject.labels), *after.cautions()]
     if not before.converged:
