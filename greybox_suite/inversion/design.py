@@ -118,16 +118,24 @@ class Design:
         return self.constant & ((own.lower[self._places] >= 0) | (own.upper[self._places] <= 0))
 
     def solve(
-        self, a: np.ndarray, free: np.ndarray, near: "Estimate | None" = None, ridge: np.ndarray | None = None
+        self,
+        a: np.ndarray,
+        free: np.ndarray,
+        near: "Estimate | None" = None,
+        ridge: np.ndarray | None = None,
+        quick: bool = False,
     ) -> "Estimate":
-        """Whiten's iteration from `a`: linearise, regress with damping, and go round again."""
+        """Whiten's iteration from `a`: linearise, regress with damping, and go round again.
+
+        A `quick` one is only good enough to judge a move.
+        """
         bounds = self.bounds(a, free)
         a = np.clip(a, bounds.lower, bounds.upper)
         x = self.parameters(a)
         objective: Innovated | None = near.objective.adapted(x) if near else self.subject.objective(x)
         while objective:
             mapped = _Mapped(objective, self, np.zeros(len(a)) if ridge is None else ridge)
-            end = minimise(mapped, a, bounds, 1e-8, 300)
+            end = minimise(mapped, a, bounds, *((5e-3, 12) if quick else (1e-8, 300)))
             a, objective = end.x, self.subject.finer(end.objective.inner, self.parameters(end.x))
         inside = (a > bounds.lower) & (a < bounds.upper)
         return Estimate(self, a, free, inside, end.objective.inner, end.at, end.converged)

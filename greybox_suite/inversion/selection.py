@@ -70,7 +70,7 @@ class Selector:
     def _refit(self, current: Estimate, free: np.ndarray, a: np.ndarray) -> Estimate | None:
         for start in (a, np.where(current.free & ~free, 0, current.a)):
             try:
-                return self.design.solve(start, free, current)
+                return self.design.solve(start, free, current, quick=True)
             except NumericalError:
                 continue
         return None
@@ -81,10 +81,11 @@ class Selector:
             score = self._score(current)
             moves = sorted((move for move in self._moves(current) if move[0] < score + 1), key=lambda move: move[0])
             tried = (self._refit(current, free, a) for _, free, a in moves[:_SHORTLIST])
-            better = next((end for end in tried if end and self._score(end) < score - 1e-4), None)
+            better = next((end for end in tried if end and self._score(end) < score - 0.02), None)
             if better is None:
                 return current
             current = better
 
     def select(self, *starts: Estimate) -> Estimate:
-        return min(map(self.descend, starts), key=self._score)
+        best = min(map(self.descend, starts), key=self._score)
+        return self.design.solve(best.a, best.free, best)
