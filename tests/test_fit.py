@@ -186,6 +186,11 @@ def test_the_limit_on_integration_steps():
         gb.simulate(model, pd.DataFrame({"t": [0, 100]}))
 
 
+def test_a_saved_noise_level_of_zero_can_start_an_ode():
+    fit = gb.fit(DECAY.with_starts({"sd_y": 0}), decay_data())
+    assert fit.loglik == pytest.approx(gb.fit(DECAY, decay_data()).loglik) and fit.warnings == ()
+
+
 def test_noise_free_data_is_fitted_and_remarked_on():
     fit = gb.fit(DECAY, decay_data(sd=0))
     assert fit.estimates["k"] == pytest.approx(0.5, rel=1e-8) and "free of noise" in " ".join(fit.warnings)

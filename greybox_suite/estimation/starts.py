@@ -67,7 +67,9 @@ class Starts:
         self.noise_level = problem.vector(self._noise_levels(), x)
         self.diffusion_level = problem.vector(self._diffusion_levels(np.nan_to_num(x)), x)
         found = np.where(self.diffusions, self._scaled(self.diffusion_level, 0.3), self.noise_level)
-        self.first = np.clip(np.where(np.isnan(x), found, x), problem.lower, problem.upper)
+        # A saved noise level of zero cannot start a model that has no other randomness.
+        unusable = np.isnan(x) | (self.noises & (x == 0) & (not len(problem.filter.random)))
+        self.first = np.clip(np.where(unusable, found, x), problem.lower, problem.upper)
         require_starts(problem, self.first, np.ones_like(self.physical))
 
     def _scaled(self, x: np.ndarray, factor: float) -> np.ndarray:
