@@ -171,7 +171,9 @@ def test_a_failed_or_interrupted_run_leaves_earlier_results_whole(greybox, tmp_p
     assert contents(tmp_path / "o") == before
 
 
-def test_an_interrupt_during_the_swap_waits_for_all_three_files(tmp_path, monkeypatch):
+def test_an_interrupt_during_the_swap_waits_for_all_three_files(tmp_path, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     replace = os.replace
     monkeypatch.setattr(os, "replace", lambda *paths: (signal.raise_signal(signal.SIGINT), replace(*paths)))
     with pytest.raises(KeyboardInterrupt):
