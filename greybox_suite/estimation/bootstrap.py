@@ -79,10 +79,7 @@ class _Resampler:
     def _refit(self, chosen: list[int], runs: list[Run]) -> np.ndarray | str:
         original, x = self.problem, self.information.x
         problem = Problem(original.model, runs, robust=original.robust)
-        if (
-            problem.n_obs < sum(run.present.sum() for run in map(original.runs.__getitem__, chosen))
-            and self.resample != "pairs"
-        ):
+        if self.resample == "innovations" and problem.n_obs < original.n_obs:
             return _FAILED  # the regenerated run blew up
         source = np.empty(len(problem.names), dtype=int)
         source[problem.index] = original.index[chosen]

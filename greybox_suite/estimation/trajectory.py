@@ -22,12 +22,11 @@ class Trajectory:
     functions: dict[str, Any]
 
     @classmethod
-    def of(cls, fit: Fit, smoothed: bool = True) -> "Trajectory":
+    def of(cls, fit: Fit) -> "Trajectory":
         problem, equations = fit._problem, fit._problem.equations
-        estimate = states.smoothed if smoothed else states.filtered
         means, sds, defined = [], [], []
         for theta, grid in fit._each_run():
-            mean, sd = estimate(problem.filter, theta, grid)
+            mean, sd = states.smoothed(problem.filter, theta, grid)
             means.append(mean)
             sds.append(sd)
             defined.append(problem.filter.terms(theta, grid.run.time, grid.run.inputs, mean)["defined"])
