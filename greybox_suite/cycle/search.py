@@ -176,7 +176,7 @@ class Search:
         names = list(clearest.query("significant")["variable"][:1])
         self._explore_pairs([(target, name) for name in names])
         firsts = [c for c in self.curves if c.target == target and c._slot and not c._slot.rest.terms]
-        pairs = []
+        pairs: list[Candidate] = []
         for first in (curve for curve in firsts if curve.variables == tuple(names)):
             proposer, _ = self.proposer.beside(first)
             seconds = [other._slot.variable for other in firsts if other is not first and other._slot][:3]
