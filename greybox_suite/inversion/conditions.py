@@ -181,8 +181,13 @@ def _factor(text: str, of_power: bool = False) -> str:
     return text if plain else f"({text})"
 
 
+def some_runs(labels: Sequence[str]) -> str:
+    """The first few labels, for a message."""
+    return in_words([*labels[:5], *["the rest"] * (len(labels) > 5)])
+
+
 def _never_varies(name: str, value: Any, labels: Sequence[str]) -> DataError:
-    shown = in_words([*(f'"{label}"' for label in labels[:5]), *["the rest"] * (len(labels) > 5)])
+    shown = some_runs([f'"{label}"' for label in labels])
     return DataError(f'The condition "{name}" never varies: it is {value} in run {shown}, so it can explain nothing.')
 
 
@@ -218,7 +223,7 @@ def collinear(terms: Sequence[Term], labels: Sequence[str]) -> list[str]:
     repeated = [f'"{term.name}"' for term, gain in zip(terms, np.diff(ranks, prepend=0), strict=True) if not gain]
     if not repeated:
         return []
-    runs = in_words([*labels[:5], *["the rest"] * (len(labels) > 5)])
+    runs = some_runs(labels)
     return [
         f"The conditions are collinear: in the runs {runs}, the earlier terms already give {in_words(repeated[:8])}"
         f"{' and more' * (len(repeated) > 8)}. The data cannot say which of them matters."

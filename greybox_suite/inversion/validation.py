@@ -12,7 +12,7 @@ from .._display import FORMAT, Progress, Summarised, figures, in_words, silent, 
 from ..errors import DataError, GreyboxError
 from ..estimation.result import OUTLIER
 from ..model.model import Model, ModelLike
-from .conditions import collinear
+from .conditions import collinear, some_runs
 from .design import Design, Entries, Estimate
 from .f_test import f_ratio
 from .function import FunctionModel
@@ -203,7 +203,7 @@ def require_room(near: Estimate, free: np.ndarray) -> None:
         labels = near.design.subject.labels
         raise DataError(
             f"No degrees of freedom are left: {rank} coefficients for the {len(near.jacobian)} values of the runs "
-            f"{in_words([*labels[:5], *['the rest'] * (len(labels) > 5)])}. Use fewer conditions, or limit "
+            f"{some_runs(labels)}. Use fewer conditions, or limit "
             "the parameters with vary."
         )
 
