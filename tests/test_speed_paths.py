@@ -6,74 +6,117 @@ import signal
 import subprocess
 import sys
 import threading
+from dataclasses import astuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import greybox_suite as gb
-from greybox_suite.engine import compiler, sweep
-from greybox_suite.engine.kernel import Kernel
+from greybox_suite.data.runs import load_runs
+from greybox_suite.engine import compiler, exact, kernel, sweep
+from greybox_suite.engine.problem import Problem
+from greybox_suite.estimation.likelihood import Likelihood
 
 from .examples import RELAXING, TANK, relaxing_data, tank_data
 from .shared import ROOT
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
-ROOTED = TANK.replace("k", "a*h^n", {"a": 0.5, "n": -0.4})
+SOURCE = "int answer(void) { return 42; }"
+EVERY_FUNCTION = gb.Model(
+    inputs=["u"],
+    drift={
+        "a": "u - k*sqrt(a) + 0.1*sin(b)*cos(k*t) - 0.1*tan(0.3*a) + where(a > b, 0.1*log(a), -0.1*abs(b - k))",
+        "b": "tanh(a - b) - max(b - 0.9, 0)^n + min(a, k*b)/(1 + b^2) - atan(b)*exp(-k) + 0.1*(a/b)^1.5 + 0.1/b",
+    },
+    observe={"y": "a*b"},
+    parameters={"k": 0.8, "n": 1.7, "a_0": 1, "b_0": 0.5, "sigma_a": 0.1, "sigma_b": 0.05, "sd_y": 0.05},
+)
 
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("GREYBOX_CACHE", str(tmp_path))
-    monkeypatch.setattr(sweep, "_COMPILE_AFTER", 0)
-    monkeypatch.setattr(sweep, "_LOOK_UP_AFTER", 0)
     return tmp_path
 
 
-def new_sweep():
-    """A kernel's derivatives as a new process would make them, and what they give on some rows."""
-    own = Kernel(ROOTED._equations, True, False, ()).derivatives
-    rows = np.random.default_rng(0).uniform(0.1, 0.5, (37, own.function.nnz_in(1)))
-    return own, own(rows, np.full(own.function.nnz_in(0), 0.5))
+def forget_kernels():
+    kernel._KERNELS.clear()
+    exact._noise_sweeps.cache_clear()
 
 
 @needs_compiler
-def test_compiled_equals_interpreted_to_the_last_bit(cache, monkeypatch):
-    compiled, expected = new_sweep()
-    assert compiled.compiled and np.isfinite(expected).all() and len(os.listdir(cache)) == 1
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("model", [EVERY_FUNCTION, RELAXING], ids=["nonlinear", "linear"])
+def test_the_tape_gives_casadis_steps_values_and_derivatives(model, robust, monkeypatch):
+    plan = pd.DataFrame({"t": np.arange(40) / 2, "u": np.repeat([0.5, 1.5, 0.3, 1], 10)})
+    data = gb.simulate(model, plan, noise=True, full=True) if model is EVERY_FUNCTION else relaxing_data()
+    model = model if model is EVERY_FUNCTION else gb.fit(model, data).model
+    monkeypatch.setattr(sweep, "_TAPE_AFTER", 0)
+    found = []
+    for compiled in "10":
+        monkeypatch.setenv("GREYBOX_COMPILE", compiled)
+        forget_kernels()
+        problem = Problem(model, load_runs(model._equations, data), robust=robust)
+        assert problem.filter.kernel.values.has_slopes == (compiled == "1")
+        likelihood = Likelihood.at(problem, problem.given, 1e-6)
+        found.append((likelihood.grids[0].end, *astuple(likelihood.innovations(problem.given, True)[0])))
+    forget_kernels()
+    assert np.abs(found[0][3]).max() > 0.01
+    for taped, written_out in zip(*found, strict=True):
+        np.testing.assert_allclose(taped, written_out, rtol=1e-8, atol=1e-12)
+
+
+@needs_compiler
+def test_a_value_does_not_depend_on_whether_the_tape_is_in_use_yet():
+    own = kernel.Kernel(EVERY_FUNCTION._equations, True, False, ()).values
+    rows, theta = np.random.default_rng(0).uniform(0.1, 0.5, (37, 8)), np.linspace(0.5, 0.1, 7)
+    before = own(theta, rows, np.array([1, 0.5, 0.1, 0, 0.1]))
+    assert "_tape" not in vars(own) and np.isfinite(before).all()
+    own(theta, np.tile(rows, (100, 1)), np.ones(5))
+    assert own._tape and np.array_equal(own(theta, rows, np.array([1, 0.5, 0.1, 0, 0.1])), before)
+
+
+def test_a_fit_needs_no_compiler(cache):
+    code = "from tests.examples import *; print(gb.fit(TANK, tank_data()).loglik)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, env=os.environ | {"CC": "no-such-compiler"}, capture_output=True
+    )
+    assert not os.listdir(cache) and not done.stderr
+    assert float(done.stdout) == pytest.approx(gb.fit(TANK, tank_data()).loglik, abs=1e-3)
+
+
+@needs_compiler
+def test_the_cache_is_keyed_by_content(cache, monkeypatch):
+    assert compiler.library(SOURCE).answer() == 42
     monkeypatch.setenv("CC", "no-such-compiler")
-    assert new_sweep()[0].compiled, "it comes from the cache"
-    monkeypatch.setenv("GREYBOX_CACHE", str(cache / "empty"))
-    interpreted, result = new_sweep()
-    assert interpreted.compiled is None and np.array_equal(result, expected)
+    assert compiler.library(SOURCE).answer() == 42 and compiler.library(SOURCE.replace("42", "43")) is None
 
 
 @needs_compiler
 def test_a_damaged_entry_is_replaced_and_never_loaded(cache):
-    own, expected = new_sweep()
+    compiler.library(SOURCE)
     (entry,) = cache.iterdir()
     whole = entry.read_bytes()
     entry.unlink()  # a new file, as this process has the old one mapped
     entry.write_bytes(whole[: len(whole) // 2])
-    assert compiler.cached(own._key) is None
-    assert np.array_equal(new_sweep()[1], expected) and compiler.cached(own._key)
+    assert compiler.library(SOURCE).answer() == 42
+    assert [len(path.read_bytes()) for path in cache.iterdir()] == [len(whole)]
 
 
 @needs_compiler
 def test_processes_can_fill_one_cache_at_once(cache):
-    code = (
-        "from tests.test_speed_paths import *; sweep._COMPILE_AFTER = 0; own = new_sweep()[0]; "
-        "own.compile(); assert own.compiled"
-    )
+    code = "from greybox_suite.engine import tape; assert tape.available()"
     processes = [subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) for _ in range(3)]
     assert [process.wait() for process in processes] == [0, 0, 0]
-    assert [path.suffix for path in cache.iterdir()] == [".so"]
+    assert {path.suffix for path in cache.iterdir()} == {".so"}
 
 
 @needs_compiler
 def test_a_cache_that_cannot_be_written_does_no_harm(cache, monkeypatch):
     (cache / "file").touch()
     monkeypatch.setenv("GREYBOX_CACHE", str(cache / "file" / "below"))
-    assert new_sweep()[0].compiled
+    assert compiler.library(SOURCE).answer() == 42
 
 
 def analysis():

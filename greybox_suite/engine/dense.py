@@ -39,13 +39,13 @@ class DenseDerivatives:
         self.mean, self.d_mean = carry[0, :n], carry[1:, :n]
         self.covariance, self.d_covariance = covariance[0], covariance[1:]
 
-    def __call__(self, rows: np.ndarray, details: dict[str, np.ndarray], matrices: np.ndarray | None) -> np.ndarray:
+    def __call__(self, theta: np.ndarray, rows: np.ndarray, details: dict[str, np.ndarray], matrices: np.ndarray | None) -> np.ndarray:
         """As a sweep over these rows: innovations and variances, followed by their derivatives."""
         kernel = self.kernel
         m, p = kernel.n_outputs, kernel.n_parameters
         starts = np.vstack([self.mean, details["filtered"][:-1]])
         moving, observed = (
-            part(np.column_stack([rows, x]))
+            part(theta, np.column_stack([rows, x]))
             for part, x in zip(kernel.local, (starts, details["predicted"]), strict=True)
         )
         results = np.zeros((len(rows), 1 + p, 2, m))
@@ -53,7 +53,7 @@ class DenseDerivatives:
         for step, row in enumerate(rows):
             self._predict(
                 kernel.local[0].chained(moving[step], self.d_mean),
-                row[p + 1],
+                row[1],
                 None if matrices is None else matrices[step],
             )
             self.covariance = details["predicted_covariance"][step]

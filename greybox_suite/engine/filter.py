@@ -32,12 +32,6 @@ def _unpacked(results: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[s
     return {name: part.reshape(len(results), *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
 
-def _beside(theta: np.ndarray, *columns: np.ndarray) -> np.ndarray:
-    blocks = [np.empty((len(columns[0]), len(theta))), *(part[:, None] if part.ndim == 1 else part for part in columns)]
-    blocks[0][:] = theta
-    return np.concatenate(blocks, axis=1)
-
-
 class Filter:
     """`theta` is one run's parameters in the model's order, with those marked `squared` as variances."""
 
@@ -62,7 +56,7 @@ class Filter:
         self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, derivatives: bool
     ) -> list[np.ndarray]:
         n = self.kernel.n_states
-        values = self.kernel.beginning[derivatives](_beside(theta, time, inputs))
+        values = self.kernel.beginning[derivatives](theta, np.column_stack([time, inputs]))
         values = values.reshape(len(time), 1 + derivatives * len(theta), -1)
         jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
         return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
@@ -76,7 +70,7 @@ class Filter:
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():
             interval = run.time[np.argmax(run.time > run.time[0])] - run.time[0]
-            noise = accumulated_noise(jacobian, diffusion, np.array([interval]))[0]
+            noise = accumulated_noise(jacobian[0], diffusion[0], interval)
             covariance = np.where(np.outer(free, free), noise, covariance)
         return self.pack(mean[0], covariance[:, self.random][:, :, self.random]).ravel()
 
@@ -100,11 +94,13 @@ class Filter:
 
     def _sweep(self, sweep: Sweep, theta: np.ndarray, grid: Grid, carry: np.ndarray, derivatives: bool) -> np.ndarray:
         """The sweep's result at every step."""
-        results = []
+        results, p = [], len(theta) * derivatives
+        if derivatives and not sweep.has_slopes:
+            sweep, p = self.kernel.derivatives, 0
         for begin in range(0, len(grid.steps), sweep.piece):
             steps = grid.steps[begin : begin + sweep.piece]
             matrices = [self._matrices(theta, steps, derivatives)] if self.kernel.system.exact else []
-            results.append(sweep(_beside(theta, steps, *matrices), carry))
+            results.append(sweep(theta, steps, carry, *matrices, p=p))
         return np.concatenate(results)
 
     def _matrices(self, theta: np.ndarray, steps: np.ndarray, derivatives: bool) -> np.ndarray:
@@ -124,10 +120,10 @@ class Filter:
         for steps in np.array_split(
             grid.steps, 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000
         ):
-            rows, matrices = _beside(theta, steps), self._matrices(theta, steps, True) if kernel.system.exact else None
-            given = rows if matrices is None else np.hstack([rows, matrices[:, : 4 * kernel.n_states**2]])
+            matrices = self._matrices(theta, steps, True) if kernel.system.exact else None
+            given = [] if matrices is None else [matrices[:, : 4 * kernel.n_states**2]]
             try:
-                results.append(derivatives(rows, _unpacked(sweep(given, carry), shapes), matrices))
+                results.append(derivatives(theta, steps, _unpacked(sweep(theta, steps, carry, *given), shapes), matrices))
             except np.linalg.LinAlgError:
                 return np.full((len(grid.steps), (1 + len(theta)) * 2 * kernel.n_outputs), np.nan)
         return np.concatenate(results)
@@ -137,9 +133,7 @@ class Filter:
         if derivatives and self.kernel.is_large:
             results = self._dense_derivatives(theta, grid, carry)
         else:
-            results = self._sweep(
-                self.kernel.derivatives if derivatives else self.kernel.values, theta, grid, carry, derivatives
-            )
+            results = self._sweep(self.kernel.values, theta, grid, carry, derivatives)
         results = results[grid.arrivals].reshape(len(grid.arrivals), -1, 2, self.kernel.n_outputs)
         present = results.transpose(0, 3, 2, 1)[grid.run.present]
         return Innovations(present[:, 0, 0], present[:, 1, 0], present[:, 0, 1:], present[:, 1, 1:])
@@ -161,7 +155,7 @@ class Filter:
     ) -> dict[str, np.ndarray]:
         """The drift, outputs, definitions and variances at these points."""
         sweep, shapes = self.kernel.terms
-        return _unpacked(sweep(_beside(theta, time, inputs, states)), shapes)
+        return _unpacked(sweep(theta, np.column_stack([time, inputs, states])), shapes)
 
     def check(self, theta: np.ndarray, run: Run, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The details, or a NumericalError at the first row with a value that is not finite."""

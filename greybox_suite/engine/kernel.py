@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from ..model.equations import Equations
+from . import tape
 from .integrator import covariance_step, mean_step
 from .sweep import Jacobians, Sweep, dense
 from .system import System, column
@@ -38,7 +39,7 @@ class _Update(NamedTuple):
 class Kernel:
     """The functions of one model structure. Each is built when first used.
 
-    A row is `theta`, then a Grid's step, then for a linear model the matrices of `exact.discretise`.
+    A row is a Grid's step; for a linear model the matrices of `exact.discretise` are given with it.
     The carry is the mean, then the lower triangle of the random states' covariance.
     """
 
@@ -51,7 +52,7 @@ class Kernel:
         k, m = system.u.numel(), self.n_outputs
         sizes = {"t": 1, "h": 1, "u": k, "slope": k, "t_end": 1, "u_end": k, "y": m, "seen": m}
         self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
-        self._row = column([system.theta, *self._step.values()])
+        self._row = column(list(self._step.values()))
         if not system.linear_hold:
             self._step["slope"] = ca.SX(k, 1)
         lower = ca.SX.sym("P", ca.Sparsity.upper(self.n_random))
@@ -153,7 +154,7 @@ class Kernel:
 
     def _sweep(self, results: list[Any], update: _Update | None = None) -> Sweep:
         after, result = ca.cse([self._packed((update or self._filtered[2]).after), dense(results)])
-        return Sweep(ca.vertcat(self._row, self._given), result, (self._carry, after), self.system.compilable)
+        return Sweep(self.system.theta, self._row, result, (self._carry, after), self._given, self.system.compilable)
 
     @cached_property
     def values(self) -> Sweep:
@@ -169,7 +170,7 @@ class Kernel:
 
     @cached_property
     def derivatives(self) -> Sweep:
-        """As `values`, with carry, matrices and result each followed by its derivative in every parameter."""
+        """As `values` with its slopes, written out for where there is no tape."""
         update, p = self._filtered[2], self.n_parameters
         carry, given = ca.SX.sym("dcarry", self.n_carry, p), ca.SX.sym("dgiven", self._given.numel(), p)
         seeds = ca.vertcat(carry, given, ca.SX.eye(p))
@@ -186,16 +187,17 @@ class Kernel:
         if self._zeros.numel():
             both = ca.substitute(both, self._zeros, ca.SX.zeros(self._zeros.numel()))
         return Sweep(
-            ca.vertcat(self._row, self._given, ca.vec(given)),
+            system.theta, self._row,
             ca.vec(both[self.n_carry :, :]),
             (ca.vertcat(self._carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
-            system.compilable and not self._zeros.numel(),  # a kernel with zeros is used once
+            ca.vertcat(self._given, ca.vec(given)), system.compilable,
         )
 
-    @property
+    @cached_property
     def is_large(self) -> bool:
         """Whether `dense.DenseDerivatives` is the cheaper way to the derivatives."""
-        return not self.robust and self.n_random**3 * self.n_parameters > (12_000 if self.system.exact else 4000)
+        limit = 200_000 if self.system.compilable and tape.available() else 12_000 if self.system.exact else 4000
+        return not self.robust and self.n_random**3 * self.n_parameters > limit
 
     @cached_property
     def local(self) -> tuple[Jacobians, Jacobians]:
@@ -244,7 +246,7 @@ class Kernel:
 
     @cached_property
     def trial(self) -> Any:
-        """`(carry, row, control) -> (carry, errors)`, where an error above 1 means that the step is too long.
+        """`(carry, [theta, row], control) -> (carry, errors)`, where an error above 1 means that the step is too long.
 
         The control is the tolerance, how many steps follow before the next row, and each state's
         size so far. The errors, one for each state, compare the step with two of half its length.
@@ -278,12 +280,12 @@ class Kernel:
             relative = difference / ca.mtimes(sd, sd.T) / (_COVARIANCE_SLACK * tolerance)
             errors[system.random] = ca.sqrt(errors[system.random] ** 2 + ca.sum2(relative**2))
         results = [ca.densify(self._packed(update.after)), ca.densify(errors)]
-        return ca.Function("trial", [self._carry, self._row, control], results, {"cse": True})
+        return ca.Function("trial", [self._carry, ca.vertcat(system.theta, self._row), control], results, {"cse": True})
 
     def _pointwise(self, parts: list[Any], derivatives: bool) -> Sweep:
         system, value = self.system, dense(parts)
         result = ca.horzcat(value, ca.jacobian(value, system.theta)) if derivatives else value
-        return Sweep(ca.vertcat(system.theta, system.t, system.u), ca.vec(result))
+        return Sweep(system.theta, ca.vertcat(system.t, system.u), ca.vec(result), compilable=system.compilable)
 
     @cached_property
     def beginning(self) -> dict[bool, Sweep]:
@@ -306,7 +308,7 @@ class Kernel:
         system = self.system
         names = ("drift", "outputs", "defined", "diffusion_variance", "noise_variance", "clipped")
         parts = {name: getattr(system, name) for name in names}
-        sweep = Sweep(ca.vertcat(system.theta, system.t, system.u, system.x), dense(list(parts.values())))
+        sweep = Sweep(system.theta, ca.vertcat(system.t, system.u, system.x), dense(list(parts.values())), compilable=system.compilable)
         return sweep, {name: (part.numel(),) for name, part in parts.items()}
 
 

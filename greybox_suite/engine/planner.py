@@ -1,16 +1,18 @@
 """Choosing the steps between rows by their error."""
 
-import math
+from functools import lru_cache
 
+import casadi as ca
 import numpy as np
 
 from ..data.runs import Run
 from .grid import Grid
 from .kernel import Kernel
-from .sweep import bound
+from .sweep import Sweep
 
 MAX_STEPS = 200_000  # in one run, beyond one for each row
 _SHORTEST = 1e-13  # of an interval
+_HUGE = 1e300
 
 
 class Stuck(Exception):
@@ -20,49 +22,54 @@ class Stuck(Exception):
         self.row, self.time, self.mean, self.errors, self.exhausted = row, time, mean, errors, exhausted
 
 
+@lru_cache(maxsize=16)
+def _attempts(kernel: Kernel) -> Sweep:
+    """One attempt at a step towards a row. The step control is in the carry, so a whole run needs no Python.
+
+    The result is 1 on arrival, -1 when stuck and otherwise 0; then where the step ended, or 0 if it was rejected.
+    """
+    n, k, m = kernel.n_states, kernel.system.u.numel(), kernel.n_outputs
+    theta, state, peak = kernel.system.theta, ca.SX.sym("state", kernel.n_carry), ca.SX.sym("peak", n)
+    control, whole = ca.SX.sym("control", 5), ca.SX.sym("whole", 3 + 3 * k + 2 * m)
+    done, wanted, fresh, limit, tolerance = ca.vertsplit(control)
+    begin, interval, u, slope, at_row, seen = ca.vertsplit(whole, np.cumsum([0, 1, 1, k, k, 1 + k + m, m]).tolist())
+
+    # A state that starts at zero has no size to judge its error by, so a first attempt sees where it is heading.
+    scouting = ca.logic_and(fresh, ca.mmin(peak) == 0)
+    pieces = ca.if_else(scouting, 1, ca.fmax(1, ca.ceil((1 - done) * interval / wanted - 0.1)))
+    length, last, elapsed = (1 - done) / pieces, pieces == 1, done * interval
+    step = ca.vertcat(begin + elapsed, length * interval, u + slope * elapsed, slope, at_row, seen * last)
+    after, errors = kernel.trial(state, ca.vertcat(theta, step), ca.vertcat(tolerance, pieces - 1, peak))
+    error, size = ca.if_else(ca.sum1(errors) < _HUGE, ca.mmax(errors), _HUGE), ca.fabs(after[:n])
+
+    # Across a jump in the drift the error falls only slowly, and a very short step is harmless.
+    good = ca.logic_or(error <= 1, ca.logic_and(length < 1e3 * _SHORTEST, error < 1e3))
+    left, judged = limit - (pieces > 1), 1 - scouting
+    stuck = judged * ca.logic_or(left < 0, (1 - good) * ca.logic_or(length < _SHORTEST, interval == 0))
+    accepted = judged * (1 - stuck) * good
+    end, arrived = ca.if_else(last, 1, done + length), accepted * last
+    factor = ca.fmin(4, ca.fmax(0.15, 0.85 / ca.sqrt(ca.sqrt(error + 1e-9))))
+    heading = ca.if_else(scouting * (peak == 0) * (size < _HUGE), 1e-2 * size, peak)
+    following = ca.vertcat(
+        ca.if_else(accepted, after, state),
+        ca.if_else(accepted, ca.fmax(peak, size), heading),
+        errors,
+        ca.if_else(accepted, end * (1 - last), done),
+        ca.if_else(judged * (interval > 0), length * interval * factor, wanted),
+        *(arrived, left, tolerance),
+    )
+    carry, result = ca.vertcat(state, peak, ca.SX.sym("errors", n), control), [arrived - stuck, accepted * end]
+    return Sweep(theta, whole, ca.vertcat(*result), (carry, following), compilable=kernel.system.compilable)
+
+
 def plan(kernel: Kernel, theta: np.ndarray, run: Run, carry: np.ndarray, tolerance: float, limit: int) -> Grid:
     """Filter the run once from `carry` with adaptive steps, and return the steps that were accepted."""
-    coarse = Grid.of_rows(run, kernel.system.linear_hold)
-    n, p, k = kernel.n_states, len(theta), run.inputs.shape[1]
-    if not n or kernel.system.exact:
-        return coarse
-    state, after, errors = carry.copy(), np.empty_like(carry), np.empty(n)
-    row = np.concatenate([theta, coarse.steps[0]])
-    control = np.concatenate([[tolerance, 0], np.abs(carry[:n])])
-    step, peak, seen = row[p:], control[2:], row[-kernel.n_outputs :]
-    attempt = bound(kernel.trial, [state, row, control], [after, errors])
-    rows, ends, wanted = [], [], math.inf
-    for index, whole in enumerate(coarse.steps):
-        step[:] = whole
-        begin, interval = float(whole[0]), float(whole[1])
-        done, unsized = 0.0, not peak.all()
-        while done < 1:
-            pieces = 1 if unsized else max(1, math.ceil((1 - done) * interval / wanted - 0.1))
-            length = (1 - done) / pieces
-            step[1], control[1] = length * interval, pieces - 1
-            if done or pieces > 1:
-                step[0] = begin + done * interval
-                step[2 : 2 + k] = whole[2 : 2 + k] + whole[2 + k : 2 + 2 * k] * (done * interval)
-                seen[:] = whole[-kernel.n_outputs :] if pieces == 1 else 0
-            attempt()
-            error = float(errors.max())
-            if unsized:
-                # A state that starts at zero has no size to judge its error by, but where it is heading.
-                unsized = False
-                np.copyto(peak, 1e-2 * np.abs(after[:n]), where=(peak == 0) & np.isfinite(after[:n]))
-                continue
-            limit -= pieces > 1
-            # Across a jump in the drift the error falls only slowly, and a very short step is harmless.
-            accepted = error <= 1 or (length < 1e3 * _SHORTEST and error < 1e3)
-            if limit < 0 or (not accepted and (length < _SHORTEST or not interval)):
-                raise Stuck(index, float(step[0]), state[:n], errors, limit < 0)
-            if accepted:
-                done = 1.0 if pieces == 1 else done + length
-                rows.append(index)
-                ends.append(done)
-                state[:] = after
-                np.maximum(peak, np.abs(after[:n]), out=peak)
-            if interval:
-                factor = min(4, max(0.15, 0.85 * (error + 1e-9) ** -0.25)) if error == error else 0.15
-                wanted = length * interval * factor
-    return Grid(run, coarse.linear_hold, np.array(rows), np.array(ends))
+    coarse, n = Grid.of_rows(run, kernel.system.linear_hold), kernel.n_states
+    carry = np.concatenate([carry, np.abs(carry[:n]), np.zeros(n), [0, _HUGE, 1, limit, tolerance]])
+    status, ends = _attempts(kernel).repeated(theta, coarse.steps, carry).T
+    rows = (np.cumsum(status) - status).astype(int)
+    if status[-1] < 0:
+        done, _, _, left, _ = carry[-5:]
+        begin, interval = coarse.steps[rows[-1], :2]
+        raise Stuck(int(rows[-1]), float(begin + done * interval), carry[:n], carry[-5 - n : -5], bool(left < 0))
+    return Grid(run, coarse.linear_hold, rows[ends > 0], ends[ends > 0])

@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from . import compiler
+from . import tape
 from .system import column
 
-# Compiling an operation takes as long as interpreting it some 30,000 times.
-_LOOK_UP_AFTER, _COMPILE_AFTER = 1000, 30_000
-_FEWEST_OPERATIONS, _MOST_OPERATIONS = 100, 150_000
+# Putting an operation on a tape takes as long as CasADi takes to run it a few thousand times.
+_TAPE_AFTER = 1500
+_NOTHING = np.empty(0)
 
 
 def _view(array: np.ndarray) -> memoryview:
@@ -39,71 +39,106 @@ def bound(function: Any, arguments: Sequence[np.ndarray], results: Sequence[np.n
 
 
 class Sweep:
-    """A function of one row, `row -> result`, or with a carry: `(carry, row) -> (carry, result)`.
+    """A function of theta and one row, which may hand a carry on to the next row.
 
-    It is compiled once the rows that it has done, or is about to do, would have repaid that.
+    What is `given` for a row differs from the row itself in that it has slopes in theta.
     """
 
-    def __init__(self, row: Any, result: Any, carry: tuple[Any, Any] | None = None, compilable: bool = False) -> None:
-        self._carried = carry is not None and carry[0].numel() > 0
-        inputs, outputs = ([carry[0], row], [carry[1], result]) if carry and self._carried else ([row], [result])
-        self.function = ca.Function("row", inputs, [ca.densify(output) for output in outputs])
-        self._sizes = [output.numel() for output in outputs]
-        self._blocks: dict[int, Any] = {1: self.function}
+    def __init__(
+        self,
+        theta: Any,
+        row: Any,
+        result: Any,
+        carry: tuple[Any, Any] | None = None,
+        given: Any = None,
+        compilable: bool = True,
+    ) -> None:
+        before, after = carry or (column([]), column([]))
+        given = column([]) if given is None else given
+        self._function = ca.Function("row", [before, ca.vertcat(theta, given, row)], [ca.densify(after), ca.densify(result)])
+        self._parts = theta.numel(), given.numel(), row.numel()
+        self._size, self._compilable, self._done = result.numel(), compilable, 0
+        self._blocks = {1: self._function}
         # Long runs go in pieces, so that memory does not grow with the data.
-        self.piece = int(np.clip(2_000_000 // (row.numel() + sum(self._sizes)), 16, 4096))
-        worthwhile = compilable and _FEWEST_OPERATIONS < self.function.n_instructions() < _MOST_OPERATIONS
-        self._attempts = [(_LOOK_UP_AFTER, self._look_up), (_COMPILE_AFTER, self.compile)] * worthwhile
-        self._done = 0
-        self.compiled: compiler.Compiled | None = None
+        numbers = (given.numel() + row.numel() + result.numel()) * (1 + theta.numel())
+        self.piece = int(np.clip(2_000_000 // max(numbers, 1), 16, 4096))
 
     @cached_property
-    def _key(self) -> str:
-        return compiler.key_of(self.function)
+    def _tape(self) -> tape.Tape | None:
+        made = tape.Tape(self._function, *self._parts) if self._compilable and tape.available() else None
+        return made if made and made.complete else None
 
-    def _look_up(self) -> None:
-        self.compiled = compiler.cached(self._key)
+    def _taped(self, rows: int) -> tape.Tape | None:
+        """The tape, once it repays its making. The values are the same without it."""
+        self._done += rows + 20  # a call to CasADi costs about so many rows
+        return self._tape if self._done > _TAPE_AFTER else None
 
-    def compile(self) -> None:
-        self.compiled = compiler.cached(self._key) or compiler.build(self.function, self._key)
+    @property
+    def has_slopes(self) -> bool:
+        return self._tape is not None
 
-    def __call__(self, rows: np.ndarray, carry: np.ndarray | None = None) -> np.ndarray:
-        """The result of each row. `carry` is advanced in place."""
-        rows = np.ascontiguousarray(rows, dtype=float)
-        results = np.empty((len(rows), self._sizes[-1]))
-        carry = carry if self._carried and carry is not None else np.empty(0)
-        self._done += len(rows)
-        ahead = 10 * len(rows) * (len(rows) > 2500)  # a fit passes over its rows many times
-        while self._attempts and not self.compiled and self._done + ahead > self._attempts[0][0]:
-            attempt = self._attempts.pop(0)[1]
-            if compiler.enabled():
-                attempt()
-        if self.compiled:
-            self.compiled(len(rows), carry.ctypes.data, rows.ctypes.data, results.ctypes.data)
-        elif results.size:
-            self._interpret(rows, carry, results)
+    def __call__(
+        self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray = _NOTHING, given: np.ndarray = _NOTHING, p: int = 0
+    ) -> np.ndarray:
+        """The result of each row. `carry` is advanced in place.
+
+        With `p`, which needs `has_slopes`, carry, given and result are each followed by their slopes in p parameters.
+        """
+        rows, given = np.ascontiguousarray(rows, dtype=float), np.ascontiguousarray(given)
+        results = np.empty((len(rows), self._size * (1 + p)))
+        if taped := self._taped(len(rows) + _TAPE_AFTER * bool(p)):
+            taped.run(theta, (rows, given, carry, results), p)
+        else:
+            parts = [np.broadcast_to(theta, (len(rows), len(theta))), *[given] * bool(given.size), rows]
+            self._interpret(np.ascontiguousarray(np.hstack(parts)), carry, results)
         return results
+
+    def repeated(self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray) -> np.ndarray:
+        """Each row again and again while its first result is 0. A negative one ends the sweep."""
+        rows, parts = np.ascontiguousarray(rows, dtype=float), list[np.ndarray]()
+        while len(rows) and not (parts and parts[-1][-1, 0] < 0):
+            results = np.empty((2 * len(rows) + 200, self._size))
+            if taped := self._taped(len(results)):
+                count = taped.run(theta, (rows, _NOTHING, carry, results), repeat=True)
+            else:
+                count = self._interpret_repeated(theta, rows, carry, results)
+            parts.append(results[:count])
+            rows = rows[np.count_nonzero(parts[-1][:, 0]) :]
+        return np.concatenate(parts)
+
+    def _block(self, size: int) -> Any:
+        if size not in self._blocks:
+            one = self._blocks[1]
+            self._blocks[size] = one.mapaccum("rows", size, {"base": size}) if one.nnz_in(0) else one.map(size)
+        return self._blocks[size]
 
     def _interpret(self, rows: np.ndarray, carry: np.ndarray, results: np.ndarray) -> None:
         """In blocks of a few fixed lengths, since a function for each length of data is slow to build."""
-        start, last = 0, int(self._carried)
-        for size in (16, 4, 1):
+        start = 0
+        for size in (16, 1):
             if len(rows) - start < size:
                 continue
-            if size not in self._blocks:
-                self._blocks[size] = (
-                    self.function.mapaccum("rows", size, {"base": size}) if last else self.function.map(size)
-                )
-            buffer, trigger = self._blocks[size].buffer()
+            buffer, trigger = self._block(size).buffer()
             carries = np.empty((size, len(carry)))
-            if last:
-                buffer.set_arg(0, _view(carry))
-                buffer.set_res(0, _view(carries))
+            buffer.set_arg(0, _view(carry))
+            buffer.set_res(0, _view(carries))
             while len(rows) - start >= size:
-                buffer.set_arg(last, _view(rows[start : start + size]))
-                buffer.set_res(last, _view(results[start : start + size]))
+                buffer.set_arg(1, _view(rows[start : start + size]))
+                buffer.set_res(1, _view(results[start : start + size]))
                 trigger()
                 carry[:], start = carries[-1], start + size
+
+    def _interpret_repeated(self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray, results: np.ndarray) -> int:
+        row, after, result, position = np.append(theta, rows[0]), np.empty_like(carry), np.empty(self._size), 0
+        attempt = bound(self._function, [carry, row], [after, result])
+        for count in range(len(results)):
+            row[len(theta) :] = rows[position]
+            attempt()
+            carry[:], results[count] = after, result
+            position += result[0] != 0
+            if result[0] < 0 or position == len(rows):
+                break
+        return count + 1
 
 
 class Jacobians:
@@ -115,10 +150,10 @@ class Jacobians:
         slopes = ca.jacobian(values, ca.vertcat(x, theta))
         self._shapes, self._places = [part.shape for part in parts], [part.sparsity().get_triplet() for part in parts]
         self._entries, self._n, self._shape = slopes.sparsity().get_triplet(), x.numel(), slopes.shape
-        self._sweep = Sweep(ca.vertcat(row, x), ca.cse(ca.vertcat(values, *slopes.nonzeros())), compilable=compilable)
+        self._sweep = Sweep(theta, ca.vertcat(row, x), ca.cse(ca.vertcat(values, *slopes.nonzeros())), compilable=compilable)
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return self._sweep(rows)
+    def __call__(self, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return self._sweep(theta, rows)
 
     @cached_property
     def _indices(self) -> list[tuple[np.ndarray, ...]]:

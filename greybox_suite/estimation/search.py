@@ -76,7 +76,9 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     growth = float(np.clip(np.sqrt(problem.n_obs / 300), 1, 3.5))
     allowed = max(50 * precision, growth * (5e-3 if len(problem.filter.random) else 1e-4))
     polished = optimum.remaining < precision or precision >= _ROUGH
-    for _ in range(8):
+    # A fit that only ranks a candidate is not worth ever shorter steps; the one that is chosen is fitted again.
+    limit = 1000 + 5 * max(len(run.time) for run in problem.runs) if iterations else MAX_STEPS
+    for _ in range(3 if iterations else 8):
         finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value
         error = abs(finer - optimum.at.value)
         accurate = error <= allowed or likelihood.tolerance <= FINEST_TOLERANCE
@@ -84,7 +86,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
             break
         if not accurate:
             try:
-                likelihood = likelihood.tightened(x, error / allowed)
+                likelihood = likelihood.tightened(x, error / allowed, limit)
             except NumericalError:  # out of steps; the error that remains is reported
                 break
         optimum = minimise(likelihood, x, bounds, precision, iterations or _iterations(problem))

@@ -1,0 +1,109 @@
+"""A CasADi function as a list of instructions, which tape.c runs together with their derivatives.
+
+Written out symbolically, a step's derivatives are some twenty times its size, and compiling them takes seconds
+for each of the models that a search tries. The one small program in tape.c serves every model at once.
+"""
+
+import ctypes
+import os
+import re
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from . import compiler
+
+_LANES = 4
+_SOURCE = Path(__file__).with_suffix(".c").read_text()
+_CODES = {name: getattr(ca, name) for name in re.findall(r"OP_\w+", _SOURCE)}
+_FLAT = {ca.OP_SIGN, ca.OP_CEIL, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
+
+
+@cache
+def _program() -> Any:
+    library = compiler.library("".join(f"#define {name} {code}\n" for name, code in _CODES.items()) + _SOURCE)
+    if library is None:
+        return None
+    address, number, count = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
+    library.sweep.argtypes = [*[address] * 4, *[number] * 3, count, count, *[address] * 4]
+    library.sweep.restype = count
+    return library.sweep
+
+
+def available() -> bool:
+    return os.environ.get("GREYBOX_COMPILE") != "0" and _program() is not None
+
+
+def _instructions(function: Any, offsets: list[int]) -> tuple[list[tuple[int, ...]], dict[int, float]]:
+    """Rows of depth, op, out, a, b and whether a and b have slopes; and the constants. Each value is named once.
+
+    Depth is the longest way from a row's arguments, and zero for what depends on theta alone.
+    """
+    rows, constants = [], {}
+    held: dict[int, tuple[int, bool, int]] = {}  # in each of CasADi's slots: a name, whether it has slopes, its depth
+    for k in range(function.n_instructions()):
+        op, inputs, outputs = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+        name = offsets[-1] + 1 + k
+        if op == ca.OP_CONST:
+            held[outputs[0]], constants[name] = (name, False, 0), function.instruction_constant(k)
+        elif op == ca.OP_INPUT:
+            name = offsets[inputs[0]] + inputs[1]
+            held[outputs[0]] = name, name < offsets[3], int(not offsets[1] <= name < offsets[2])
+        elif op == ca.OP_OUTPUT:
+            a, sloped, depth = held[inputs[0]]
+            rows.append((depth + 1, ca.OP_ASSIGN, offsets[4 + outputs[0]] + outputs[1], a, a, sloped, False))
+        else:
+            (a, in_a, depth_a), (b, in_b, depth_b) = held[inputs[0]], held[inputs[-1]]
+            in_a, in_b = in_a and op not in _FLAT and op != ca.OP_IF_ELSE_ZERO, in_b and op not in _FLAT and len(inputs) > 1
+            depth = max(depth_a, depth_b)
+            held[outputs[0]] = name, in_a or in_b, depth + (depth > 0)
+            rows.append((depth + (depth > 0), op, name, a, b, in_a, in_b))
+    return rows, constants
+
+
+class Tape:
+    """`(carry, [theta, given, row]) -> (carry, result)`. The slopes are in theta; those of the row are zero.
+
+    The slots hold the arguments and the results in that order, then a zero, the constants and the rest.
+    """
+
+    def __init__(self, function: Any, theta: int, given: int, row: int) -> None:
+        sizes = [function.nnz_in(0), theta, given, row, *map(function.nnz_out, range(2))]
+        offsets = np.cumsum([0, *sizes]).tolist()
+        rows, constants = _instructions(function, offsets)
+        # Instructions of one depth do not wait for each other, so a processor overlaps them.
+        rows.sort(key=lambda row: row[:2] if row[0] else (0, 0))
+        zero, last_use = offsets[-1], {name: k for k, row in enumerate(rows) for name in row[3:5]}
+        slots = {name: slot for slot, name in enumerate([*range(zero + 1), *constants])}
+        size, code, free, passing = len(slots), [], list[int](), set[int]()
+        for k, (depth, op, out, a, b, in_a, in_b) in enumerate(rows):
+            free += [slots[name] for name in {a, b} if name in passing and last_use[name] == k]
+            if out not in slots:
+                slots[out] = free.pop() if free else (size := size + 1) - 1
+                if depth:
+                    passing.add(out)
+            slope_a = slots[a] if in_a else zero if in_b else -1
+            code.append((op, slots[out], slots[a], slots[b], slope_a, slots[b] if in_b else zero))
+        self._theta = slice(*offsets[1:3])
+        self._code = np.array(code, dtype=np.intc).reshape(-1, 6)
+        self._sizes = np.array([*sizes[:4], sizes[5], sum(not row[0] for row in rows), len(rows)], dtype=np.intc)
+        self._addresses, self._values = (self._sizes.ctypes.data, self._code.ctypes.data), np.zeros(size)
+        self._values[zero + 1 : zero + 1 + len(constants)] = list(constants.values())
+
+    @property
+    def complete(self) -> bool:
+        """Whether tape.c knows every operation. Another version of CasADi may bring new ones."""
+        return set(self._code[:, 0].tolist()) <= set(_CODES.values())
+
+    def run(self, theta: np.ndarray, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
+        """With the contiguous arrays of rows, given, carry and results. Returns the number of results."""
+        width = -(-p // _LANES) * _LANES
+        values, slopes = self._values.copy(), np.zeros(len(self._values) * width + _LANES)
+        values[self._theta] = theta
+        aligned = -(-slopes.ctypes.data // (8 * _LANES)) * 8 * _LANES
+        counts = p, width, repeat, len(arrays[0]), len(arrays[-1])
+        return int(_program()(*self._addresses, values.ctypes.data, aligned, *counts, *(a.ctypes.data for a in arrays)))
