@@ -69,8 +69,7 @@ def without_diffusion(fit: Fit, states: Sequence[str]) -> Fit:
 def targets(equations: Equations) -> list[str]:
     """The parameters and definitions of the drift and the outputs: wherever a law could be missing."""
     used = equations.reach([*equations.drift.values(), *equations.observe.values()])
-    coefficients = {name for curve in equations.curves.values() for name in curve.coefficients}
-    return [name for name in (*equations.define, *equations.parameters) if name in used - coefficients]
+    return [name for name in (*equations.define, *equations.parameters) if name in used - equations.coefficients]
 
 
 def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:

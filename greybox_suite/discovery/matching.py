@@ -102,6 +102,8 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
             np.where(usable[:, None], evidence.target - offset, 0)[..., None],
         )
         solved = np.linalg.solve(design.mT @ design + 1e-13 * np.eye(design.shape[-1]), design.mT @ wanted)
+        # What is zero but for rounding must start at zero, or the optimiser takes it for a tiny quantity.
+        solved[np.abs(solved) < 1e-7 * np.abs(solved).max(axis=1, keepdims=True)] = 0
         misfit = np.where(usable, np.sum((design @ solved - wanted) ** 2, axis=(1, 2)), np.inf)
         return misfit, values | dict(zip(linear, (solved / lengths.mT).transpose(1, 0, 2), strict=False))
 

@@ -39,7 +39,9 @@ class DenseDerivatives:
         self.mean, self.d_mean = carry[0, :n], carry[1:, :n]
         self.covariance, self.d_covariance = covariance[0], covariance[1:]
 
-    def __call__(self, theta: np.ndarray, rows: np.ndarray, details: dict[str, np.ndarray], matrices: np.ndarray | None) -> np.ndarray:
+    def __call__(
+        self, theta: np.ndarray, rows: np.ndarray, details: dict[str, np.ndarray], matrices: np.ndarray | None
+    ) -> np.ndarray:
         """As a sweep over these rows: innovations and variances, followed by their derivatives."""
         kernel = self.kernel
         m, p = kernel.n_outputs, kernel.n_parameters

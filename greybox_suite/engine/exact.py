@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .sweep import Sweep, dense
+from .sweep import NOTHING, Sweep, dense
 from .system import column
 
 _TERMS = 8  # of the Taylor series, which is exact to 1e-12 for a norm below _SMALL
@@ -96,8 +96,8 @@ def accumulated_noise(jacobian: np.ndarray, variance: np.ndarray, length: float)
     p, n = len(variance) - 1, variance.shape[1]
     if n > _MOST_TAPED or not all(sweep.has_slopes for sweep in _noise_sweeps(n)):
         return discretise(jacobian[None], variance[None], np.array([length]))[0, :, 3]
-    (series, doubling), doublings, nothing = _noise_sweeps(n), _doublings(jacobian[0] * length), np.empty(0)
+    (series, doubling), doublings = _noise_sweeps(n), _doublings(jacobian[0] * length)
     given = np.concatenate([jacobian.reshape(1 + p, -1) * (length / 2.0**doublings), variance], axis=1)
-    carry = series(nothing, np.empty((1, 0)), given=given.reshape(1, -1), p=p)[0]
-    doubling(nothing, np.empty((doublings, 0)), carry, p=p)
+    carry = series(NOTHING, np.empty((1, 0)), given=given.reshape(1, -1), p=p)[0]
+    doubling(NOTHING, np.empty((doublings, 0)), carry, p=p)
     return np.asarray(length * carry.reshape(1 + p, 2, n, n)[:, 1])

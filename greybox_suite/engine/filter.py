@@ -14,7 +14,7 @@ from .dense import DenseDerivatives
 from .exact import accumulated_noise, discretise
 from .grid import Grid
 from .kernel import kernel_for
-from .sweep import Sweep
+from .sweep import NOTHING, Sweep
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,8 @@ class Filter:
             sweep, p = self.kernel.derivatives, 0
         for begin in range(0, len(grid.steps), sweep.piece):
             steps = grid.steps[begin : begin + sweep.piece]
-            matrices = [self._matrices(theta, steps, derivatives)] if self.kernel.system.exact else []
-            results.append(sweep(theta, steps, carry, *matrices, p=p))
+            matrices = self._matrices(theta, steps, derivatives) if self.kernel.system.exact else NOTHING
+            results.append(sweep(theta, steps, carry, matrices, p))
         return np.concatenate(results)
 
     def _matrices(self, theta: np.ndarray, steps: np.ndarray, derivatives: bool) -> np.ndarray:
@@ -121,9 +121,11 @@ class Filter:
             grid.steps, 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000
         ):
             matrices = self._matrices(theta, steps, True) if kernel.system.exact else None
-            given = [] if matrices is None else [matrices[:, : 4 * kernel.n_states**2]]
+            given = NOTHING if matrices is None else matrices[:, : 4 * kernel.n_states**2]
             try:
-                results.append(derivatives(theta, steps, _unpacked(sweep(theta, steps, carry, *given), shapes), matrices))
+                results.append(
+                    derivatives(theta, steps, _unpacked(sweep(theta, steps, carry, given), shapes), matrices)
+                )
             except np.linalg.LinAlgError:
                 return np.full((len(grid.steps), (1 + len(theta)) * 2 * kernel.n_outputs), np.nan)
         return np.concatenate(results)

@@ -187,10 +187,12 @@ class Kernel:
         if self._zeros.numel():
             both = ca.substitute(both, self._zeros, ca.SX.zeros(self._zeros.numel()))
         return Sweep(
-            system.theta, self._row,
+            system.theta,
+            self._row,
             ca.vec(both[self.n_carry :, :]),
             (ca.vertcat(self._carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
-            ca.vertcat(self._given, ca.vec(given)), system.compilable,
+            ca.vertcat(self._given, ca.vec(given)),
+            system.compilable,
         )
 
     @cached_property
@@ -308,7 +310,12 @@ class Kernel:
         system = self.system
         names = ("drift", "outputs", "defined", "diffusion_variance", "noise_variance", "clipped")
         parts = {name: getattr(system, name) for name in names}
-        sweep = Sweep(system.theta, ca.vertcat(system.t, system.u, system.x), dense(list(parts.values())), compilable=system.compilable)
+        sweep = Sweep(
+            system.theta,
+            ca.vertcat(system.t, system.u, system.x),
+            dense(list(parts.values())),
+            compilable=system.compilable,
+        )
         return sweep, {name: (part.numel(),) for name, part in parts.items()}
 
 

@@ -12,7 +12,7 @@ from .system import column
 
 # Putting an operation on a tape takes as long as CasADi takes to run it a few thousand times.
 _TAPE_AFTER = 1500
-_NOTHING = np.empty(0)
+NOTHING = np.empty(0)
 
 
 def _view(array: np.ndarray) -> memoryview:
@@ -55,7 +55,9 @@ class Sweep:
     ) -> None:
         before, after = carry or (column([]), column([]))
         given = column([]) if given is None else given
-        self._function = ca.Function("row", [before, ca.vertcat(theta, given, row)], [ca.densify(after), ca.densify(result)])
+        self._function = ca.Function(
+            "row", [before, ca.vertcat(theta, given, row)], [ca.densify(after), ca.densify(result)]
+        )
         self._parts = theta.numel(), given.numel(), row.numel()
         self._size, self._compilable, self._done = result.numel(), compilable, 0
         self._blocks = {1: self._function}
@@ -78,7 +80,7 @@ class Sweep:
         return self._tape is not None
 
     def __call__(
-        self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray = _NOTHING, given: np.ndarray = _NOTHING, p: int = 0
+        self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray = NOTHING, given: np.ndarray = NOTHING, p: int = 0
     ) -> np.ndarray:
         """The result of each row. `carry` is advanced in place.
 
@@ -99,7 +101,7 @@ class Sweep:
         while len(rows) and not (parts and parts[-1][-1, 0] < 0):
             results = np.empty((2 * len(rows) + 200, self._size))
             if taped := self._taped(len(results)):
-                count = taped.run(theta, (rows, _NOTHING, carry, results), repeat=True)
+                count = taped.run(theta, (rows, NOTHING, carry, results), repeat=True)
             else:
                 count = self._interpret_repeated(theta, rows, carry, results)
             parts.append(results[:count])
@@ -150,7 +152,9 @@ class Jacobians:
         slopes = ca.jacobian(values, ca.vertcat(x, theta))
         self._shapes, self._places = [part.shape for part in parts], [part.sparsity().get_triplet() for part in parts]
         self._entries, self._n, self._shape = slopes.sparsity().get_triplet(), x.numel(), slopes.shape
-        self._sweep = Sweep(theta, ca.vertcat(row, x), ca.cse(ca.vertcat(values, *slopes.nonzeros())), compilable=compilable)
+        self._sweep = Sweep(
+            theta, ca.vertcat(row, x), ca.cse(ca.vertcat(values, *slopes.nonzeros())), compilable=compilable
+        )
 
     def __call__(self, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return self._sweep(theta, rows)

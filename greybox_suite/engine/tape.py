@@ -43,7 +43,7 @@ def _instructions(function: Any, offsets: list[int]) -> tuple[list[tuple[int, ..
 
     Depth is the longest way from a row's arguments, and zero for what depends on theta alone.
     """
-    rows, constants = [], {}
+    rows, constants = list[tuple[int, ...]](), {}
     held: dict[int, tuple[int, bool, int]] = {}  # in each of CasADi's slots: a name, whether it has slopes, its depth
     for k in range(function.n_instructions()):
         op, inputs, outputs = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
@@ -58,7 +58,10 @@ def _instructions(function: Any, offsets: list[int]) -> tuple[list[tuple[int, ..
             rows.append((depth + 1, ca.OP_ASSIGN, offsets[4 + outputs[0]] + outputs[1], a, a, sloped, False))
         else:
             (a, in_a, depth_a), (b, in_b, depth_b) = held[inputs[0]], held[inputs[-1]]
-            in_a, in_b = in_a and op not in _FLAT and op != ca.OP_IF_ELSE_ZERO, in_b and op not in _FLAT and len(inputs) > 1
+            in_a, in_b = (
+                in_a and op not in _FLAT and op != ca.OP_IF_ELSE_ZERO,
+                in_b and op not in _FLAT and len(inputs) > 1,
+            )
             depth = max(depth_a, depth_b)
             held[outputs[0]] = name, in_a or in_b, depth + (depth > 0)
             rows.append((depth + (depth > 0), op, name, a, b, in_a, in_b))

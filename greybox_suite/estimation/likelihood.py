@@ -123,7 +123,7 @@ class Likelihood(Innovated):
     def halved(self) -> "Likelihood":
         return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance)
 
-    def tightened(self, x: np.ndarray, excess: float, limit: int) -> "Likelihood":
+    def tightened(self, x: np.ndarray, excess: float, limit: int = MAX_STEPS) -> "Likelihood":
         """With steps for x that should cut an integration error which is `excess` times too large."""
         tolerance = self.tolerance * float(np.clip(0.2 / excess, 0.01, 0.2))
         return Likelihood.at(self.problem, x, max(tolerance, FINEST_TOLERANCE), limit)

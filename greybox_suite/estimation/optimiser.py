@@ -41,11 +41,11 @@ ObjectiveType = TypeVar("ObjectiveType", bound=Objective)
 
 @dataclass(frozen=True)
 class Bounds:
-    """Equal bounds hold a parameter fixed. A variance may grow by any factor in one step."""
+    """Equal bounds hold a parameter fixed. Those that are `unlimited` may grow by any factor in one step."""
 
     lower: np.ndarray
     upper: np.ndarray
-    variance: np.ndarray
+    unlimited: np.ndarray
     reach: float = 3.0  # the longest step of any other parameter, relative to its size
 
     def holding(self, fixed: np.ndarray, x: np.ndarray) -> "Bounds":
@@ -110,7 +110,7 @@ class _Neighbourhood:
         self.curvature = information / self.scale / self.scale[:, None]
         self.box = ((bounds.lower - x) * self.scale, (bounds.upper - x) * self.scale)
         # Far from the optimum the model overshoots: approach a bound, or grow, by a limited factor.
-        reach = np.where(bounds.variance | (size == 0), np.inf, bounds.reach * size * self.scale)
+        reach = np.where(bounds.unlimited | (size == 0), np.inf, bounds.reach * size * self.scale)
         low, high = (np.where(np.abs(side) < 1, side, 0.9 * side) for side in self.box)
         self.trusted = (np.maximum(low, -reach), np.minimum(high, reach))
 

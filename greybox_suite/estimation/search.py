@@ -38,7 +38,8 @@ class Solution:
 
 
 def bounds_of(problem: Problem) -> Bounds:
-    return Bounds(problem.lower, problem.upper, problem.squared)
+    # A curve's coefficient may start all but at zero, which says nothing of its size.
+    return Bounds(problem.lower, problem.upper, problem.squared | problem.among(problem.equations.coefficients))
 
 
 def _iterations(problem: Problem) -> int:

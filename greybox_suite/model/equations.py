@@ -54,6 +54,11 @@ class Equations:
         self.physical = self.reach(means) & set(self.parameters)
         self.uses_time = "t" in self.used and "t" not in self.names
 
+    @property
+    def coefficients(self) -> set[str]:
+        """The parameters that belong to curves."""
+        return {name for curve in self.curves.values() for name in curve.coefficients}
+
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
         """Every name that these expressions depend on, through definitions and curves."""
         found: set[str] = set()
