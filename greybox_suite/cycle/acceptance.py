@@ -23,11 +23,31 @@ from .criteria import Verdict
 _HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
 _LEAST_GAIN = 0.03  # in log-likelihood for each value, which is the relative fall of the prediction error
 _BLOCKS = 12
+_MOST_HARM = 0.05  # the relative rise of the simulation error
 
 
 def _by_value(fit: Fit) -> np.ndarray:
     found = fit._solution.optimum.objective.innovations(fit._x)
     return np.concatenate([deviances(run.value, run.variance, fit._problem.robust) for run in found])
+
+
+def log_error(fit: Fit, misses: np.ndarray) -> float:
+    """The logarithm of each output's RMS miss, averaged over the measured values: a measure in no one's units."""
+    outputs = np.concatenate([np.nonzero(run.present)[1] for run in fit._runs])
+    error = np.log(np.bincount(outputs, misses**2)[outputs] / np.bincount(outputs)[outputs] + 1e-300).mean() / 2
+    return float(error) if np.isfinite(error) else math.inf
+
+
+def _simulation_error(fit: Fit) -> float:
+    try:
+        return log_error(
+            fit,
+            np.concatenate(
+                [(run.outputs - mean)[run.present] for run, mean in zip(fit._runs, fit._mean_outputs, strict=True)]
+            ),
+        )
+    except NumericalError:
+        return math.inf
 
 
 @dataclass(frozen=True)
@@ -39,26 +59,37 @@ class Judge:
     tries: int
     tracking: Callable[[str], Tracking | None]
 
-    def _significant(self, gain: float, extra: int) -> bool:
+    def earns_its_place(self, old: Fit, new: Fit) -> bool:
+        extra, gain = new.n_parameters - old.n_parameters, new.loglik - old.loglik
         # A search also chooses among laws, which costs a degree of freedom and about ten distinct shapes.
         df, tests = (max(extra + 1, 1), 10 * self.tries) if self.tries > 1 else (max(extra, 1), 1)
-        return bool(special.chdtrc(df, max(2 * gain, 0)) < self.verdict.criteria.alpha / tests)
+        significant = special.chdtrc(df, max(2 * gain, 0)) < self.verdict.criteria.alpha / tests
+        return bool(new.bic < old.bic and (significant or (extra < 0 and gain > 0)))
 
     def objection(self, candidate: Candidate) -> str | None:
         """Why the candidate is not accepted, or None if it is."""
         old, new = self.verdict.residuals.fit, candidate.fit
-        extra, gain = new.n_parameters - old.n_parameters, new.loglik - old.loglik
-        if new.bic >= old.bic or not (self._significant(gain, extra) or (extra < 0 and gain > 0)):
+        extra = new.n_parameters - old.n_parameters
+        if not self.earns_its_place(old, new):
             return "it does not earn its parameters" if extra > 0 else "it does not fit clearly better"
         if extra > 0 and compare_fits(old, new, 0.1, []).decision["predictions"] != "extended":
             return "the critical ratio does not favour the larger model"
+        return self.unusable(candidate) or self._by_wandering(candidate, extra)
+
+    def unusable(self, candidate: Candidate) -> str | None:
+        """What would be wrong with the candidate, however well it fits."""
         if candidate.flaw:
             return candidate.flaw
-        try:
-            _ = new._mean_outputs
-        except NumericalError:
+        if _simulation_error(candidate.fit) == math.inf:
             return "the model then blows up in pure simulation"
-        return self._on_held_out(candidate) or self._by_wandering(candidate, extra)
+        return self._on_held_out(candidate)
+
+    def harm_to_simulation(self, candidate: Candidate) -> str | None:
+        """A true law, even with another still missing, brings the simulation nearer to the data."""
+        rise = _simulation_error(candidate.fit) - _simulation_error(self.verdict.residuals.fit)
+        if not (candidate.fit.model.states and rise > _MOST_HARM):
+            return None
+        return f"the model stays wrong, and its simulation error rises by {math.expm1(min(rise, 5)):.0%}"
 
     def doubt_of_a_partial_cure(self, candidate: Candidate) -> str | None:
         """Between two wrong models, almost any term is significant in a long record.

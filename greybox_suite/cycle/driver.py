@@ -8,14 +8,15 @@ from ..data.runs import Data, load_runs
 from ..discovery.candidates import Candidate, variables_of
 from ..discovery.laws import LAWS, Law
 from ..discovery.relations import Relation
-from ..errors import GreyboxError
+from ..errors import GreyboxError, NumericalError
 from ..estimation.fitting import fit
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..inversion.conditions import Conditions, recorded_conditions
 from ..inversion.validation import Validation, validate
-from ..model.edits import require_target, to_sde
+from ..model.edits import require_target, to_ode, to_sde, with_diffusion_of
 from ..model.model import ModelLike, as_model
+from .approximating import Approximation
 from .criteria import Criteria, Verdict, falsify
 from .pruning import prune
 from .record import Change, CycleResult, Iteration
@@ -65,6 +66,7 @@ class ModelCycle:
         self._conditions, self._max_rounds, self._robust = conditions, max_rounds, robust
         self._iterations: list[Iteration] = []
         self._verdict: Verdict | None = None
+        self._diffusing: Fit | None = None  # once the model goes on as an ODE, its fit with diffusion
         self._relations: Mapping[str, Relation] = {}
         self._others: dict[tuple[str, str], Candidate] = {}  # accepted changes that are no relation of laws
         self._notes: list[str] = []
@@ -107,15 +109,45 @@ class ModelCycle:
             require_target(self.fit.model, suspect)
         elif law or parameters or force:
             raise GreyboxError('Say which term the law is for, as in step("mu", "Monod").')
-        current = Round(verdict, self._relations, self._settings)
+        if suspect and self._diffusing:  # a law that is asked for is judged by the likelihood
+            model = with_diffusion_of(self.fit.model, self._diffusing.model)
+            again = fit(model, self._runs, robust=self._robust, seed=self._settings.seed)
+            verdict = self._verdict = falsify(again, self._settings.holdout, self._settings.criteria)
+            self._diffusing = None
+        if self._diffusing:
+            return self._approximate(verdict, self._diffusing)
+        current = Round(verdict, self._relations, self._settings, suspect)
         if suspect and law:
             current.decide(try_law(current.search, verdict, suspect, law, parameters), force)
         elif suspect or verdict.falsified:
             offered = [] if suspect else self._offered
-            current.automatic(suspect, lambda: offered_models(self.fit, offered, self._settings.seed, self._notes))
+            current.automatic(lambda: offered_models(self.fit, offered, self._settings.seed, self._notes))
+        iteration = self._take(current)
+        if current.misled and not current.outcome and (ode := self._as_ode()):
+            return self._approximate(ode, self.fit)
+        return iteration
+
+    def _as_ode(self) -> Verdict | None:
+        settings = self._settings
+        settings.progress("the likelihood and pure simulation disagree: fitting the model as an ODE")
+        try:
+            ode = fit(to_ode(self.fit.model), self._runs, robust=self._robust, seed=settings.seed)
+        except NumericalError:
+            return None
+        return falsify(ode, settings.holdout, settings.criteria)
+
+    def _approximate(self, verdict: Verdict, diffusing: Fit) -> Iteration:
+        current = Approximation(verdict, diffusing, self._relations, self._settings)
+        if verdict.falsified:
+            current.automatic()
+        return self._take(current)
+
+    def _take(self, current: Round | Approximation) -> Iteration:
+        """Record the round, and go on from what it accepted."""
         self._iterations.append(current.record())
         if outcome := current.outcome:
             self._verdict, self._relations, chosen = outcome.verdict, outcome.final._relations, outcome.chosen
+            self._diffusing = outcome.diffusing
             if chosen.name == "offered model":
                 self._others, self._offered = {}, [model for model in self._offered if model.name != chosen.expression]
             if chosen._term is None:
@@ -150,6 +182,12 @@ class ModelCycle:
                     "The held-out runs could veto a change, so their error is a little optimistic. For an "
                     "unbiased figure, keep a further run unseen."
                 )
+        if self._diffusing and verdict.falsified:
+            final = final.with_covariance("sandwich", form="hac", lags=max(len(run.time) for run in self._runs) // 5)
+            notes.append(
+                "The final model is an ODE, whose misses persist from row to row. Its standard errors allow for "
+                "that only roughly (Newey-West)."
+            )
         validation = self._validation(final, notes)
         return CycleResult(final, tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)))
 

@@ -14,6 +14,7 @@ from ..discovery.candidates import Candidate
 from ..errors import GreyboxError
 from ..estimation.result import Fit
 from ..inversion.validation import Validation
+from ..model.edits import is_ode
 from ..model.model import Model
 from .criteria import Verdict
 from .rivals import Rival
@@ -188,6 +189,8 @@ class CycleResult(Summarised):
             if self.changes
             else "The model is falsified, and was left as it is"
         )
+        if self.changes and self.model.states and is_ode(last.residuals.fit.model):
+            lead += ". Take it as an approximation that was chosen to simulate well, not as the true mechanism"
         why = {
             "nothing helps": "Nothing that was tried helps: what remains is explained by nothing that was "
             "measured. It may be real process noise, an input that was not recorded, or a missing state.",

@@ -8,6 +8,7 @@ from ..comparison.comparing import compare_fits
 from ..discovery.candidates import Candidate
 from ..discovery.relations import Relation
 from ..estimation.fitting import refit
+from ..estimation.result import Fit
 from ..estimation.search import FINE
 from .acceptance import Judge, one_way
 from .criteria import Verdict, falsify
@@ -27,17 +28,40 @@ class Outcome:
     final: Candidate
     verdict: Verdict
     notes: list[str]
+    diffusing: Fit | None = None  # where the model goes on as an ODE: its fit with diffusion
+
+
+def is_white(fit: Fit) -> bool:
+    """A quick look at the residuals, before the full tests."""
+    return bool(fit._solution.optimum.objective.autocorrelation(fit._x) < 3 / fit.n_obs**0.5)
+
+
+def follow_through(chosen: Candidate, settings: Settings, look_again: bool = True) -> Outcome:
+    final, notes = revisit(chosen, settings) if look_again else (chosen, [])
+    settings.progress(f"testing the model with {chosen._title}")
+    fit = refit(final.fit, starts=[{}, final.fit._spread_levels()], precision=FINE)
+    if clocks := one_way(chosen):
+        notes.append(
+            f"{in_words(clocks)} moves one way throughout the data, so a mere drift of {chosen.target} with time "
+            "would look the same. A run in which it turns back, or starts elsewhere, would tell them apart."
+        )
+    if chosen.target in final._relations and any(term.curve for term in final._relations[chosen.target].terms):
+        notes.append("No law in the library comes close to the free curve, so the curve itself was kept.")
+    return Outcome(chosen, replace(final, fit=fit), falsify(fit, settings.holdout, settings.criteria), notes)
 
 
 class Round:
-    def __init__(self, verdict: Verdict, relations: Mapping[str, Relation], settings: Settings) -> None:
-        self.verdict, self.settings = verdict, settings
+    def __init__(
+        self, verdict: Verdict, relations: Mapping[str, Relation], settings: Settings, suspect: str | None
+    ) -> None:
+        self.verdict, self.settings, self.suspect = verdict, settings, suspect
         self.search = Search(verdict.residuals.fit, relations, settings)
         self.objections: dict[Candidate, str | None] = {}
         self.outcome: Outcome | None = None
+        self.misled = False  # whether what the likelihood likes best is bad for simulation
 
-    def automatic(self, suspect: str | None, offered: Callable[[], list[Candidate]]) -> None:
-        search, tries = self.search, len(self.verdict.screening.table) + 2
+    def automatic(self, offered: Callable[[], list[Candidate]]) -> None:
+        search, suspect, tries = self.search, self.suspect, len(self.verdict.screening.table) + 2
         search.choose_pairs(self.verdict, suspect)
         search.candidates += offered()
         search.begin()
@@ -54,10 +78,10 @@ class Round:
             search.tracking(target)
 
     def _looks_complete(self, best: Candidate) -> bool:
-        """Whether a candidate may be the whole cure. It is a quick look, before the full tests."""
+        """Whether a candidate may be the whole cure."""
         if any(own.fit.loglik > best.fit.loglik + 5 for own in self.search.trackings):
             return False
-        return bool(best.fit._solution.optimum.objective.autocorrelation(best.fit._x) < 3 / best.fit.n_obs**0.5)
+        return is_white(best.fit)
 
     def decide(self, tries: int, force: bool = False) -> None:
         """Accept the best candidate to which there is no objection."""
@@ -71,12 +95,18 @@ class Round:
             if self.objections[candidate] and not force:
                 continue
             doubt = None if force else judge.doubt_of_a_partial_cure(candidate)
-            hopeless = doubt and (partial or not self._looks_complete(candidate))
-            outcome = None if hopeless else self._follow_through(candidate)
-            if outcome and not (doubt and outcome.verdict._misspecified):
+            harm = None if self.suspect else judge.harm_to_simulation(candidate)
+            hopeless = (doubt or harm) and (partial or not self._looks_complete(candidate))
+            outcome = None if hopeless else follow_through(candidate, self.settings)
+            if outcome and not ((doubt or harm) and outcome.verdict._misspecified):
+                if objection := self.objections[candidate]:
+                    outcome.notes.append(f"It was accepted because that was asked for, although {objection}.")
                 self.outcome = outcome
                 return
-            self.objections[candidate], partial = doubt, True
+            self.objections[candidate], partial = doubt or harm, True
+            if harm and not doubt:
+                self.misled = True
+                return
 
     def _ranked(self) -> list[Candidate]:
         order = {law.name: position for position, law in enumerate(self.settings.laws)}
@@ -91,28 +121,6 @@ class Round:
 
         return sorted(self.search.candidates, key=rank)
 
-    def _follow_through(self, chosen: Candidate) -> Outcome:
-        settings = self.settings
-        final, notes = revisit(chosen, settings)
-        settings.progress(f"testing the model with {chosen._title}")
-        fit = refit(final.fit, starts=[{}, final.fit._spread_levels()], precision=FINE)
-        if objection := self.objections[chosen]:
-            notes.append(f"It was accepted because that was asked for, although {objection}.")
-        if clocks := one_way(chosen):
-            notes.append(
-                f"{in_words(clocks)} moves one way throughout the data, so a mere drift of {chosen.target} "
-                "with time would "
-                "look the same. A run in which it turns back, or starts elsewhere, would tell them apart."
-            )
-        if any(
-            term.curve
-            for relation in final._relations.values()
-            for term in relation.terms
-            if relation.target == chosen.target
-        ):
-            notes.append("No law in the library comes close to the free curve, so the curve itself was kept.")
-        return Outcome(chosen, replace(final, fit=fit), falsify(fit, settings.holdout, settings.criteria), notes)
-
     def record(self) -> Iteration:
         search, outcome = self.search, self.outcome
         ranked = self._ranked()
@@ -120,14 +128,9 @@ class Round:
         lead = chosen or next(iter(ranked), None)
         tracked = search.tracking(lead.target) if lead and lead._term else next(iter(search.trackings), None)
         additive = search.additive(tracked.target) if tracked else None
-        curves = [
-            c
-            for c in ranked
-            if c._term and c._term.curve and c._slot and lead and lead._slot and c._slot.key == lead._slot.key
-        ]
         judged = tuple((c, "accepted" if c is chosen else self.objections.get(c) or "") for c in ranked)
         trackings = tuple(sorted(search.trackings, key=lambda other: other is not tracked))
-        iteration = Iteration(self.verdict, trackings, additive, next(iter(curves), None), _judged=judged)
+        iteration = Iteration(self.verdict, trackings, additive, lead and lead._curve_among(ranked), _judged=judged)
         if outcome is None:
             return iteration
         old, new = search.fit, outcome.chosen.fit

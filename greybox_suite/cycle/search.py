@@ -137,10 +137,9 @@ class Search:
 
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or an added state has gained."""
-        most = (
-            max(other.fit.loglik for other in self.candidates if not (other._term and other._term.law))
-            - self.fit.loglik
-        )
+        # Finer curves do not count: they are fitted in one place only, and would put its equals in the shade.
+        others = [*self.curves, *(other for other in self.candidates if other._term is None)]
+        most = max(other.fit.loglik for other in others) - self.fit.loglik
         return curve.fit.loglik - self.fit.loglik > min(share * most, most - 5)
 
     def _explore_pairs(self, pairs: Sequence[tuple[str, str]]) -> None:

@@ -44,6 +44,11 @@ class Candidate(Summarised):
         """Why the law cannot be trusted within the data's range, if it cannot."""
         return _pole(self)
 
+    def _curve_among(self, candidates: Sequence["Candidate"]) -> "Candidate | None":
+        """The first that is a free curve in the same place."""
+        curves = (other for other in candidates if other._term and other._term.curve and other._slot)
+        return next((c for c in curves if self._slot and c._slot and c._slot.key == self._slot.key), None)
+
     @property
     def _band(self) -> pd.DataFrame:
         assert self._term and self._term.curve

@@ -111,7 +111,7 @@ class Proposer:
         new = [found for found in _distinct(matches)[:count] if (slot.key, found.law, found.arguments) not in done]
         return self.from_matches(slot, new)
 
-    def from_curve(self, curve: Candidate, count: int, to_beat: float) -> list[Candidate]:
+    def from_curve(self, curve: Candidate, count: int, to_beat: float, refine: bool = True) -> list[Candidate]:
         """The laws that promise most, refitted; and a finer curve, if the data asks for more than any law gives."""
         near, slot = self.beside(curve)
         evidence, at_curve = _around(curve, slot, near.path)
@@ -127,7 +127,8 @@ class Proposer:
         results += near.from_matches(slot, [found for found in ranked[2:] if promised(found) < limit])
         best = max([curve, *results], key=lambda result: result.fit.loglik)
         left = at_curve - 2 * (best.fit.loglik - curve.fit.loglik)
-        for knots in (9, 13) if special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3 else ():
+        too_coarse = special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3
+        for knots in (9, 13) if refine and too_coarse else ():
             finer = near.curve(slot, knots=knots)
             if finer is None or finer.score >= curve.score:
                 break

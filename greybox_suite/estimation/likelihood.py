@@ -94,9 +94,9 @@ class Innovated:
 class Likelihood(Innovated):
     """A Problem's objective on one set of integration steps."""
 
-    def __init__(self, problem: Problem, grids: Sequence[Grid], tolerance: float) -> None:
+    def __init__(self, problem: Problem, grids: Sequence[Grid], tolerance: float, limit: int = MAX_STEPS) -> None:
         super().__init__(problem.index, problem.robust, (problem.prior_mean, problem.prior_precision))
-        self.problem, self.grids, self.tolerance = problem, tuple(grids), tolerance
+        self.problem, self.grids, self.tolerance, self.limit = problem, tuple(grids), tolerance, limit
 
     @classmethod
     def at(
@@ -104,7 +104,9 @@ class Likelihood(Innovated):
     ) -> "Likelihood":
         """With steps chosen for x. Raises NumericalError where the model cannot be integrated."""
         runs = zip(problem.runs, problem.index, strict=True)
-        return cls(problem, [problem.filter.plan(x[index], run, tolerance, limit) for run, index in runs], tolerance)
+        return cls(
+            problem, [problem.filter.plan(x[index], run, tolerance, limit) for run, index in runs], tolerance, limit
+        )
 
     def require_finite(self, x: np.ndarray) -> "Likelihood":
         """Raises a NumericalError that names the equation at fault."""
@@ -117,8 +119,10 @@ class Likelihood(Innovated):
         if not self.problem.filter.integrates:
             return self
         # A trial that suddenly needs far more steps is heading somewhere wild.
-        limit = min(MAX_STEPS, 200 + 4 * max(len(grid.row) for grid in self.grids))
-        return Likelihood.at(self.problem, x, self.tolerance, limit)
+        limit = min(self.limit, 200 + 4 * max(len(grid.row) for grid in self.grids))
+        return Likelihood(
+            self.problem, Likelihood.at(self.problem, x, self.tolerance, limit).grids, self.tolerance, self.limit
+        )
 
     def halved(self) -> "Likelihood":
         return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance)

@@ -52,8 +52,10 @@ def descend(
     """One start's way down, cut short where it arrives beside an optimum that is already known."""
     x = np.clip(x, bounds.lower, bounds.upper)
     known = [optimum for optimum in known if optimum.converged]
-    limit = 5000 + 50 * max(len(run.time) for run in problem.runs)
-    likelihood = Likelihood.at(problem, x, limit=limit if known or iterations else MAX_STEPS).require_finite(x)
+    limit = 5000 + 50 * max(len(run.time) for run in problem.runs) if known or iterations else MAX_STEPS
+    likelihood = Likelihood.at(problem, x, limit=limit).require_finite(x)
+    if iterations:  # a candidate that comes to need far more steps than it began with is not worth following
+        likelihood.limit = min(limit, 1000 + 4 * max(len(grid.row) for grid in likelihood.grids))
     arrived: list[Optimum[Likelihood]] = []
 
     def beside_known(point: np.ndarray, value: float) -> bool:
@@ -77,8 +79,10 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     growth = float(np.clip(np.sqrt(problem.n_obs / 300), 1, 3.5))
     allowed = max(50 * precision, growth * (5e-3 if len(problem.filter.random) else 1e-4))
     polished = optimum.remaining < precision or precision >= _ROUGH
-    # A fit that only ranks a candidate is not worth ever shorter steps; the one that is chosen is fitted again.
-    limit = 1000 + 5 * max(len(run.time) for run in problem.runs) if iterations else MAX_STEPS
+    # A fit that only ranks a candidate is not worth ever shorter steps. Nor is a filter so sensitive that ten times
+    # the steps do not settle it, as where a noise level has collapsed; its error is reported.
+    steps = max(len(grid.row) for grid in likelihood.grids)
+    limit = 1000 + 2 * steps if iterations else 3000 + 10 * steps if len(problem.filter.random) else MAX_STEPS
     for _ in range(3 if iterations else 8):
         finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value
         error = abs(finer - optimum.at.value)
@@ -90,7 +94,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
                 likelihood = likelihood.tightened(x, error / allowed, limit)
             except NumericalError:  # out of steps; the error that remains is reported
                 break
-        optimum = minimise(likelihood, x, bounds, precision, iterations or _iterations(problem))
+        optimum = minimise(likelihood, x, bounds, precision, iterations // 4 or _iterations(problem))
         likelihood, x, polished = optimum.objective, optimum.x, True
     else:
         finer = likelihood.halved().value(x)

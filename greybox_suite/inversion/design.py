@@ -109,7 +109,7 @@ class Design:
             np.where(unbounded, -np.inf, own.lower[self._places]),
             np.where(unbounded, np.inf, own.upper[self._places]),
         )
-        return Bounds(lower, upper, own.variance[self._places]).holding(~free, a)
+        return Bounds(lower, upper, own.unlimited[self._places]).holding(~free, a)
 
     @property
     def keeps_sign(self) -> np.ndarray:

@@ -119,6 +119,28 @@ def with_diffusion(model: Model) -> Model:
     return rebuilt(model, keys)
 
 
+def is_ode(model: Model) -> bool:
+    return all(is_zero(model, value) for value in model._equations.diffusion.values())
+
+
+def to_ode(model: Model) -> Model:
+    """The model without diffusion."""
+    return tidied(model, model.to_dict() | {"diffusion": 0})
+
+
+def with_diffusion_of(model: Model, other: Model) -> Model:
+    """An ODE with the diffusion that `other` has, and an estimated one on each store that it lacks."""
+    equations, theirs, keys = other._equations, other.to_dict(), model.to_dict()
+    for name in equations.reach(equations.diffusion.values()) & set(equations.names) - set(model._equations.names):
+        section = equations.names[name].strip("[]")
+        keys.setdefault(section, {})[name] = theirs.get(section, {}).get(name, {"min": 0.0})
+    keys["diffusion"] = {state: value.text for state, value in equations.diffusion.items()}
+    keys["diffusion"] |= {
+        state: 0 for state in model.states if state.startswith("lagged_") and state not in other.states
+    }
+    return rebuilt(model, keys)
+
+
 def to_sde(model: ModelLike) -> Model:
     """Step 1 of the cycle: give every state of an ODE its own diffusion, to be estimated.
 
@@ -127,5 +149,4 @@ def to_sde(model: ModelLike) -> Model:
     model = as_model(model)
     if not model.states:
         raise ModelError(f"{model._equations.source}: the model has no [drift], so it cannot have diffusion.")
-    deterministic = all(is_zero(model, value) for value in model._equations.diffusion.values())
-    return with_diffusion(model) if deterministic else model
+    return with_diffusion(model) if is_ode(model) else model

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .edits import fresh_name, identifier, rebuilt, require_target, without
+from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, without
 from .expression import Expression
 from .model import Model
 
@@ -99,8 +99,8 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
     tau, rate, start, sigma = (
         fresh_name(name, names) for name in (f"tau_{store}", f"exchange_{state}", f"{store}_0", f"sigma_{store}")
     )
-    positive = {tau: time_constant, rate: 1 / time_constant, sigma: diffusion}
+    positive = {tau: time_constant, rate: 1 / time_constant} | ({} if is_ode(model) else {sigma: diffusion})
     keys["parameters"] |= {name: {"start": value, "min": 0.0} for name, value in positive.items()}
     keys["parameters"][start] = {"start": first, "per_run": True}
     keys["drift"][state] = f"{model._equations.drift[state]} + {rate}*({store} - {state})"
-    return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, sigma), store
+    return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, "0" if is_ode(model) else sigma), store

@@ -17,6 +17,7 @@ def _certainty(result: CycleResult) -> str:
             else "No test found a fault. A fault too small for this data to show may remain."
         )
     parts = [f"The log-likelihood rose from {first.fit.loglik:.2f} to {result.fit.loglik:.2f}."]
+    parts *= result.fit.loglik > first.fit.loglik  # that of an ODE is no match for one with diffusion
     errors = [
         iteration.verdict.residuals.errors.drop_duplicates("output", keep="last")
         for iteration in (first, result.iterations[-1])
@@ -75,7 +76,7 @@ def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
             "block-bootstrap "
             "replicates. A variable in grey was not chosen, and shows only what the chosen ones leave.",
         )
-    page.table(iteration.candidates, "Candidates refitted on the raw data. A lower BIC is better.")
+    page.table(iteration.candidates, "Candidates refitted on the raw data, best first.")
 
 
 def cycle_page(result: CycleResult) -> Page:
