@@ -86,8 +86,11 @@ class Judge:
 
     def harm_to_simulation(self, candidate: Candidate) -> str | None:
         """A true law, even with another still missing, brings the simulation nearer to the data."""
-        rise = _simulation_error(candidate.fit) - _simulation_error(self.verdict.residuals.fit)
-        if not (candidate.fit.model.states and rise > _MOST_HARM):
+        old, new = self.verdict.residuals.fit, candidate.fit
+        rise = _simulation_error(new) - _simulation_error(old)
+        # An added state may be too fast for a simulation to show, so it can lose there what it gains one step ahead.
+        allowed = _MOST_HARM if candidate._term else max(_MOST_HARM, (new.loglik - old.loglik) / new.n_obs)
+        if not (new.model.states and rise > allowed):
             return None
         return f"the model stays wrong, and its simulation error rises by {math.expm1(min(rise, 5)):.0%}"
 
