@@ -30,7 +30,6 @@ def cycle_and_test(model, data, unseen, chosen, **settings):
         "before, fitted as an ODE": gb.fit(without_diffusion(result.iterations[0].fit.model), data),
         "before": result.iterations[0].fit,
         "after": result.fit,
-        "after, fitted as an ODE": gb.fit(without_diffusion(result.model), data),
     }
     errors = {name: gb.analyse_residuals(fit, unseen).errors.query("runs == 'held-out'") for name, fit in fits.items()}
     print("\nSimulation RMSE on data that the cycle never saw:")

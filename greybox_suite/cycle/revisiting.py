@@ -13,13 +13,13 @@ _PASSES = 3
 def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
     """Drop or choose again every law but the one settled last, for as long as that changes any."""
     notes: list[str] = []
-    for _ in range(_PASSES):
-        said = len(notes)
+    for count in range(_PASSES):
+        said, settled = len(notes), best._term if count or not _is_provisional(best) else None
         places = [
             (relation.target, term.arguments)
             for relation in best._relations.values()
             for term in relation.terms
-            if term is not best._term and (term.law or term.curve)
+            if term is not settled and (term.law or term.curve)
         ]
         for target, arguments in places:
             terms = best._relations[target].terms if target in best._relations else ()
@@ -28,6 +28,16 @@ def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
         if len(notes) == said:
             break
     return best, notes
+
+
+def _is_provisional(candidate: Candidate) -> bool:
+    """Whether the new law itself deserves a second look, now that the fit around it is good.
+
+    One in two variables may need only one. And a state that is not measured was known only from the wrong model.
+    """
+    term, equations = candidate._term, candidate.fit.model._equations
+    hidden = {state for state in equations.states if not equations.measured_by(state)}
+    return bool(term and (term.in_two or hidden & set(term.arguments)))
 
 
 def _again(best: Candidate, relation: Relation, term: Term, settings: Settings, notes: list[str]) -> Candidate:

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import permutations
 
 from .._display import Progress, in_words
 from .._parallel import each
@@ -202,6 +203,13 @@ class Search:
             others = [name for name in (*model.states, *model.inputs) if name != first and path.varies(name)]
             ratios = [(a, b) for other in others for a, b in ((first, other), (other, first))]
             choices = [*ratios, *((f"{a}/{b}",) for a, b in ratios if " " not in first and path[b].min() > 0)]
+            # The best single variable may only move with the two true ones, as a balance ties biomass to both.
+            close = [
+                c._slot.variable
+                for c in self.curves
+                if c.target == curve.target and c._slot and self._promising(c, 0.5)
+            ]
+            choices += permutations([name for name in others if name in close][:3], 2)
             slot = Slot(replace(slot.rest, terms=()), first)
             self.progress(f"trying laws for {curve.target} in two variables")
         done = {(c._slot.key, c._term.law, c._term.arguments) for c in self.candidates if c._slot and c._term}

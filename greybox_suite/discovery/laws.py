@@ -21,6 +21,7 @@ KINDS = {
     "location": False,  # a value of x
     "width": True,  # a distance in x
     "ratio": True,  # in the units of x/z
+    "level_z": True,  # in the units of z
     "rate_z": True,  # per unit of z
 }
 
@@ -33,7 +34,7 @@ class Law:
     ('q', 'b')
 
     Starts are found from the data. `kinds` may say what each nonlinear parameter is: level, rate, slope,
-    energy, exponent, order, location, width, ratio or rate_z. A `positive` law is tried only on variables
+    energy, exponent, order, location, width, ratio, level_z or rate_z. A `positive` law is tried only on variables
     of one sign.
     """
 
@@ -139,5 +140,9 @@ LAWS: tuple[Law, ...] = (
     _positive("power of two", "a*x^n*z^m", n="exponent", m="exponent"),
     _positive("Contois", "max*x/(K*z + x)", K="ratio"),
     _positive("competitive inhibition", "max*x/(K*(1 + b*z) + x)", K="level", b="rate_z"),
+    _positive("non-competitive inhibition", "max*x/(K + x)/(1 + b*z)", K="level", b="rate_z"),
+    _positive("Monod with linear inhibition", "max*x/(K + x)*(1 - b*z)", K="level", b="rate_z"),
+    _positive("Monod with exponential inhibition", "max*x/(K + x)*exp(-b*z)", K="level", b="rate_z"),
+    _positive("double Monod", "max*x/(K1 + x)*z/(K2 + z)", K1="level", K2="level_z"),
     _positive("Beddington-DeAngelis", "a/(1 + b*x + c*z)", b="rate", c="rate_z"),
 )

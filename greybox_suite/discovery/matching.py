@@ -59,6 +59,7 @@ def _ladder(kind: str | None, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         "location": x.min() + width * np.linspace(-0.1, 1.1, 19),
         "width": width * np.geomspace(0.03, 3, 12),
         "ratio": top / top_z * decades,
+        "level_z": top_z * decades,
         "rate_z": 1 / (top_z * decades[::-1]),
     }
     if kind:

@@ -172,8 +172,9 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory) -> tuple[Evidence, f
     knots = np.array(path.knots(variable, _FINE_KNOTS))
     factor = rest.text if rest.terms and rest.operator == "*" else "1"
     # Another factor that could still change its size would leave the law's own size open.
-    frozen = [name for own in (term, *(rest.terms if factor != "1" else ())) for name in own.scaling]
-    found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen)
+    factors = [own.scaling for own in rest.terms if own.scaling and factor != "1"] or [[]]
+    frozen = [name for names in (term.scaling, *factors[1:]) for name in names]
+    found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen, factors[0])
     slopes = without(found.others, found.columns[variable]) @ np.linalg.inv(found.curves[variable].basis(knots))
     orthogonal, weights = np.linalg.qr(slopes)
     residuals = orthogonal.T @ without(found.others, found.residuals)

@@ -10,10 +10,6 @@ typedef struct { int carry, theta, given, row, result, once, length; } Sizes;
 /* The result, with its derivatives in x and in y. */
 INLINE double operate(int op, double x, double y, double *dx, double *dy, int slopes) {
   double f;
-  /* Most instructions are one of these, and a processor predicts an `if` better than a `switch`. */
-  if (op == OP_MUL) return *dx = y, *dy = x, x * y;
-  if (op == OP_ADD) return *dx = *dy = 1, x + y;
-  if (op == OP_SUB) return *dx = 1, *dy = -1, x - y;
   switch (op) {
     case OP_ASSIGN: *dx = 1; return x;
     case OP_DIV: f = x / y; if (slopes) *dx = 1 / y, *dy = -f * *dx; return f;
@@ -55,18 +51,36 @@ static void guarded(double *out, const double *a, const double *b, double dx, do
   for (int k = 0; k < width; k++) out[k] = (dx && a[k] ? dx * a[k] : 0) + (dy && b[k] ? dy * b[k] : 0);
 }
 
-INLINE void run(const Instruction *at, const Instruction *end, double *value, double *slope, int width) {
+#define SLOPES(formula)                                                                                \
+  if (width && at->slope_a >= 0) {                                                                     \
+    Lanes *out = (Lanes *)(slope + at->out * width), *last = out + width / 4;                          \
+    const Lanes *a = (Lanes *)(slope + at->slope_a * width), *b = (Lanes *)(slope + slope_b * width);  \
+    do *out = formula; while (a++, b++, ++out < last);                                                 \
+  }
+
+INLINE void run(const Instruction *at, const Instruction *end, double *value, double *slope, long long width) {
   for (; at < end; at++) {
-    double dx = 0, dy = 0;
-    int op = at->op;
-    value[at->out] = operate(op, value[at->a], value[at->b], &dx, &dy, width);
-    if (!width || at->slope_a < 0) continue;
-    double *out = slope + at->out * width, *a = slope + at->slope_a * width, *b = slope + at->slope_b * width;
-    if (op == OP_IF_ELSE_ZERO && !dy) b = a;
-    if (__builtin_expect(__builtin_isfinite(dx + dy), 1))
-      for (int k = 0; k < width; k += 4) *(Lanes *)(out + k) = dx * *(Lanes *)(a + k) + dy * *(Lanes *)(b + k);
-    else
-      guarded(out, a, b, dx, dy, width);
+    double x = value[at->a], y = value[at->b], dx = 0, dy = 0;
+    int op = at->op, slope_b = at->slope_b;
+    /* Most instructions are one of these, and a processor predicts an `if` better than a `switch`. */
+    if (op == OP_MUL) {
+      value[at->out] = x * y;
+      SLOPES(y * *a + x * *b)
+    } else if (op == OP_ADD) {
+      value[at->out] = x + y;
+      SLOPES(*a + *b)
+    } else if (op == OP_SUB) {
+      value[at->out] = x - y;
+      SLOPES(*a - *b)
+    } else {
+      value[at->out] = operate(op, x, y, &dx, &dy, width);
+      if (op == OP_IF_ELSE_ZERO && !dy) slope_b = at->slope_a; /* which is the slot of zeros */
+      if (__builtin_isfinite(dx + dy)) {
+        SLOPES(dx * *a + dy * *b)
+      } else if (width && at->slope_a >= 0) {
+        guarded(slope + at->out * width, slope + at->slope_a * width, slope + slope_b * width, dx, dy, width);
+      }
+    }
   }
 }
 

@@ -25,11 +25,17 @@ class Probe:
 
 
 def probe(
-    fit: Fit, target: str, knots: Mapping[str, Sequence[float]], factor: str = "1", frozen: Collection[str] = ()
+    fit: Fit,
+    target: str,
+    knots: Mapping[str, Sequence[float]],
+    factor: str = "1",
+    frozen: Collection[str] = (),
+    same_size: Collection[str] = (),
 ) -> Probe:
     """Add `factor * curve(variable)` to the target for each variable, with all coefficients at zero.
 
     The fit does not change, so its integration steps still serve and nothing is estimated again.
+    The parameters in `frozen` may not move, and those in `same_size` may not grow or shrink together.
     """
     model, equations = fit.model, fit.model._equations
     section, base = equations.names[target].strip("[]"), fresh_name("probed", equations.names)
@@ -50,11 +56,13 @@ def probe(
         )
     linear = linearise(likelihood, problem.given)
     inside = (problem.given > problem.lower) & (problem.given < problem.upper)
-    others = (
-        span(linear.jacobian[:, inside & ~problem.among([*coefficients, *frozen])])
-        if np.isfinite(linear.jacobian).all()
-        else np.zeros((len(linear.residuals), 0))
-    )
+    others = np.zeros((len(linear.residuals), 0))
+    if np.isfinite(linear.jacobian).all():
+        others = linear.jacobian[:, inside & ~problem.among([*coefficients, *frozen, *same_size])]
+        if len(same_size) > 1:
+            shapes, sizes = linear.jacobian[:, problem.among(same_size)], problem.given[problem.among(same_size)]
+            others = np.hstack([others, span(shapes, span((shapes @ sizes)[:, None]))])
+        others = span(others)
     columns = {
         variable: np.nan_to_num(
             linear.jacobian[:, [problem.names.index(name) for name in curve.coefficients]], posinf=0, neginf=0
