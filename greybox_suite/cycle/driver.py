@@ -56,8 +56,9 @@ class ModelCycle:
         self._model = to_sde(model) if model.states else model
         self._runs = load_runs(model._equations, data)
         unseen = None if holdout is None else load_runs(model._equations, holdout)
-        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), seed, progress)
         self._offered = [as_model(candidate) for candidate in candidates]
+        states = tuple(state for own in (model, *self._offered) for state in own.states)
+        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), seed, progress, states)
         # Mistakes in the options should show now, not after the search.
         self._settings.criteria._limits(model)
         Conditions.of_runs(self._runs, model._equations).terms(conditions or ())
@@ -203,7 +204,7 @@ class ModelCycle:
         changes = [
             Change(other.target, other.expression, other.variables, other.name, {})
             for other in self._others.values()
-            if other.name != "supplied law"
+            if other.name != "supplied law" and set(other.variables) <= set(model.states)
         ]
         written: dict[str, str] = {}
         for name in (name for name in define if name in laws):

@@ -1,18 +1,21 @@
-"""A second look at a model's laws. Each was chosen while the later ones were missing."""
+"""A second look at a model's laws and added states. Each was chosen while the later ones were missing."""
 
 from dataclasses import replace
 
 from .._display import in_words
 from ..discovery.candidates import Candidate, attempt
 from ..discovery.relations import Relation, Slot, Term, written_in
+from ..errors import ModelError
+from ..model.expression import parse
+from ..model.extensions import without_added
 from .search import Search, Settings
 
 _PASSES = 3
 
 
 def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
-    """Drop or choose again every law but the one settled last, for as long as that changes any."""
-    notes: list[str] = []
+    """Drop or choose again every law but the one settled last, while that changes any; then drop idle states."""
+    notes, newest = list[str](), () if best._term else best.variables
     for count in range(_PASSES):
         said, settled = len(notes), best._term if count or not _is_provisional(best) else None
         places = [
@@ -27,7 +30,24 @@ def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
                 best = _again(best, best._relations[target], term, settings, notes)
         if len(notes) == said:
             break
+    for state in best.fit.model.states:
+        if state not in (*settings.own_states, *newest) and (leaner := _without_state(best, state)):
+            notes.append(f"The added state {state} had only stood in for this, and was dropped.")
+            best = leaner
     return best, notes
+
+
+def _without_state(best: Candidate, state: str) -> Candidate | None:
+    try:
+        model = without_added(best.fit.model, state)
+    except ModelError:  # something else has come to need it
+        return None
+    if model is None or not set(best._relations) <= set(model._equations.define):
+        return None
+    if any(state in parse(a, state).names for r in best._relations.values() for t in r.terms for a in t.arguments):
+        return None
+    fit = attempt(best.fit, model)
+    return replace(best, fit=fit) if fit and fit.bic < best.fit.bic else None
 
 
 def _is_provisional(candidate: Candidate) -> bool:

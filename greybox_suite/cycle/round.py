@@ -117,7 +117,7 @@ class Round:
             if candidate._term is None:
                 return candidate.score
             whole_rate = candidate.target in defined and len(candidate._relations[candidate.target].terms) == 1
-            return candidate.score + 0.002 * order.get(candidate._term.title, 0) - 0.2 * whole_rate
+            return candidate.score + 0.002 * order.get(candidate._term.title, len(order)) - 0.2 * whole_rate
 
         return sorted(self.search.candidates, key=rank)
 

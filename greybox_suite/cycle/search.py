@@ -34,6 +34,7 @@ class Settings:
     laws: Sequence[Law]
     seed: int
     progress: Progress
+    own_states: tuple[str, ...]  # those of the user's models, which are never dropped
 
 
 class Search:

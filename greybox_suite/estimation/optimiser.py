@@ -66,13 +66,20 @@ class Optimum(Generic[ObjectiveType]):
         return self.remaining < 1e-3
 
 
+def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:  # a secant has swamped the ridge
+        return np.linalg.lstsq(np.nan_to_num(matrix), right)[0]
+
+
 def bounded_step(curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The minimum of a quadratic in a box around zero, by an active set."""
     step = np.zeros_like(gradient)
     held = ((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0))
     for _ in range(2 * min(len(step), 30) + 2):
         free = np.flatnonzero(~held)
-        move = np.linalg.solve(curvature[free[:, None], free], -(gradient + curvature @ step)[free])
+        move = _solved(curvature[free[:, None], free], -(gradient + curvature @ step)[free])
         room = np.where(move > 0, high[free], low[free]) - step[free]
         share = np.divide(room, move, out=np.full_like(move, np.inf), where=move != 0)
         if len(free) and (nearest := share.min()) < 1:

@@ -1,9 +1,10 @@
 """Edits that add a state to a model: a tracked term, a lag, or a store."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, without
+from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, tidied, without
 from .expression import Expression
 from .model import Model
 
@@ -104,3 +105,21 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
     keys["parameters"][start] = {"start": first, "per_run": True}
     keys["drift"][state] = f"{model._equations.drift[state]} + {rate}*({store} - {state})"
     return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, "0" if is_ode(model) else sigma), store
+
+
+def without_added(model: Model, state: str) -> Model | None:
+    """The model less a lag or a store that was added here. None for any other state."""
+    keys, equations = model.to_dict(), model._equations
+    follows = re.fullmatch(rf"\((.+) - {state}\)/tau_\w+", equations.drift[state].text)
+    if follows is None:
+        return None
+    for section in ("drift", "diffusion", "initial"):
+        del keys[section][state]
+    if state.startswith("stored_"):
+        keys["drift"][follows[1]] = re.sub(rf" \+ exchange_\w+\*\({state} - \w+\)", "", keys["drift"][follows[1]])
+    else:
+        for section in ("drift", "define", "observe"):
+            for name, value in getattr(equations, section).items():
+                if state in value.names and name in keys[section]:
+                    keys[section][name] = value.substitute({state: follows[1]})
+    return tidied(model, keys)
