@@ -81,11 +81,11 @@ class Kernel:
             system.at([system.drift], zero, step["u"] + step["slope"] * h, step["t"] + h)[0] for h in (0, step["h"])
         ]
 
-    def _integrate(self, state: _Moments, offset: Any, h: Any) -> tuple[_Moments, Any]:
-        step, system = self._step, self.system
+    def _integrate(self) -> tuple[_Moments, Any]:
+        step, system, state = self._step, self.system, self._state
         if not self.n_states:
             return state, ca.SX(0, 0)
-        t, u = step["t"] + offset, step["u"] + step["slope"] * offset
+        t, h, u = step["t"], step["h"], step["u"]
         mean = self._mean_step(state.mean, t, h, u)
         if not self.n_random:
             return _Moments(mean, state.covariance), ca.SX(0, 0)
@@ -142,7 +142,7 @@ class Kernel:
 
     @cached_property
     def _integrated(self) -> tuple[_Moments, Any, _Update]:
-        before, transition = self._integrate(self._state, 0, self._step["h"])
+        before, transition = self._integrate()
         return before, transition, self._update(before)
 
     @cached_property
@@ -257,7 +257,11 @@ class Kernel:
         tolerance, followed, peak = control[0], control[1], control[2:]
         h, start, system = self._step["h"], self._state, self.system
         whole, transition, update = self._integrated
-        halves = self._integrate(self._integrate(start, 0, h / 2)[0], h / 2, h / 2)[0]
+        halves = start
+        for offset in (0, h / 2):
+            old = [self._carry, self._step["t"], h, self._step["u"]]
+            new = [self._packed(halves), old[1] + offset, h / 2, old[3] + self._step["slope"] * offset]
+            halves = _Moments(*ca.substitute(list(whole), old, new))
         size = ca.fmax(ca.fabs(start.mean), ca.fabs(halves.mean)) + 0.01 * peak
         # A state that rests at zero is still stirred by the rounding of the others.
         (coupling,) = system.at([system.jacobian], start.mean, self._step["u"], self._step["t"])

@@ -1,6 +1,7 @@
 """The value of every name in a fitted model, along its smoothed states."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class Trajectory:
     functions: dict[str, Any]
 
     @classmethod
+    @lru_cache(maxsize=4)  # several steps of a round ask for the same one
     def of(cls, fit: Fit) -> "Trajectory":
         problem, equations = fit._problem, fit._problem.equations
         means, sds, defined = [], [], []
