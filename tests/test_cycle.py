@@ -7,12 +7,15 @@ import pytest
 import greybox_suite as gb
 from greybox_suite.discovery.candidates import Candidate
 from greybox_suite.discovery.matching import Evidence, match
-from greybox_suite.discovery.relations import Term
+from greybox_suite.discovery.proposing import Proposer
+from greybox_suite.discovery.relations import Relation, Slot, Term
+from greybox_suite.estimation.trajectory import Trajectory
+from greybox_suite.model import extensions
 
 from .benchmarks import systems_tuning
 from .benchmarks.scoring import score
 from .examples import DECAY, LINE, RELAXING, TANK, decay_runs, relaxing_data, tank_data
-from .shared import BATCH, MODELS, needs_shared
+from .shared import BATCH, DATA, MODELS, needs_shared
 
 
 def linear_tank(seed):
@@ -240,3 +243,57 @@ def test_a_static_model_goes_round_too():
 @pytest.mark.parametrize("system", ["room", "convection", "series", "oscillator"])
 def test_laws_in_other_fields(system):
     assert score(getattr(systems_tuning, system), draw=0)["passed"]
+
+
+def test_a_curve_that_starts_flat_finds_its_shape(wrong):
+    curve = Proposer(wrong, Trajectory.of(wrong), {}, ()).curve(Slot(Relation("k", wrong.model), "h"))
+    assert np.abs(curve._band["estimate"] * np.sqrt(curve._band["value"]) - 0.6).median() < 0.01
+
+
+def test_a_law_in_two_variables_that_needs_only_one_is_simplified():
+    cycle = gb.ModelCycle(TANK, tank_data())
+    assert cycle.step("k", "power of two").chosen.variables == ("h", "q")
+    assert [change.variables for change in cycle.result().changes] == [("h",)]
+
+
+@pytest.mark.parametrize("kind", EXTENSIONS)
+def test_an_added_state_can_be_taken_out_again(kind, wrong):
+    model, state = {
+        "sensor lag": lambda: extensions.with_sensor_lag(wrong.model, "level", 1),
+        "input lag": lambda: extensions.with_input_lag(wrong.model, "q", 1, 0.5),
+        "hidden store": lambda: extensions.with_store(wrong.model, "h", 1, 1, 0.1),
+    }[kind]()
+    back = extensions.without_added(model, state)
+    assert back.equation_lines() == wrong.model.equation_lines() and back.parameters.equals(wrong.model.parameters)
+    assert extensions.without_added(model, "h") is None
+
+
+def by_simulation(model, data):
+    cycle = gb.ModelCycle(model, data)
+    cycle._approximate(cycle._as_ode(), cycle.fit)
+    return cycle
+
+
+def test_a_round_by_simulation_finds_a_law_and_owns_up_to_what_is_left():
+    noisy = gb.Model(**TANK.replace("k", "0.6/sqrt(h)").to_dict(), initial={"h": 1}, diffusion=0.03, noise=0.01)
+    data = gb.simulate(noisy, tank_data(rows=200), noise=True, full=True)
+    cycle = by_simulation(TANK, data)
+    result = cycle.result()
+    assert [(change.target, change.variables) for change in result.changes] == [("k", ("h",))]
+    assert "approximation" in result.conclusion and "Newey-West" in result.fit.to_dict()["covariance"]
+    assert "sigma_h" not in result.fit.estimates and cycle.step("k", "power").fit.estimates["sigma_h"] > 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_round_by_simulation_makes_no_law_of_process_noise(seed):
+    data = relaxing_data(seed, rows=200).assign(season=np.sin(np.arange(200) / 25))
+    assert by_simulation(gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "season"]}), data).result().changes == ()
+
+
+@pytest.mark.study
+@needs_shared
+def test_the_measured_tanks_are_simulated_better_than_by_the_neural_model():
+    table = pd.read_csv(DATA / "cascaded_tanks" / "tanks.csv")
+    result = gb.ModelCycle(MODELS / "tanks.toml", table).run()
+    unseen = table[["t", "uVal", "yVal"]].set_axis(["t", "uEst", "yEst"], axis=1)
+    assert gb.analyse_residuals(result.fit, unseen).errors["simulation_rmse"].iloc[-1] < 0.33

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from scipy.optimize import curve_fit
+from scipy.optimize import curve_fit, minimize_scalar
 from statsmodels.tools.numdiff import approx_hess3
 
 import greybox_suite as gb
@@ -236,3 +236,13 @@ def test_published_values(check):
 def test_nist_certified_values(name, start):
     estimates, errors = nist.digits(name, start)
     assert estimates >= 4 and errors >= 3
+
+
+def test_many_runs_give_the_least_squares_solution():
+    """So many that the optimiser's steps are solved as a sparse system."""
+    rng, t = np.random.default_rng(0), np.arange(4.0)
+    measured = rng.uniform(1, 2, (260, 1)) * np.exp(-0.4 * t) + rng.normal(0, 0.02, (260, 4))
+    model = gb.Model(drift={"x": "-k*x"}, observe={"y": "x"}, parameters={"k": 0.2}, diffusion=0)
+    fit = gb.fit(model, [pd.DataFrame({"t": t, "y": y}) for y in measured], starts=1)
+    best = minimize_scalar(lambda k: -np.sum((measured @ np.exp(-k * t)) ** 2) / np.sum(np.exp(-2 * k * t)), (0.2, 0.6))
+    assert fit.converged and fit.estimates["k"] == pytest.approx(best.x, rel=1e-5)

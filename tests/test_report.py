@@ -60,6 +60,17 @@ def test_a_report_is_one_file_and_its_result_opens_again(results, saved, kind):
     assert opened.model == results[kind].model and repr(opened) == repr(results[kind]) and opened.kind == kind
 
 
+def test_a_saved_fit_is_restored_without_optimising(results, saved):
+    opened, fit = gb.load(saved["cycle"].parent), results["cycle"].fit
+    restored = opened.restore({HOSTILE: tank_data().rename(columns={"level": HOSTILE})})
+    assert restored.converged and dict(restored.estimates) == pytest.approx(dict(fit.estimates), rel=1e-14)
+    assert list(restored.parameters["se"]) == pytest.approx(list(fit.parameters["se"]), rel=1e-3)
+    with pytest.raises(gb.DataError, match="not the data of the saved fit"):
+        opened.restore(tank_data(1).rename(columns={"level": HOSTILE}))
+    with pytest.raises(gb.GreyboxError, match="no fit"):
+        gb.load(saved["check"].parent).restore(tank_data())
+
+
 def test_names_from_files_stay_text(saved):
     page = saved["cycle"].read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page and 'class="line changed"' in page
@@ -132,6 +143,7 @@ def test_files_of_format_1_still_open():
     assert result.model == model and result.verdict == "unfalsified" and result.changes[0]["target"] == "k"
     fit = gb.fit(model, {"a": tank_data(0, rows=40), "b": tank_data(1, rows=40)})
     assert fit.parameters["estimate"].to_dict() == pytest.approx(result.parameters["estimate"].to_dict(), rel=1e-3)
+    assert result.restore({"a": tank_data(0, rows=40), "b": tank_data(1, rows=40)}).converged
     every = gb.Model.load(FIXTURES / "format1" / "every_key.toml")
     assert (
         gb.Model.from_toml(every.to_toml()) == every and every.states == ("x", "z") and every.inputs == ("u", "treated")

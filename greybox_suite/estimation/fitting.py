@@ -1,6 +1,7 @@
 """Fitting a model: afresh, again from a neighbouring fit, and to runs that were held out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from ..errors import GreyboxError
 from ..model.edits import rebuilt
 from ..model.model import Model, ModelLike, as_model
 from .covariances import covariance_method
+from .optimiser import minimise
 from .result import Fit
 from .search import FINE, bounds_of, search, solve
-from .starts import Starts, initial_states
+from .starts import Starts, initial_states, require_starts
 
 QUICK = 4e-3  # a precision in log-likelihood that is enough to compare models
 
@@ -61,6 +63,16 @@ def refit(
     held = problem.vector(fixed or {}, np.full(len(first), np.nan))
     bounds = bounds_of(problem).holding(~np.isnan(held), held)
     return Fit(solve(problem, [problem.vector(start, first) for start in starts], bounds, precision, iterations))
+
+
+def at_estimates(model: Model, data: Data, robust: bool) -> Fit:
+    """The fit whose estimates are the model's starting values. Nothing is optimised."""
+    problem = Problem(model, load_runs(model._equations, data), robust=robust)
+    require_starts(problem, problem.given, np.ones(len(problem.names), dtype=bool))
+    bounds = bounds_of(problem)
+    held = solve(problem, [problem.given], bounds.holding(bounds.lower <= bounds.upper, problem.given))
+    optimum = minimise(held.optimum.objective, problem.given, bounds, FINE, iterations=0)
+    return Fit(replace(held, optimum=optimum, bounds=bounds))
 
 
 def on_new_runs(fitted: Fit, data: Data) -> Fit:

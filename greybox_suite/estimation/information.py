@@ -107,6 +107,7 @@ class Information:
         """
         problem, directions = self.problem, self.directions
         hessian = directions.T @ (problem.prior_precision[:, None] * directions)
+        lefts, rights = [], []
         for position, index in enumerate(problem.index):
 
             def gradient(theta: np.ndarray, position: int = position) -> np.ndarray:
@@ -119,7 +120,9 @@ class Information:
             theta = self.x[index]
             here = gradient(theta)
             slopes = np.array([(gradient(theta + _NUDGE * move) - here) / _NUDGE for move in moves.T])
-            hessian += right[used].T @ (slopes.reshape(-1, len(theta)) @ moves) @ right[used]
+            lefts.append(right[used])
+            rights.append(slopes.reshape(-1, len(theta)) @ moves @ right[used])
+        hessian += np.concatenate(lefts).T @ np.concatenate(rights)
         hessian = (hessian + hessian.T) / 2
         return hessian if np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 1e-3).all() else None
 

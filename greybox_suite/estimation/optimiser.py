@@ -68,8 +68,12 @@ class Optimum(Generic[ObjectiveType]):
 
 def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     try:
+        if len(right) > 250 and np.count_nonzero(matrix) < matrix.size / 10:  # many runs, each with its own entries
+            from scipy.sparse import csc_array, linalg
+
+            return np.asarray(linalg.splu(csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(right))
         return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:  # a secant has swamped the ridge
+    except (np.linalg.LinAlgError, RuntimeError):  # a secant has swamped the ridge
         return np.linalg.lstsq(np.nan_to_num(matrix), right)[0]
 
 

@@ -53,13 +53,8 @@ def _function_run(
     caller, theta = subject.callers[position], x[subject.index[position, :-1]]
     values, worst = caller.residuals(theta), np.nan
     if subject.function.jacobian:
-        errors = caller.derivative_errors(theta)
-        worst = float(errors.max())
-        problems += [
-            f'In run "{caller.label}" the supplied derivative in {name} differs from the numerical one by {error:.2%}.'
-            for name, error in zip(subject.function.parameters, errors, strict=True)
-            if error > 1e-3
-        ]
+        worst, found = caller.derivative_errors(theta, 1e-3)
+        problems += found
     return values, caller.kinds or [], worst
 
 

@@ -106,13 +106,18 @@ class Caller:
             raise ModelError(f'In run "{self.label}" the Jacobian has the shape {first.shape}, but needs {shape}.')
         return np.asarray(values.reshape(shape))
 
-    def derivative_errors(self, theta: np.ndarray) -> np.ndarray:
-        """For each parameter, how far the supplied derivatives are from numerical ones, relatively."""
+    def derivative_errors(self, theta: np.ndarray, limit: float) -> tuple[float, list[str]]:
+        """How far the supplied derivatives are from numerical ones, relatively: the worst, and those past the limit."""
         size = np.linalg.norm(self.residuals(theta))
         supplied, numerical = self.jacobian(theta), self.numerical(theta)
         rounding = 1e-6 * size / np.maximum(np.abs(theta), self.scale) + 1e-300
         errors = np.linalg.norm(supplied - numerical, axis=0) / (np.linalg.norm(numerical, axis=0) + rounding)
-        return np.asarray(errors.reshape(self.shape[0], -1).max(axis=1))
+        errors = errors.reshape(self.shape[0], -1).max(axis=1)
+        return float(errors.max()), [
+            f'In run "{self.label}" the supplied derivative in {name} differs from the numerical one by {error:.2%}.'
+            for name, error in zip(self.model.parameters, errors, strict=True)
+            if error > limit
+        ]
 
 
 class _Squares(Innovated):
@@ -169,13 +174,9 @@ class FunctionSubject(Subject):
 
     def require_true_derivatives(self, x: np.ndarray) -> None:
         for caller, index in zip(self.callers, self.index, strict=True) if self.function.jacobian else ():
-            errors = caller.derivative_errors(x[index[:-1]])
-            if errors.max() > 1e-2:
-                name = list(self.function.parameters)[int(np.argmax(errors))]
-                raise GreyboxError(
-                    f'In run "{caller.label}" the supplied derivative in {name} differs from the numerical '
-                    f"one by {errors.max():.0%}."
-                )
+            # Looser than `check_residuals`: a fit survives derivatives that are only a little off.
+            if problems := caller.derivative_errors(x[index[:-1]], 1e-2)[1]:
+                raise GreyboxError(" ".join(problems))
 
     def objective(self, x: np.ndarray) -> Innovated:
         for caller, index in zip(self.callers, self.index, strict=True):

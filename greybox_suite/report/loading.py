@@ -3,14 +3,19 @@
 import copy
 import json
 import os
+import tomllib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .._display import FORMAT, Summarised
-from ..errors import GreyboxError, suggest
+from .._display import FORMAT, Summarised, in_words
+from ..data.runs import Data
+from ..errors import DataError, GreyboxError, suggest
+from ..estimation.fitting import at_estimates
+from ..estimation.result import Fit
 from ..model.model import Model
 
 
@@ -33,10 +38,31 @@ class SavedResult(Summarised):
         return Model.from_toml(text) if text else None
 
     @property
+    def _fit(self) -> dict[str, Any]:
+        return dict(self._content.get("fit") or self._content.get("extended") or self._content)
+
+    def restore(self, data: Data, functions: Mapping[str, Callable[..., float]] | None = None) -> Fit:
+        """The final fit on its `data` again, to draw, predict or test with. Nothing is optimised.
+
+        Its errors are the conventional ones, whatever was saved. `functions` are those that the model calls.
+        """
+        saved = self._fit
+        if "loglik" not in saved or not saved.get("model"):
+            raise GreyboxError("This result holds no fit to restore.")
+        keys = tomllib.loads(saved["model"]) | ({"functions": functions} if functions else {})
+        fit = at_estimates(Model._build(keys, "the saved model"), data, saved["robust"])
+        if fit.n_obs != saved["n_obs"] or not abs(fit.loglik - saved["loglik"]) < 0.1:
+            raise DataError(
+                f"This is not the data of the saved fit, which had {saved['n_obs']} values in the runs "
+                f"{in_words(saved['runs'])}, and a log-likelihood of {saved['loglik']:.2f}. These {fit.n_obs} give "
+                f"{fit.loglik:.2f}. To use the model on other data, fit or simulate its `model`."
+            )
+        return fit
+
+    @property
     def parameters(self) -> pd.DataFrame:
         """The final fit's estimates, as `Fit.parameters` gave them."""
-        fit = self._content.get("fit") or self._content.get("extended") or self._content
-        table = pd.DataFrame.from_dict(fit.get("parameters", {}), orient="index").rename_axis("parameter")
+        table = pd.DataFrame.from_dict(self._fit.get("parameters", {}), orient="index").rename_axis("parameter")
         return table.astype({column: float for column in table if column != "at_bound"})
 
     def to_dict(self) -> dict[str, Any]:
