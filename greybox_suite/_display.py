@@ -44,6 +44,8 @@ def cell(value: Any, column: object = "") -> str:
         return "yes" if value else "no"
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
+    if isinstance(value, float) and column in ("p", "p_adjusted") and value < 1e-300:
+        return "<1e-300"
     if isinstance(value, float):
         return format(value, _FORMATS.get(str(column), ".5g"))
     return str(value)

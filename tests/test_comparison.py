@@ -221,3 +221,12 @@ def test_a_time_series_is_resampled_by_innovations_or_runs_never_by_rows():
         )
     with pytest.raises(gb.GreyboxError, match="rows of a time series"):
         fit.with_covariance("bootstrap", resample="pairs")
+
+
+def test_models_whose_column_has_a_unit_can_be_compared():
+    data = tank_data().rename(columns={"level": "Level (m)"})
+    simple = gb.Model(**TANK.to_dict() | {"observe": {"Level (m)": "h"}})
+    other = simple.replace("k", "a/(b + h)", {"a": 1, "b": 1})
+    assert gb.compare(simple, other, data).decision["predictions"] == "extended"
+    with pytest.raises(gb.ModelError, match=r"same \[diffusion\]"):
+        gb.compare(simple, gb.Model(**other.to_dict(), diffusion=0), data)

@@ -167,7 +167,7 @@ def test_a_law_of_the_users_own_joins_the_library():
     assert result.changes[0].law == "ripple"
 
 
-@pytest.mark.parametrize("law", gb.LAWS, ids=lambda law: law.name)
+@pytest.mark.parametrize("law", [law for law in gb.LAWS if "Celsius" not in law.name], ids=lambda law: law.name)
 @pytest.mark.parametrize("unit", [1e-5, 1e4])
 def test_every_law_finds_its_own_starts_in_any_unit(law, unit):
     rng = np.random.default_rng(0)
@@ -297,3 +297,24 @@ def test_the_measured_tanks_are_simulated_better_than_by_the_neural_model():
     result = gb.ModelCycle(MODELS / "tanks.toml", table).run()
     unseen = table[["t", "uVal", "yVal"]].set_axis(["t", "uEst", "yEst"], axis=1)
     assert gb.analyse_residuals(result.fit, unseen).errors["simulation_rmse"].iloc[-1] < 0.33
+
+
+@pytest.mark.parametrize(("name", "expected"), [("T", True), ("valve", False)])
+def test_arrhenius_in_celsius_is_tried_on_temperatures_only(name, expected):
+    x = np.linspace(20, 90, 80)
+    rate = 2 * np.exp(-5000 * (1 / (x + 273.15) - 1 / 330))
+    data = pd.DataFrame({name: x, "y": rate + np.random.default_rng(0).normal(0, 0.02, 80)})
+    result = gb.ModelCycle(gb.Model(inputs=[name], observe={"y": "k"}, parameters={"k": 1}), data).run()
+    assert (result.changes[0].law == "Arrhenius in Celsius") == expected
+    assert not expected or result.fit.estimates["k_E"] == pytest.approx(5000, rel=0.01)
+
+
+def test_a_slip_of_sign_is_named_in_the_conclusion():
+    slipped = gb.Model(**TANK.to_dict() | {"drift": {"h": "q + k*h"}})
+    assert "other sign of k" in gb.ModelCycle(slipped, linear_tank(0), max_rounds=0).run().conclusion
+
+
+@pytest.mark.parametrize("step", [gb.falsify, gb.pinpoint, gb.screen, gb.analyse_residuals])
+def test_a_step_says_that_it_needs_a_fit(step):
+    with pytest.raises(gb.GreyboxError, match="needs a Fit, not a Model"):
+        step(TANK)

@@ -246,3 +246,20 @@ def test_many_runs_give_the_least_squares_solution():
     fit = gb.fit(model, [pd.DataFrame({"t": t, "y": y}) for y in measured], starts=1)
     best = minimize_scalar(lambda k: -np.sum((measured @ np.exp(-k * t)) ** 2) / np.sum(np.exp(-2 * k * t)), (0.2, 0.6))
     assert fit.converged and fit.estimates["k"] == pytest.approx(best.x, rel=1e-5)
+
+
+def test_errors_from_autocorrelated_residuals_come_with_a_warning():
+    ode = gb.Model(**RELAXING.to_dict(), diffusion=0)
+    assert any("autocorrelated" in warning for warning in gb.fit(ode, relaxing_data()).warnings)
+    assert not gb.fit(ode, relaxing_data(sigma=0)).warnings and not gb.fit(RELAXING, relaxing_data()).warnings
+
+
+@pytest.mark.parametrize("measured", [True, False])
+def test_bands_for_a_new_run_allow_for_its_own_start(measured):
+    rng = np.random.default_rng(0)
+    fit = gb.fit(DECAY, [decay_data(rng, first=rng.normal(5, 1)) for _ in range(30)], starts=1)
+    new = [decay_data(rng, rows=4, first=rng.normal(5, 1)) for _ in range(200)]
+    table = fit.prediction_intervals(new if measured else [run[["t"]] for run in new])
+    inside = pd.concat(new, ignore_index=True)["y"].between(table["new_lower_y"], table["new_upper_y"])
+    assert 0.88 < inside[1::4].mean() <= 0.99 and bool(table.attrs["warnings"]) != measured
+    assert (table["se_y"][0] < 0.15) == measured

@@ -1,6 +1,7 @@
 import base64
 import json
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -69,6 +70,10 @@ def test_a_saved_fit_is_restored_without_optimising(results, saved):
         opened.restore(tank_data(1).rename(columns={"level": HOSTILE}))
     with pytest.raises(gb.GreyboxError, match="no fit"):
         gb.load(saved["check"].parent).restore(tank_data())
+
+
+def test_a_result_can_be_sent_to_another_process(results):
+    assert pickle.loads(pickle.dumps(results["cycle"])).summary() == results["cycle"].summary()
 
 
 def test_names_from_files_stay_text(saved):

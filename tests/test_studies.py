@@ -29,12 +29,22 @@ def sde_runs(seed):
     return [relaxing_data(rng, rows=30).assign(T=rng.normal(), pH=rng.normal()) for _ in range(5)]
 
 
+def other_sde_runs(seed):
+    """More and shorter runs, slower dynamics and less noise: a design on which the test was not developed."""
+    rng = np.random.default_rng([1, seed])
+    return [
+        relaxing_data(rng, 20, k=0.3, sigma=0.1, sd=0.03, h=0.5).assign(T=rng.normal(), pH=rng.normal())
+        for _ in range(8)
+    ]
+
+
 @pytest.mark.parametrize(
     ("name", "model", "data"),
     [
         ("static", SATURATING, saturating_runs),
         ("ODE", DECAY, lambda seed: decay_runs(seed, runs=5)),
         ("SDE", RELAXING, sde_runs),
+        ("other SDE", RELAXING, other_sde_runs),
     ],
 )
 def test_the_f_test_on_adequate_models(name, model, data):

@@ -80,7 +80,10 @@ def demo(
 
 @app.command()
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file, or a run's folder.")],
+    data: Annotated[
+        list[Path],
+        typer.Argument(metavar="DATA...", help="A data file, or a run's folder; of several, the first is read."),
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for model.toml, or a name ending .toml.")] = Path(),
     as_json: Json = False,
     seed: Seed = 0,
@@ -92,8 +95,8 @@ def init(
     from .template import write_template
 
     path = out if out.suffix == ".toml" else out / "model.toml"
-    print(write_template(data, path, as_json))
-    print(f"Wrote {path}. Put your equations in it, then: greybox check {path} {data} --out check", file=sys.stderr)
+    print(write_template(data[0], path, as_json))
+    print(f"Wrote {path}. Put your equations in it, then: greybox check {path} {data[0]} --out check", file=sys.stderr)
 
 
 @app.command()

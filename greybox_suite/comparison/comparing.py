@@ -139,10 +139,20 @@ def require_same_data(simplified: Fit, extended: Fit) -> None:
 
 def _checked(simplified: Fit, extended: Fit, alpha: float, progress: Progress) -> Comparison:
     require_same_data(simplified, extended)
+    noises = [int(np.sum(~own._problem.physical)) for own in (simplified, extended)]
+    unlike = (
+        f"The simplified model has {noises[0]} noise and diffusion parameters, and the extended one only {noises[1]}. "
+        "To compare their equations, give both the same [diffusion] and [noise]."
+    )
+    if (
+        noises[1] < noises[0]
+        and extended.n_parameters <= simplified.n_parameters < extended.n_parameters + noises[0] - noises[1]
+    ):
+        raise ModelError(unlike)
     _require_room(extended.n_parameters - simplified.n_parameters, 1)
     progress("checking that the models are nested")
     values, nested = embedding(simplified, extended)
-    warnings = [] if nested else [_NOT_NESTED]
+    warnings = [] if nested else [_NOT_NESTED, *[unlike] * (noises[1] < noises[0])]
     try:
         restarted = refit(extended, starts=[values], precision=FINE)
         if restarted.loglik > extended.loglik + 0.01:

@@ -73,12 +73,14 @@ def select_parameters(
     """Rank the parameters by orthogonalised sensitivity, fit the nested sequence, and pick the least error.
 
     A parameter's uncertainty is its prior's sd, or else the size of its start. Noise levels, and initial
-    states that have no start, are always estimated.
+    states that have no start or one for each run, are always estimated.
     """
     model = as_model(model)
     equations = model._equations
     starts = {
-        name: p.start for name, p in equations.parameters.items() if name in equations.physical and p.start is not None
+        name: p.start
+        for name, p in equations.parameters.items()
+        if name in equations.physical and p.start is not None and not p.runs
     }
     if not starts:
         raise ModelError(f"{equations.source}, [parameters]: there is no parameter with a start to choose from.")

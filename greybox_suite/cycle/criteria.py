@@ -13,7 +13,7 @@ from ..diagnosis.diffusion import Pinpointing, check_alpha, pinpoint
 from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
 from ..errors import GreyboxError
 from ..estimation.covariance import require_choice
-from ..estimation.result import Fit
+from ..estimation.result import Fit, require_fit
 from ..inversion.screening import Screening, screen
 from ..model.edits import require
 from ..model.model import Model
@@ -104,6 +104,7 @@ class Verdict(Summarised):
 
 def falsify(fit: Fit, holdout: Data | None = None, criteria: Criteria | None = None) -> Verdict:
     """Judge a fit by its residuals, its diffusion and the screening of its terms."""
+    require_fit(fit)
     criteria = criteria or Criteria()
     limits = criteria._limits(fit.model)
     residuals = analyse_residuals(fit, holdout)

@@ -12,6 +12,7 @@ from ..diagnosis.tracking import Tracking
 from ..discovery.additive import AdditiveModel
 from ..discovery.candidates import Candidate
 from ..errors import GreyboxError
+from ..estimation.cautions import wrong_signs
 from ..estimation.result import Fit
 from ..inversion.validation import Validation
 from ..model.edits import is_ode
@@ -171,8 +172,25 @@ class CycleResult(Summarised):
         return tuple(dict.fromkeys([*self.fit.warnings, *self.iterations[-1].verdict.warnings]))
 
     @property
+    def _doubts(self) -> list[str]:
+        """What should stop anyone from taking the result at its word."""
+        first, final = self.iterations[0].fit, self.fit
+        doubts = [wrong_signs(first._information)] * self.iterations[0].verdict.falsified
+        if not final.converged:
+            doubts.append("The final fit did not converge.")
+        if (loose := final._information.undetermined & final._problem.physical).any():
+            names = [name for name, on in zip(final.estimates, loose, strict=True) if on]
+            doubts.append(
+                f"The data does not determine {in_words(names if len(names) < 5 else [*names[:3], 'others'])}."
+            )
+        return list(filter(None, doubts))
+
+    @property
     def conclusion(self) -> str:
-        """The answer in a sentence or two."""
+        """The answer in a few sentences."""
+        return " ".join([self._answer(), *self._doubts])
+
+    def _answer(self) -> str:
         criteria, changed = self.iterations[-1].verdict.criteria, in_words(change.target for change in self.changes)
         last = self.iterations[-1].verdict
         if self.verdict == "unfalsified" and not criteria.tolerance and last.residuals.tests.empty:
@@ -181,9 +199,7 @@ class CycleResult(Summarised):
             )
         if self.verdict == "unfalsified":
             lead = f"With {changed} changed, the model is" if self.changes else "The model holds as it is: it is"
-            return f"{lead} unfalsified by {criteria}." + " Its fit did not converge, however." * (
-                not self.fit.converged
-            )
+            return f"{lead} unfalsified by {criteria}."
         lead = (
             f"Changing {changed} improved the model, but it is still falsified"
             if self.changes
@@ -193,7 +209,8 @@ class CycleResult(Summarised):
             lead += ". Take it as an approximation that was chosen to simulate well, not as the true mechanism"
         why = {
             "nothing helps": "Nothing that was tried helps: what remains is explained by nothing that was "
-            "measured. It may be real process noise, an input that was not recorded, or a missing state.",
+            "measured. It may be real process noise, an input that was not recorded, a missing state, or a slip "
+            "in an equation or a unit.",
             "round limit": "The limit on rounds was reached; more may help.",
         }
         return f"{lead}. {why.get(self.stopped, 'The cycle has not been run to its end.')}"

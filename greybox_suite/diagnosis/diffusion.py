@@ -11,7 +11,7 @@ from scipy import special
 from .._display import Summarised, in_words, strict, text_table, warning_lines
 from ..errors import GreyboxError, NumericalError
 from ..estimation.fitting import refit
-from ..estimation.result import Fit
+from ..estimation.result import Fit, require_fit
 from ..model.equations import Equations
 
 
@@ -74,6 +74,7 @@ def targets(equations: Equations) -> list[str]:
 
 def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:
     """Test each state's diffusion by its likelihood ratio, at the level `alpha` for all states together."""
+    require_fit(fit)
     check_alpha(alpha)
     equations, table = fit._problem.equations, fit.parameters
     tested = [state for state in equations.states if diffusion_parameters(equations, state)]

@@ -13,7 +13,7 @@ from .._display import Summarised, strict, text_table, warning_lines
 from ..data.runs import Data
 from ..errors import NumericalError
 from ..estimation.linearised import span
-from ..estimation.result import Fit
+from ..estimation.result import Fit, require_fit
 from .held_out import HeldOut, held_out
 
 FEWEST = 8  # residuals of one output; with fewer, no test is made
@@ -55,6 +55,7 @@ class ResidualAnalysis(Summarised):
 
 def analyse_residuals(fit: Fit, holdout: Data | None = None) -> ResidualAnalysis:
     """Test a fit's residuals, and those of `holdout` runs, which get their own initial state and nothing else."""
+    require_fit(fit)
     warnings: list[str] = []
     groups = [("fitted", fit, fit._standardised)]
     new, loglik = None, None

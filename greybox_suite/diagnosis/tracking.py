@@ -10,7 +10,7 @@ import pandas as pd
 from .._display import Summarised, figures, strict
 from ..errors import GreyboxError
 from ..estimation.fitting import refit
-from ..estimation.result import Fit
+from ..estimation.result import Fit, require_fit
 from ..estimation.search import FINE
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
@@ -69,6 +69,7 @@ class Tracking(Summarised):
 
 def track(fit: Fit, suspect: str, alpha: float = 0.01) -> Tracking:
     """Follow a parameter, constant or definition as an extra state, and test that state's diffusion."""
+    require_fit(fit)
     check_alpha(alpha)
     require_target(fit.model, suspect)
     if not fit.model.states:

@@ -57,7 +57,7 @@ class Candidate(Summarised):
     @property
     def _title(self) -> str:
         if self.target in self.fit.model._equations.define:
-            return f"{self.target} = {self.expression}, {self.name}"
+            return f"{self.target} = {self.expression}" + f", {self.name}" * (self.name != self.expression)
         return f"{self.name} for {self.target}, {self.expression}"
 
     def summary(self) -> str:

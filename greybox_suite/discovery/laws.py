@@ -16,6 +16,7 @@ KINDS = {
     "rate": True,  # per unit of x
     "slope": False,  # per unit of x, of either sign
     "energy": False,  # multiplies 1/x
+    "energy_celsius": False,  # multiplies 1/(x + 273.15)
     "exponent": False,
     "order": True,  # a positive exponent
     "location": False,  # a value of x
@@ -34,8 +35,8 @@ class Law:
     ('q', 'b')
 
     Starts are found from the data. `kinds` may say what each nonlinear parameter is: level, rate, slope,
-    energy, exponent, order, location, width, ratio, level_z or rate_z. A `positive` law is tried only on variables
-    of one sign.
+    energy, energy_celsius, exponent, order, location, width, ratio, level_z or rate_z. A `positive` law is tried
+    only on variables of one sign.
     """
 
     name: str
@@ -95,6 +96,8 @@ def _positive(name: str, expression: str, **kinds: str) -> Law:
     return Law(name, expression, kinds, positive=True)
 
 
+CELSIUS = Law("Arrhenius in Celsius", "a*exp(-E*(1/(x + 273.15) - 1/(x_ref + 273.15)))", {"E": "energy_celsius"})
+
 # Simple laws come first: of two that fit alike, the earlier is chosen.
 LAWS: tuple[Law, ...] = (
     Law("proportional", "a*x"),
@@ -105,6 +108,7 @@ LAWS: tuple[Law, ...] = (
     _positive("power", "a*x^n", n="exponent"),
     Law("exponential", "a*exp(b*(x - x_ref))", {"b": "slope"}),
     _positive("Arrhenius", "a*exp(-E*(1/x - 1/x_ref))", E="energy"),
+    CELSIUS,
     _positive("logarithmic", "a + b*log(x)"),
     _positive("Monod", "max*x/(K + x)", K="level"),
     _positive("hyperbolic decline", "a/(1 + b*x)", b="rate"),

@@ -54,6 +54,7 @@ def _ladder(kind: str | None, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         "rate": 1 / (top * decades[::-1]),
         "slope": both_signs / width,
         "energy": both_signs * np.median(x) ** 2 / width,
+        "energy_celsius": both_signs * (np.median(x) + 273.15) ** 2 / width,
         "exponent": np.sinh(np.linspace(-2, 2.2, 18)),
         "order": np.geomspace(0.2, 8, 14),
         "location": x.min() + width * np.linspace(-0.1, 1.1, 19),

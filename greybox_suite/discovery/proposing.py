@@ -1,6 +1,7 @@
 """Laws proposed for one place in a model, held against a free curve that is fitted inside the filter."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +20,7 @@ from ..model.curve import Curve
 from ..model.edits import fresh_name
 from .additive import precision_weights
 from .candidates import Candidate, attempt, variables_of
-from .laws import Law
+from .laws import CELSIUS, Law
 from .matching import Evidence, Match, match
 from .relations import Relation, Slot, Term, law_term, written_in
 
@@ -97,6 +98,9 @@ class Proposer:
         found = []
         for law in self.laws if laws is None else laws:
             for arguments in (choice for choice in choices if len(choice) == len(law.variables)):
+                # In anything but a temperature this law is an exponential under a misleading name.
+                if law == CELSIUS and laws is None and not _in_celsius(arguments[0], evidence.points[arguments[0]]):
+                    continue
                 turned = law.positive and evidence.points[arguments[0]].max() <= 0
                 found.append(match(law, (_negated(arguments[0]), *arguments[1:]) if turned else arguments, evidence))
         return [item for item in found if item]
@@ -143,6 +147,10 @@ def _distinct(matches: list[Match]) -> list[Match]:
         if not any(math.isclose(found.misfit, other.misfit, rel_tol=1e-7) for other in kept):
             kept.append(found)
     return kept
+
+
+def _in_celsius(name: str, values: np.ndarray) -> bool:
+    return bool(re.fullmatch(r"T\w{0,4}|T_\w+|(?i:\w*temp\w*)", name)) and bool(-100 < values.min() < 230)
 
 
 def _negated(argument: str) -> str:

@@ -18,14 +18,15 @@ import numpy as np
 from . import compiler
 
 _LANES = 4
-_SOURCE = Path(__file__).with_suffix(".c").read_text()
-_CODES = {name: getattr(ca, name) for name in re.findall(r"OP_\w+", _SOURCE)}
+_TEXT = Path(__file__).with_suffix(".c").read_text()
+_CODES = {name: getattr(ca, name) for name in re.findall(r"OP_\w+", _TEXT)}
+SOURCE = "".join(f"#define {name} {code}\n" for name, code in _CODES.items()) + _TEXT
 _FLAT = {ca.OP_SIGN, ca.OP_CEIL, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 
 
 @cache
 def _program() -> Any:
-    library = compiler.library("".join(f"#define {name} {code}\n" for name, code in _CODES.items()) + _SOURCE)
+    library = compiler.library(SOURCE)
     if library is None:
         return None
     address, number, count = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong

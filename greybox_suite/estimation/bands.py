@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..data.runs import Data, load_runs
+from .._display import in_words
+from ..data.runs import Data, Run, load_runs, same_data
 from ..engine import states
 from ..engine.problem import Problem
 from ..model.edits import require
@@ -14,25 +15,57 @@ from .information import Information
 from .tables import by_row, named
 
 
+def _parameters_of(run: Run, information: Information, warnings: list[str]) -> tuple[np.ndarray, ...]:
+    """A run's parameters, their weights on the estimates, and the variance that they have beyond those."""
+    fitted, x = information.problem, information.x
+    equations = fitted.equations
+    twins = [k for k, own in enumerate(fitted.runs) if own is run] or [
+        k for k, own in enumerate(fitted.runs) if same_data(own, run)
+    ]
+    index = fitted.index[twins[:1]] if twins else fitted.index
+    weights = np.zeros((index.shape[1], len(x)))
+    for own in index:
+        weights[np.arange(len(own)), own] += 1 / len(index)
+    theta = weights @ x
+    # A new run differs from the mean as the fitted ones do, and the mean is itself that of only a few.
+    variance = np.var(x[index], axis=0, ddof=1) * (1 + 1 / len(index)) if len(index) > 1 else np.zeros_like(theta)
+    if twins:
+        return theta, weights, variance
+    names = list(equations.parameters)
+    borrowed = [name for name, parameter in equations.parameters.items() if parameter.per_run]
+    noise = fitted.filter.terms(
+        theta, run.time[:1], run.inputs[:1], fitted.filter.start(theta, run)[None, : len(equations.states)]
+    )
+    for state, entry in equations.initial.items():
+        output, name = equations.measured_by(state), entry.mean.bare_name
+        if output and name in borrowed and run.present[0, column := equations.outputs.index(output)]:
+            own = names.index(name)
+            theta[own], variance[own], weights[own] = run.outputs[0, column], noise["noise_variance"][0, column], 0
+            borrowed.remove(name)
+    if borrowed:
+        allowance = "allow for their scatter" if len(index) > 1 else "take it as the same"
+        warnings.append(f'Run "{run.label}" takes {in_words(borrowed)} from the fitted runs; the bands {allowance}.')
+    return theta, weights, variance
+
+
 def prediction_intervals(
     information: Information, covariance: Covariance, data: Data | None, level: float
 ) -> pd.DataFrame:
-    """By the delta method. A new run takes the mean of what the fitted runs each had of their own."""
+    """By the delta method."""
     fitted, equations = information.problem, information.problem.equations
     runs = fitted.runs if data is None else load_runs(equations, data, measured=False)
     quiet = Problem(fitted.model, runs, stochastic=False).filter
-    columns = []
-    for position, run in enumerate(runs):
-        index = fitted.index[[position]] if data is None else fitted.index
-        weights = np.zeros((index.shape[1], len(information.x)))
-        for own in index:
-            weights[np.arange(len(own)), own] += 1 / len(index)
-        theta = weights @ information.x
+    columns, warnings = [], [] if data is None else [warning for run in runs for warning in run.warnings]
+    for run in runs:
+        theta, weights, variance = _parameters_of(run, information, warnings)
         path = states.simulated(fitted.filter, theta, run, 1e-6)
         # Against measurements of zero, and without a filter, each innovation is minus the prediction.
         grid = quiet.plan(theta, replace(run, outputs=np.zeros_like(run.outputs)), 1e-6)
-        slopes = -quiet.innovations(theta, grid, derivatives=True).value_slopes @ weights
-        se = np.sqrt(information.where_determined(slopes, covariance.variances(slopes))).reshape(run.outputs.shape)
+        own = -quiet.innovations(theta, grid, derivatives=True).value_slopes
+        slopes = own @ weights
+        se = np.sqrt(information.where_determined(slopes, covariance.variances(slopes) + own**2 @ variance)).reshape(
+            run.outputs.shape
+        )
         new = np.sqrt(se**2 + path.output_sd**2 * covariance.noise_factor)
         limits = (*covariance.limits(path.outputs, se, level), *covariance.limits(path.outputs, new, level))
         parts = zip(
@@ -41,7 +74,9 @@ def prediction_intervals(
         columns.append(
             {name: values for prefix, part in parts for name, values in named(equations.outputs, part, prefix).items()}
         )
-    return by_row(equations, runs, columns)
+    table = by_row(equations, runs, columns)
+    table.attrs["warnings"] = warnings
+    return table
 
 
 def curve_band(information: Information, covariance: Covariance, name: str, level: float) -> pd.DataFrame:

@@ -30,6 +30,19 @@ def about_search(solution: Solution) -> Iterator[str]:
         )
 
 
+def wrong_signs(information: Information) -> str:
+    """A rate that the data pushes hard against its bound at zero is most often a slip in an equation."""
+    problem, at = information.problem, information.solution.optimum.at
+    pushed = information.at_bound & (information.x == 0) & problem.physical
+    pushed &= ~problem.among(problem.equations.initial_only())
+    # The score test, for what the free parameters could not do as well.
+    own = np.diag(at.information)[pushed] - np.sum((at.information[pushed] @ information.directions) ** 2, axis=1)
+    names = np.array(problem.names)[pushed][
+        at.gradient[pushed] ** 2 > 9 * np.maximum(own, 1e-6 * np.diag(at.information)[pushed])
+    ]
+    return f"The data asks for the other sign of {in_words(names)}: check the sign of that term." * bool(len(names))
+
+
 def about_parameters(information: Information) -> Iterator[str]:
     problem = information.problem
     values = problem.values(information.x)
@@ -39,6 +52,8 @@ def about_parameters(information: Information) -> Iterator[str]:
     if information.at_bound.any():
         listed = in_words(f"{name} = {values[name]:g}" for name in names[information.at_bound])
         yield f"On a bound: {listed}. There is no standard error there; the others' errors assume these values."
+    if reversed_ := wrong_signs(information):
+        yield reversed_
     if information.inert.any():
         yield f"The data cannot determine {in_words(names[information.inert])}: no effect on the fit at this optimum."
     for group in information.tied_groups():

@@ -86,4 +86,6 @@ def check(model: ModelLike, data: Data) -> Preview:
             simulated.append(None)
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
     notes = dict.fromkeys(note for run in problem.runs for note in run.notes)
+    if model._equations.uses_time and "T" in model._equations.names:
+        notes['The equations use "t", which is the time, as well as "T".'] = None
     return Preview(model, tuple(dict.fromkeys(warnings)), tuple(notes), problem.runs, tuple(simulated))

@@ -161,6 +161,8 @@ class Fit(Summarised):
         """Pure simulation at the fitted settings or those of `data`, with the error of the estimates.
 
         `se_`, `lower_` and `upper_` describe the mean; `new_lower_` and `new_upper_` a new measurement.
+        A new run starts from its first row's measurements where it has them, and otherwise from the mean of the
+        fitted runs; the table's `attrs["warnings"]` then says so.
         """
         return prediction_intervals(self._information, self._covariance, data, level)
 
@@ -206,6 +208,8 @@ class Fit(Summarised):
 
         `sd_`, `lower_` and `upper_` describe a new measurement, taking the parameters as known.
         """
+        if not isinstance(steps, int | float | np.number | None):
+            raise GreyboxError("predict works on the fitted data. For other data, use prediction_intervals(data).")
         if not (steps is None or (isinstance(steps, int | np.integer) and steps >= 1)) or not 0 < level < 1:
             raise GreyboxError(
                 f"steps is a whole number from 1, or None, and level is between 0 and 1: {steps}, {level}."
@@ -344,3 +348,11 @@ class Fit(Summarised):
             lines += ["", "Outliers, which were given less weight:", text_table(self.outliers())]
         remarks = [*warning_lines(self.warnings), *(f"Note: {note}" for note in self.notes)]
         return "\n".join(lines + [""] * bool(remarks) + remarks)
+
+
+def require_fit(given: object) -> None:
+    if not isinstance(given, Fit):
+        raise GreyboxError(
+            f"This needs a Fit, not a {type(given).__name__}. It comes from fit(model, data), from a cycle's "
+            "result.fit, or from load(folder).restore(data)."
+        )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._display import in_words
 from ..data.runs import Data, Run, load_runs
 from ..engine import states
 from ..engine.problem import Problem
@@ -43,6 +44,14 @@ def simulate(
             runs.append(run)
     table = by_row(equations, runs, columns)
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
+    for run in problem.runs:
+        if means := [
+            name for name, own in equations.parameters.items() if own.runs and run.label not in dict(own.runs)
+        ]:
+            table.attrs["warnings"].append(
+                f'The model has no {in_words(means)} of its own for run "{run.label}", so it takes the common start: '
+                "after a fit, the mean of the fitted runs."
+            )
     if len(equations.run) == 1 and equations.run[0] not in table.columns[:-1]:
         return table.rename(columns={table.columns[-1]: equations.run[0]})
     return table if len(problem.runs) > 1 else table.iloc[:, :-1]

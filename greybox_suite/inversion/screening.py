@@ -12,7 +12,7 @@ from .._display import Summarised, strict, text_table, warning_lines
 from ..diagnosis.diffusion import check_alpha, targets
 from ..errors import NumericalError
 from ..estimation.linearised import span, without
-from ..estimation.result import Fit
+from ..estimation.result import Fit, require_fit
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
 from ..model.equations import Equations
@@ -62,6 +62,7 @@ def screen(
 
     Inputs that no equation uses are tested too. `terms` and `variables` narrow or widen the search.
     """
+    require_fit(fit)
     check_alpha(alpha)
     equations, path = fit.model._equations, Trajectory.of(fit)
     variables = [*equations.states, *equations.inputs, *differences(equations)] if variables is None else variables

@@ -6,7 +6,7 @@ Beside the language's own names, "#" makes a number, "~" negates, and "@" adapts
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -31,24 +31,28 @@ COMPARE: Functions = {
 SMALLEST = 1e-100  # stands in for a state at or below zero inside a logarithm
 
 
-def _on_real_parts(compare: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda a, b: compare(np.real(a), np.real(b))
+def _on_real_parts(compare: Callable[..., Any], a: Any, b: Any) -> Any:
+    return compare(np.real(a), np.real(b))
 
 
-def _extreme(beats: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: reduce(lambda a, b: np.where(beats(np.real(a), np.real(b)), a, b), values)
+def _absolute(x: Any) -> Any:
+    return x * np.sign(np.real(x))
+
+
+def _extreme(beats: Callable[..., Any], *values: Any) -> Any:
+    return reduce(lambda a, b: np.where(_on_real_parts(beats, a, b), a, b), values)
 
 
 NUMPY: Functions = {
     **OPERATORS,
-    **{symbol: _on_real_parts(compare) for symbol, compare in COMPARE.items()},
+    **{symbol: partial(_on_real_parts, compare) for symbol, compare in COMPARE.items()},
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh")},
     "#": np.float64,
-    "@": lambda opaque: opaque.on_arrays,
+    "@": operator.attrgetter("on_arrays"),
     "^": np.power,
     "atan": np.arctan,
-    "abs": lambda x: x * np.sign(np.real(x)),
-    "min": _extreme(operator.lt),
-    "max": _extreme(operator.gt),
+    "abs": _absolute,
+    "min": partial(_extreme, operator.lt),
+    "max": partial(_extreme, operator.gt),
     "where": np.where,
 }

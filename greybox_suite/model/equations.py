@@ -194,10 +194,11 @@ class Equations:
             "[constants]": self.constants,
         }
         self.names: dict[str, str] = {}
+        noise_levels = {f"sd_{column}" for column in self.outputs}  # named after columns, so of any spelling
         for group, names in groups.items():
             for name in names:
                 place = f"{self.source}, {group} {name}"
-                if not name.isidentifier() and name not in self._automatic:
+                if not name.isidentifier() and name not in noise_levels and name not in self._automatic:
                     raise ModelError(f"{place}: a name is letters, digits and _, and starts with no digit.")
                 if name in self.names:
                     raise ModelError(f'{place}: "{name}" is also listed under {self.names[name]}. Keep one.')
@@ -207,6 +208,7 @@ class Equations:
                 if call.value not in self.curves:
                     known = [*FUNCTIONS, *self.curves, *self.functions]
                     hint = suggest(call.value, known) or f" The functions are: {', '.join(known)}."
+                    hint = f" For a product, write {call.value}*(...)." if call.value in self.names else hint
                     raise ModelError(f'{place}: unknown function "{call.value}".{hint}')
                 if call.arguments != 1:
                     raise ModelError(f"{place}: the curve {call.value}() takes one argument.")

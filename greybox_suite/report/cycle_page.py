@@ -4,7 +4,7 @@ from functools import partial
 
 from .._display import in_words
 from ..cycle.record import CycleResult, Iteration
-from .fit_pages import add_conditions, add_curves, add_parameters, add_residuals
+from .fit_pages import add_conditions, add_curves, add_parameters, add_predictions, add_residuals
 from .page import Page
 
 
@@ -89,9 +89,14 @@ def cycle_page(result: CycleResult) -> Page:
         ("How sure", _certainty(result)),
         ("What to do next", _advice(result)),
     ]
-    page.answer(result.conclusion, points, result.verdict == "unfalsified")
+    page.answer(result.conclusion, points, result.verdict == "unfalsified" and not result._doubts)
     page.heading("Equations")
     page.equations({"Before": first.fit.model, "After": result.model} if result.changes else {"": result.model})
+    if result.changes:
+        page.heading("The changed model against the data")
+        laws = [iteration.plot for iteration in result.iterations if iteration.chosen and iteration.curve]
+        page.figures(laws, "What was found, against a free curve with its 95% band.")
+        add_predictions(page, result.fit)
     page.heading("Final estimates")
     add_parameters(page, result.fit)
     add_curves(page, result.fit)

@@ -32,12 +32,16 @@ def _abscissa(model: Model, run: Run) -> tuple[np.ndarray, str]:
     return (run.inputs[:, varying[0]], model.inputs[varying[0]]) if len(varying) == 1 else (run.rows, "row")
 
 
-def _frame(ax: Axes, *values: np.ndarray) -> None:
+def _title(run: Run) -> str:
+    return run.label if run.label.casefold().startswith("run") else f"run {run.label}"
+
+
+def _frame(ax: Axes, measured: np.ndarray) -> None:
     """Keep the data in view, however wide a band or wild a simulation is."""
-    finite = [own[np.isfinite(own)] for own in values]
-    if len(finite[0]) > 1 and (width := np.ptp(finite[0])):
+    finite = measured[np.isfinite(measured)]
+    if len(finite) > 1 and (width := np.ptp(finite)):
         low, high = ax.get_ylim()
-        ax.set_ylim(max(low, finite[0].min() - 1.2 * width), min(high, finite[0].max() + 1.2 * width))
+        ax.set_ylim(max(low, finite.min() - 1.2 * width), min(high, finite.max() + 1.2 * width))
 
 
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
@@ -55,7 +59,7 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
             band(ax, x[order], mean - _WIDTH * sd, mean + _WIDTH * sd, color)
     dots(ax, x, own.outputs[:, j], label="measured")
     _frame(ax, own.outputs[:, j])
-    return finish(ax, label, fit.model.outputs[j], f"run {own.label}")
+    return finish(ax, label, fit.model.outputs[j], _title(own))
 
 
 def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | None) -> Axes:
@@ -67,7 +71,7 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
         ax.plot(x[order], simulated[order, j], color=OTHER, lw=1.3, label="at the starting values")
     dots(ax, x, own.outputs[:, j], label="measured")
     _frame(ax, own.outputs[:, j])
-    return finish(ax, label, checked.model.outputs[j], f"run {own.label}")
+    return finish(ax, label, checked.model.outputs[j], _title(own))
 
 
 def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:

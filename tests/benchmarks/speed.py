@@ -19,7 +19,7 @@ import pandas as pd
 
 import greybox_suite as gb
 from greybox_suite.cli.demo import batches
-from greybox_suite.engine import kernel
+from greybox_suite.engine import compiler, kernel, tape
 
 from ..examples import BIOREACTOR
 from . import peer_dynamax, peers
@@ -88,6 +88,27 @@ def row(case, measured, target="", same=()):
     print(f"| {case} | {measured} | {target} |", flush=True)
 
 
+def by_dynamax(python, case, tables, folder):
+    np.save(path := folder / "data.npy", np.array(tables))
+    return json.loads(
+        subprocess.run([python, peer_dynamax.__file__, case, path], check=True, capture_output=True).stdout
+    )
+
+
+def chains(dynamax, folder):
+    for states, rows, runs in ((10, 200, 1), (3, 20, 50)):
+        model, data = chain(states, rows, False, runs)
+        pd.concat(data, keys=range(runs), names=["run"]).to_csv(table := folder / "chain.csv")
+        gb.Model(**model.to_dict(), run="run").save(file := folder / "chain.toml")
+        seconds, done = timed(lambda f=file, t=table: command("fit", f, t, "--json"), 1)
+        theirs = by_dynamax(dynamax, "chain", [own[["t", "u", *model.outputs]] for own in data], folder)
+        row(
+            f"{states} nonlinear states, {runs} run(s) of {rows} rows, as a fresh process against cd-dynamax",
+            f"{theirs['fit'] / seconds:.1f} times faster ({seconds:.1f} s)",
+            same=(json.loads(done.stdout)["loglik"], theirs["loglik"]),
+        )
+
+
 def bioreactor(data, folder, dynamax, filterpy):
     data.to_csv(batch := folder / "batch.csv", index=False)
     BIOREACTOR.save(model := folder / "haldane.toml")
@@ -95,6 +116,8 @@ def bioreactor(data, folder, dynamax, filterpy):
     gb.Model(**constant).save(folder / "constant.toml")
     unit = timed(lambda: peers.filterpy_loglik(data, peer_dynamax.BIOREACTOR_START), 30)[0]
     row("one pass of the filterpy baseline", f"{1000 * unit:.1f} ms")
+    seconds = timed(lambda: compiler.library(f"{tape.SOURCE}/* {time.time()} */"))[0]
+    row("compiling the program that runs the kernels, once on a machine", f"{seconds / unit:.0f} passes")
     (cold, fit), warm = timed(lambda: first_fit(BIOREACTOR, data)), timed(lambda: gb.fit(BIOREACTOR, data))[0]
     row(
         "default bioreactor fit, in process",
@@ -110,9 +133,7 @@ def bioreactor(data, folder, dynamax, filterpy):
             (fit.loglik, loglik),
         )
     if dynamax:
-        theirs = json.loads(
-            subprocess.run([dynamax, peer_dynamax.__file__, batch], check=True, capture_output=True).stdout
-        )
+        theirs = by_dynamax(dynamax, "bioreactor", [data[["t", "F", *BIOREACTOR.outputs]]], folder)
         fresh = timed(lambda: command("fit", model, batch))[0]
         row(
             "that fit as a fresh process, against cd-dynamax",
@@ -120,7 +141,6 @@ def bioreactor(data, folder, dynamax, filterpy):
             "at least 5",
             (fit.loglik, theirs["loglik"]),
         )
-        fit._problem.filter.kernel.derivatives.compile()
         own = timed(lambda: fit._solution.optimum.objective.quadratic(fit._x), 100)[0]
         row(
             "compiled likelihood, gradient and information, against cd-dynamax's first two",
@@ -179,13 +199,11 @@ def linear_and_ode():
 
 
 def scaling():
-    os.environ["GREYBOX_COMPILE"] = "0"  # which would favour the larger case
     for name, sizes in (("rows", ((200, 1), (2000, 1))), ("runs", ((20, 10), (20, 100)))):
         costs = []
         for rows, runs in sizes:
             model, data = chain(3, rows, False, runs)
-            gb.fit(model, data[0][:20], starts=1)
-            seconds = timed(lambda m=model, d=data: gb.fit(m, d), 1)[0]
+            seconds = timed(lambda m=model, d=data: gb.fit(m, d), 2)[0]
             tracemalloc.start()
             gb.fit(model, data, starts=1)
             costs.append((seconds, tracemalloc.get_traced_memory()[1]))
@@ -195,13 +213,12 @@ def scaling():
             "{:.1f} times the time, {:.1f} times the arrays' memory".format(*np.divide(*costs[::-1])),
             "at most 12",
         )
-    del os.environ["GREYBOX_COMPILE"]
 
 
 def large():
     import resource
 
-    for states, rows, linear in ((10, 200, False), (3, 100_000, True), (20, 1000, False)):
+    for states, rows, linear in ((3, 100_000, True), (3, 100_000, False), (20, 1000, False)):
         (model, data), began = chain(states, rows, linear), time.perf_counter()
         fit = gb.fit(model, data)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
@@ -230,6 +247,8 @@ def main():
             options.dynamax,
             options.filterpy,
         )
+        if options.dynamax:
+            chains(options.dynamax, Path(folder))
         linear_and_ode()
         scaling()
 
