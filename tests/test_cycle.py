@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
+from greybox_suite.cycle.revisiting import revisit
 from greybox_suite.discovery.candidates import Candidate
 from greybox_suite.discovery.matching import Evidence, match
 from greybox_suite.discovery.proposing import Proposer
@@ -250,10 +251,11 @@ def test_a_curve_that_starts_flat_finds_its_shape(wrong):
     assert np.abs(curve._band["estimate"] * np.sqrt(curve._band["value"]) - 0.6).median() < 0.01
 
 
-def test_a_law_in_two_variables_that_needs_only_one_is_simplified():
+def test_a_law_in_two_variables_that_needs_only_one_is_simplified_unless_it_was_asked_for():
     cycle = gb.ModelCycle(TANK, tank_data())
-    assert cycle.step("k", "power of two").chosen.variables == ("h", "q")
-    assert [change.variables for change in cycle.result().changes] == [("h",)]
+    chosen = cycle.step("k", "power of two").chosen
+    assert [change.variables for change in cycle.result().changes] == [("h", "q")]
+    assert revisit(chosen, cycle._settings)[0].variables == ("h",)
 
 
 @pytest.mark.parametrize("kind", EXTENSIONS)

@@ -21,6 +21,7 @@ from ..model.edits import with_diffusion_of
 from .acceptance import Judge, log_error
 from .criteria import Verdict
 from .record import Iteration
+from .revisiting import revisit
 from .round import Outcome, follow_through, is_white
 from .search import Search, Settings
 
@@ -96,8 +97,8 @@ class Approximation:
         if new is None or not judge.earns_its_place(old, new):
             return "with diffusion, which allows for misses that persist, it does not earn its parameters"
         # While the misses persist, a second look at earlier laws by their BIC would only add parameters.
-        outcome = follow_through(candidate, settings, look_again=is_white(candidate.fit))
-        self.outcome = replace(outcome, diffusing=new)
+        final, notes = revisit(candidate, settings) if is_white(candidate.fit) else (candidate, [])
+        self.outcome = replace(follow_through(candidate, final, notes, settings), diffusing=new)
         return None
 
     def record(self) -> Iteration:

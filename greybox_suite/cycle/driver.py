@@ -119,7 +119,7 @@ class ModelCycle:
             return self._approximate(verdict, self._diffusing)
         current = Round(verdict, self._relations, self._settings, suspect)
         if suspect and law:
-            current.decide(try_law(current.search, verdict, suspect, law, parameters), force)
+            current.decide(try_law(current.search, verdict, suspect, law, parameters), force, supplied=True)
         elif suspect or verdict.falsified:
             offered = [] if suspect else self._offered
             current.automatic(lambda: offered_models(self.fit, offered, self._settings.seed, self._notes))

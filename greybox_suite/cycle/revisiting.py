@@ -13,11 +13,11 @@ from .search import Search, Settings
 _PASSES = 3
 
 
-def revisit(best: Candidate, settings: Settings) -> tuple[Candidate, list[str]]:
+def revisit(best: Candidate, settings: Settings, keep_new: bool = False) -> tuple[Candidate, list[str]]:
     """Drop or choose again every law but the one settled last, while that changes any; then drop idle states."""
     notes, newest = list[str](), () if best._term else best.variables
     for count in range(_PASSES):
-        said, settled = len(notes), best._term if count or not _is_provisional(best) else None
+        said, settled = len(notes), best._term if count or keep_new or not _is_provisional(best) else None
         places = [
             (relation.target, term.arguments)
             for relation in best._relations.values()

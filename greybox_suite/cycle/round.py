@@ -36,8 +36,8 @@ def is_white(fit: Fit) -> bool:
     return bool(fit._solution.optimum.objective.autocorrelation(fit._x) < 3 / fit.n_obs**0.5)
 
 
-def follow_through(chosen: Candidate, settings: Settings, look_again: bool = True) -> Outcome:
-    final, notes = revisit(chosen, settings) if look_again else (chosen, [])
+def follow_through(chosen: Candidate, final: Candidate, notes: list[str], settings: Settings) -> Outcome:
+    """Fit to the end, and test, the model that `chosen` has become."""
     settings.progress(f"testing the model with {chosen._title}")
     fit = refit(final.fit, starts=[{}, final.fit._spread_levels()], precision=FINE)
     if clocks := one_way(chosen):
@@ -83,8 +83,8 @@ class Round:
             return False
         return is_white(best.fit)
 
-    def decide(self, tries: int, force: bool = False) -> None:
-        """Accept the best candidate to which there is no objection."""
+    def decide(self, tries: int, force: bool = False, supplied: bool = False) -> None:
+        """Accept the best candidate to which there is no objection. A `supplied` law is not exchanged."""
         judge = Judge(self.verdict, self.settings.holdout, tries, self.search.tracking)
         partial = False  # whether even a better candidate has been seen to leave the model wrong
         for candidate in self._ranked()[:_MOST_JUDGED]:
@@ -97,7 +97,11 @@ class Round:
             doubt = None if force else judge.doubt_of_a_partial_cure(candidate)
             harm = None if self.suspect else judge.harm_to_simulation(candidate)
             hopeless = (doubt or harm) and (partial or not self._looks_complete(candidate))
-            outcome = None if hopeless else follow_through(candidate, self.settings)
+            outcome = (
+                None
+                if hopeless
+                else follow_through(candidate, *revisit(candidate, self.settings, supplied), self.settings)
+            )
             if outcome and not ((doubt or harm) and outcome.verdict._misspecified):
                 if objection := self.objections[candidate]:
                     outcome.notes.append(f"It was accepted because that was asked for, although {objection}.")

@@ -81,7 +81,7 @@ class Page:
 
     def figures(self, drawings: Iterable[Drawing], caption: str) -> None:
         if images := [_image(drawing) for drawing in drawings]:
-            self.blocks.append(("figures", {"images": images, "caption": caption}))
+            self.blocks.append(("figures", {"images": images, "caption": caption, "pairs": len(images) == 4}))
 
     def html(self) -> str:
         source = files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
