@@ -263,3 +263,11 @@ def test_bands_for_a_new_run_allow_for_its_own_start(measured):
     inside = pd.concat(new, ignore_index=True)["y"].between(table["new_lower_y"], table["new_upper_y"])
     assert 0.88 < inside[1::4].mean() <= 0.99 and bool(table.attrs["warnings"]) != measured
     assert (table["se_y"][0] < 0.15) == measured
+
+
+def test_a_fit_that_exploits_values_at_a_detection_limit_says_so():
+    data = decay_data(rows=40, k=2, sd=0.0)
+    data["y"] = (data["y"] * np.random.default_rng(0).lognormal(0, 0.1, 40)).where(data["y"] > 0.05, 0)
+    relative = gb.Model(**DECAY.to_dict() | {"parameters": {"k": 2, "s": {"start": 0.1, "min": 0}}}, noise={"y": "s*x"})
+    assert any("instrument's limit" in warning for warning in gb.fit(relative, data).warnings)
+    assert not any("instrument's limit" in warning for warning in gb.fit(DECAY, data).warnings)

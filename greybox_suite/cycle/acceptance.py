@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._display import in_words
 from ..comparison.comparing import compare_fits
 from ..data.runs import Run
 from ..diagnosis.diffusion import diffusion_parameters
@@ -14,6 +15,7 @@ from ..diagnosis.held_out import held_out
 from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import Candidate, attempt
 from ..errors import GreyboxError, NumericalError
+from ..estimation.cautions import pinned_values
 from ..estimation.likelihood import deviances
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
@@ -84,12 +86,20 @@ class Judge:
             return "the model then blows up in pure simulation"
         return self._on_held_out(candidate)
 
+    def artefact(self, candidate: Candidate) -> str | None:
+        """Whether the likelihood was won on values at an instrument's limit."""
+        piles = pinned_values(candidate.fit._solution)
+        gains = _by_value(self.verdict.residuals.fit) - _by_value(candidate.fit) if piles else np.zeros(1)
+        if sum(gains[pile].sum() for pile in piles.values()) <= max(gains.sum() / 2, 0):
+            return None
+        return f"it gains mostly by predicting the equal values of {in_words(piles)}, as at an instrument's limit"
+
     def harm_to_simulation(self, candidate: Candidate) -> str | None:
         """A true law, even with another still missing, brings the simulation nearer to the data."""
         old, new = self.verdict.residuals.fit, candidate.fit
         rise = _simulation_error(new) - _simulation_error(old)
-        # An added state may be too fast for a simulation to show, so it can lose there what it gains one step ahead.
-        allowed = _MOST_HARM if candidate._term else max(_MOST_HARM, (new.loglik - old.loglik) / new.n_obs)
+        # A lag may be too fast for a simulation to show, so it can lose there what it gains one step ahead.
+        allowed = max(_MOST_HARM, (new.loglik - old.loglik) / new.n_obs * candidate.name.endswith(" lag"))
         if not (new.model.states and rise > allowed):
             return None
         return f"the model stays wrong, and its simulation error rises by {math.expm1(min(rise, 5)):.0%}"

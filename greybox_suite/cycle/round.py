@@ -58,7 +58,7 @@ class Round:
         self.search = Search(verdict.residuals.fit, relations, settings)
         self.objections: dict[Candidate, str | None] = {}
         self.outcome: Outcome | None = None
-        self.misled = False  # whether what the likelihood likes best is bad for simulation
+        self.misled = False  # whether what the likelihood likes best is an artefact, or bad for simulation
 
     def automatic(self, offered: Callable[[], list[Candidate]]) -> None:
         search, suspect, tries = self.search, self.suspect, len(self.verdict.screening.table) + 2
@@ -94,6 +94,9 @@ class Round:
                 self.objections[candidate] = judge.objection(candidate)
             if self.objections[candidate] and not force:
                 continue
+            if not force and (artefact := judge.artefact(candidate)):
+                self.objections[candidate], self.misled = artefact, self.suspect is None
+                return
             doubt = None if force else judge.doubt_of_a_partial_cure(candidate)
             harm = None if self.suspect else judge.harm_to_simulation(candidate)
             hopeless = (doubt or harm) and (partial or not self._looks_complete(candidate))

@@ -10,6 +10,7 @@ from .._parallel import each
 from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import DataError, GreyboxError, NumericalError
+from .cautions import about_autocorrelation
 from .covariance import Covariance, require_choice
 from .information import Information
 from .linearised import linearise, unit_columns
@@ -127,14 +128,8 @@ def bootstrap(
     warnings = [f"Of {replicates} bootstrap replicates, {lost}, and were left out."] if lost else []
     if resample == "runs" and information.per_run.any():
         warnings.append("A parameter that belongs to one run has no error when whole runs are resampled.")
-    if (
-        resample == "innovations"
-        and dynamic
-        and information.likelihood.autocorrelation(information.x) > 3 / np.sqrt(problem.n_obs)
-    ):
-        warnings.append(
-            "The residuals are autocorrelated and resampling them ignores that, so these errors are too small."
-        )
+    if resample == "innovations":
+        warnings += about_autocorrelation(information)
     method = f"bootstrap of {resample}, {len(draws)} of {replicates} replicates"
     df = count - 1 if resample == "runs" else information.df
     return Covariance(method, np.atleast_2d(np.cov(draws.T)), df, information.noise_factor, tuple(warnings), draws)

@@ -82,6 +82,40 @@ def about_parameters(information: Information) -> Iterator[str]:
         )
 
 
+def about_autocorrelation(information: Information) -> tuple[str, ...]:
+    """A warning for errors that take the residuals as independent, where they clearly are not."""
+    problem = information.problem
+    limit = max(0.1, 3 / np.sqrt(problem.n_obs))
+    if not (problem.equations.states and information.likelihood.autocorrelation(information.x) > limit):
+        return ()
+    return (
+        "The residuals are autocorrelated, so the standard errors are too small. Improve the model, add diffusion, "
+        'or use the sandwich in the form "hac" or "run".',
+    )
+
+
+def pinned_values(solution: Solution) -> dict[str, np.ndarray]:
+    """By output, the values that sit at an instrument's limit and that the fit takes as all but free of noise.
+
+    Equal values can be predicted exactly, so the likelihood gains without bound from a variance that shrinks there.
+    """
+    likelihood, found = solution.optimum.objective, {}
+    runs = likelihood.problem.runs
+    values = np.concatenate([run.outputs[run.present] for run in runs])
+    outputs = np.concatenate([np.nonzero(run.present)[1] for run in runs])
+    variance = np.concatenate([run.variance for run in likelihood.innovations(solution.optimum.x)])
+    for position, name in enumerate(likelihood.problem.equations.outputs):
+        own = outputs == position
+        for limit in (values[own].min(), values[own].max()) if own.any() else ():
+            pile = own & (values == limit)
+            if (
+                5 <= pile.sum() < own.sum()
+                and np.quantile(variance[pile], 0.25) < np.median(variance[own & ~pile]) / 30
+            ):
+                found[name] = pile
+    return found
+
+
 def about_data(solution: Solution) -> Iterator[str]:
     likelihood, x = solution.optimum.objective, solution.optimum.x
     problem = likelihood.problem
@@ -95,6 +129,11 @@ def about_data(solution: Solution) -> Iterator[str]:
     if any((found.variance < 100 * floor).any() for found, floor in pairs):
         yield (
             "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
+        )
+    for name, pile in pinned_values(solution).items():
+        yield (
+            f"{pile.sum()} values of {name} are equal, as at an instrument's limit, and the fit takes them as almost "
+            "exact. That inflates the likelihood: leave them out, or give the noise level under [noise]."
         )
     for grid, index in zip(likelihood.grids, problem.index, strict=True):
         if problem.filter.kernel.system.clipped.numel():

@@ -9,6 +9,7 @@ import numpy as np
 from ..data.runs import same_data
 from ..errors import DataError, GreyboxError
 from .bootstrap import bootstrap, bootstrap_noise_variance
+from .cautions import about_autocorrelation
 from .covariance import Covariance, require_choice
 from .information import Information
 from .linearised import linearise
@@ -28,18 +29,6 @@ def covariance_method(kind: str, options: Mapping[str, Any]) -> Callable[..., Co
     return methods[kind]
 
 
-def _too_small(information: Information) -> tuple[str, ...]:
-    """A warning for errors that take the residuals as independent, where they clearly are not."""
-    problem = information.problem
-    limit = max(0.25, 3.5 / np.sqrt(problem.n_obs))
-    if not (problem.equations.states and information.likelihood.autocorrelation(information.x) > limit):
-        return ()
-    return (
-        "The residuals are autocorrelated, so the standard errors are too small. Improve the model, add diffusion, "
-        'or use the sandwich in the form "hac" or "run".',
-    )
-
-
 def conventional(
     information: Information, noise: str | Information = "own", replicates: int = 200, seed: int = 0
 ) -> Covariance:
@@ -48,7 +37,9 @@ def conventional(
         kind = "observed" if information.uses_observed else "expected"
         method = "conventional, from the " + ("Jacobian" if information.least_squares else f"{kind} information")
         factor = information.noise_factor
-        return Covariance(method, information.inverse * factor, information.df, factor, _too_small(information))
+        return Covariance(
+            method, information.inverse * factor, information.df, factor, about_autocorrelation(information)
+        )
     own = information.noise_variance()
     warnings: tuple[str, ...] = ()
     if isinstance(noise, Information):
@@ -123,7 +114,7 @@ def sandwich(information: Information, form: str = "hc0", lags: int | None = Non
         df, method = count - 1, f"sandwich (by run, {count} runs)"
     else:
         meat = sum(own.T @ own for own in by_run) * (n / df if form == "hc1" else 1)
-        warnings += _too_small(information)
+        warnings += about_autocorrelation(information)
     matrix = bread @ (meat + np.diag(problem.prior_precision)) @ bread
     if form == "run" and (own := information.per_run).any():
         matrix[own, :] = matrix[:, own] = np.nan
