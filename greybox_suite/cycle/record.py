@@ -213,6 +213,10 @@ class CycleResult(Summarised):
             "in an equation or a unit.",
             "round limit": "The limit on rounds was reached; more may help.",
         }
+        if last.screening.table["significant"].any():
+            why["nothing helps"] = (
+                "The residuals still follow what was measured, but no further change that was tried earns its place."
+            )
         return f"{lead}. {why.get(self.stopped, 'The cycle has not been run to its end.')}"
 
     def to_dict(self) -> dict[str, Any]:

@@ -44,7 +44,9 @@ class Page:
         self.blocks += [("text", paragraph) for paragraph in paragraphs]
 
     def answer(self, lead: str, points: Iterable[tuple[str, str]], good: bool) -> None:
-        self.blocks.append(("answer", {"lead": lead, "points": [point for point in points if point[1]], "good": good}))
+        first, stop, rest = lead.partition(". ")
+        shown = [point for point in points if point[1]]
+        self.blocks.append(("answer", {"lead": first + stop, "rest": rest, "points": shown, "good": good}))
 
     def bullets(self, lines: Iterable[str], warning: bool = False) -> None:
         if lines := list(lines):
