@@ -92,9 +92,9 @@ class Tape:
                     passing.add(out)
             slope_a = slots[a] if in_a else zero if in_b else -1
             code.append((op, slots[out], slots[a], slots[b], slope_a, slots[b] if in_b else zero))
-        self._theta = slice(*offsets[1:3])
+        self._theta, self._widths = slice(*offsets[1:3]), (*sizes[:4], sizes[5])
         self._code = np.array(code, dtype=np.intc).reshape(-1, 6)
-        self._sizes = np.array([*sizes[:4], sizes[5], sum(not row[0] for row in rows), len(rows)], dtype=np.intc)
+        self._sizes = np.array([*self._widths, sum(not row[0] for row in rows), len(rows)], dtype=np.intc)
         self._addresses, self._values = (self._sizes.ctypes.data, self._code.ctypes.data), np.zeros(size)
         self._values[zero + 1 : zero + 1 + len(constants)] = list(constants.values())
 
@@ -105,9 +105,14 @@ class Tape:
 
     def run(self, theta: np.ndarray, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
         """With the contiguous arrays of rows, given, carry and results. Returns the number of results."""
+        rows, given, carry, results = arrays
+        n_carry, _, n_given, n_row, n_result = self._widths
+        sizes = len(rows) * n_row, len(rows) * n_given * (1 + p), n_carry * (1 + p), len(results) * n_result * (1 + p)
+        if (rows.size, given.size, carry.size, results.size) != sizes:  # C would run past their ends
+            raise ValueError(f"The arrays of a tape need the sizes {sizes}.")
         width = -(-p // _LANES) * _LANES
         values, slopes = self._values.copy(), np.zeros(len(self._values) * width + _LANES)
         values[self._theta] = theta
         aligned = -(-slopes.ctypes.data // (8 * _LANES)) * 8 * _LANES
-        counts = p, width, repeat, len(arrays[0]), len(arrays[-1])
+        counts = p, width, repeat, len(rows), len(results)
         return int(_program()(*self._addresses, values.ctypes.data, aligned, *counts, *(a.ctypes.data for a in arrays)))

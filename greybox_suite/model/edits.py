@@ -131,10 +131,11 @@ def to_ode(model: Model) -> Model:
 def with_diffusion_of(model: Model, other: Model) -> Model:
     """An ODE with the diffusion that `other` has, and an estimated one on each store that it lacks."""
     equations, theirs, keys = other._equations, other.to_dict(), model.to_dict()
-    for name in equations.reach(equations.diffusion.values()) & set(equations.names) - set(model._equations.names):
+    shared = {state: value for state, value in equations.diffusion.items() if state in model.states}
+    for name in sorted(equations.reach(shared.values()) & set(equations.names) - set(model._equations.names)):
         section = equations.names[name].strip("[]")
         keys.setdefault(section, {})[name] = theirs.get(section, {}).get(name, {"min": 0.0})
-    keys["diffusion"] = {state: value.text for state, value in equations.diffusion.items()}
+    keys["diffusion"] = {state: value.text for state, value in shared.items()}
     keys["diffusion"] |= {
         state: 0 for state in model.states if state.startswith("lagged_") and state not in other.states
     }

@@ -103,7 +103,7 @@ def cycle_page(result: CycleResult) -> Page:
     page.bullets(result.notes)
     for number, iteration in enumerate(result.iterations):
         page.heading(f"Round {number + 1}")
-        _add_round(page, iteration, number > 0 and iteration.verdict is result.iterations[number - 1].verdict)
+        _add_round(page, iteration, any(iteration.verdict is earlier.verdict for earlier in result.iterations[:number]))
     if result.validation:
         page.heading("Operating conditions")
         page.text(*result.validation.findings())

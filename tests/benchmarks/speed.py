@@ -124,6 +124,9 @@ def bioreactor(data, folder, dynamax, filterpy):
         f"{cold / unit:.0f} passes the first time, {warm / unit:.0f} again",
         "at most 25",
     )
+    os.environ["GREYBOX_COMPILE"] = "0"
+    row("that without a C compiler", f"{timed(lambda: first_fit(BIOREACTOR, data))[0] / unit:.0f} passes", "at most 25")
+    del os.environ["GREYBOX_COMPILE"]
     if filterpy:
         seconds, loglik = timed(lambda: peers.filterpy_fit(data), 1)
         row(
