@@ -66,6 +66,8 @@ class Filter:
         if not self.kernel.n_states:
             return np.empty(0)
         mean, variance, jacobian, diffusion = self._beginning(theta, run.time[:1], run.inputs[:1], derivatives)
+        if not len(self.random):
+            return mean[0].flatten()
         covariance = variance[0, :, :, None] * np.eye(mean.shape[-1])
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():

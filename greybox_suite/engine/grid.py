@@ -29,9 +29,9 @@ class Grid:
         """The step that ends on each row."""
         return np.flatnonzero(self.end == 1)
 
-    @property
+    @cached_property
     def begin(self) -> np.ndarray:
-        return np.append(0, self.end[:-1] % 1)
+        return np.concatenate([[0], self.end[:-1] % 1])
 
     def halved(self) -> "Grid":
         end = np.column_stack([(self.begin + self.end) / 2, self.end]).ravel()

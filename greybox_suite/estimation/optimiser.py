@@ -11,6 +11,8 @@ from ..errors import NumericalError
 _RIDGE = 1e-13  # keeps the scaled information invertible where a parameter has no effect
 _LOCAL = 0.5  # a gain in log-likelihood below this is a move within one standard error
 
+Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the gradient over it
+
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -81,6 +83,10 @@ def bounded_step(curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, h
     """The minimum of a quadratic in a box around zero, by an active set."""
     step = np.zeros_like(gradient)
     held = ((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0))
+    if not held.any():  # most steps meet no bound
+        whole = _solved(curvature, -gradient)
+        if ((low < whole) & (whole < high)).all():
+            return whole
     for _ in range(2 * min(len(step), 30) + 2):
         free = np.flatnonzero(~held)
         move = _solved(curvature[free[:, None], free], -(gradient + curvature @ step)[free])
@@ -101,24 +107,28 @@ def bounded_step(curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, h
     return step
 
 
-def _with_secants(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Scoring converges slowly for a wrong model. BFGS updates supply the curvature that it misses."""
-    for step, change in secants:
-        pushed = information @ step
-        if (seen := step @ change) > 0.02 * (expected := step @ pushed) > 0:
-            information = information - np.outer(pushed, pushed) / expected + np.outer(change, change) / seen
-    return information
+def _add_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
+    """Scoring converges slowly for a wrong model. A BFGS update supplies the curvature that it misses."""
+    pushed = curvature @ step
+    if (seen := step @ change) > 0.02 * (expected := step @ pushed) > 0:
+        pair = np.array([pushed, change])
+        for rows in (slice(first, first + 64) for first in range(0, len(step), 64)):  # no second large matrix
+            curvature[rows] += (pair.T[rows] / [-expected, seen]) @ pair
 
 
 class _Neighbourhood:
     """The quadratic model around one point, in units of each parameter's own information."""
 
-    def __init__(self, x: np.ndarray, at: Quadratic, information: np.ndarray, bounds: Bounds, size: np.ndarray) -> None:
+    def __init__(self, x: np.ndarray, at: Quadratic, secants: list[Secant], bounds: Bounds, size: np.ndarray) -> None:
         self.x, self.bounds = x, bounds
         diagonal = np.diag(at.information)
         self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
         self.gradient = at.gradient / self.scale
-        self.curvature = information / self.scale / self.scale[:, None]
+        self.curvature = at.information / self.scale
+        self.curvature /= self.scale[:, None]
+        for step, change in secants:
+            _add_secant(self.curvature, step * self.scale, change / self.scale)
+        self.diagonal = np.diag(self.curvature).copy()
         self.box = ((bounds.lower - x) * self.scale, (bounds.upper - x) * self.scale)
         # Far from the optimum the model overshoots: approach a bound, or grow, by a limited factor.
         reach = np.where(bounds.unlimited | (size == 0), np.inf, bounds.reach * size * self.scale)
@@ -126,7 +136,10 @@ class _Neighbourhood:
         self.trusted = (np.maximum(low, -reach), np.minimum(high, reach))
 
     def _step(self, damping: float, box: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
-        step = bounded_step(self.curvature + (damping + _RIDGE) * np.eye(len(self.x)), self.gradient, *box)
+        # In place, since with many runs this matrix is the largest thing in a fit.
+        np.fill_diagonal(self.curvature, self.diagonal + (damping + _RIDGE))
+        step = bounded_step(self.curvature, self.gradient, *box)
+        np.fill_diagonal(self.curvature, self.diagonal)
         return step, float(-step @ (self.gradient + self.curvature @ step / 2))
 
     def remaining(self) -> float:
@@ -136,8 +149,8 @@ class _Neighbourhood:
         """A point to try, and the gain that it promises."""
         step, promised = self._step(damping, self.trusted)
         point = np.clip(self.x + step / self.scale, self.bounds.lower, self.bounds.upper)
-        on_bounds = [step == self.box[0], step == self.box[1]]
-        return np.select(on_bounds, [self.bounds.lower, self.bounds.upper], point), promised
+        point = np.where(step == self.box[1], self.bounds.upper, point)
+        return np.where(step == self.box[0], self.bounds.lower, point), promised
 
 
 @np.errstate(all="ignore")  # a trial may overflow; it is then rejected
@@ -154,10 +167,10 @@ def minimise(
     if not at.finite:
         raise NumericalError("The likelihood or its derivatives are not finite at the starting values.")
     first, damping, adapted_at = np.abs(x), 1e-3, at.value
-    secants: list[tuple[np.ndarray, np.ndarray]] = []
+    secants: list[Secant] = []
     history = [at.value]
     while True:
-        near = _Neighbourhood(x, at, _with_secants(at.information, secants), bounds, np.maximum(np.abs(x), first))
+        near = _Neighbourhood(x, at, secants, bounds, np.maximum(np.abs(x), first))
         remaining = near.remaining()
         crawling = len(history) > 12 and history[-12] - at.value < 10 * precision
         if remaining < precision or len(history) > iterations or crawling or give_up(x, at.value):
@@ -176,6 +189,7 @@ def minimise(
         damping *= max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
         x, (objective, at) = point, accepted
         history.append(at.value)
+        del near
 
 
 def _accept(

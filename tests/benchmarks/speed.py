@@ -95,12 +95,24 @@ def by_dynamax(python, case, tables, folder):
     )
 
 
+def as_files(model, data, folder):
+    gb.Model(**model.to_dict(), run="run").save(folder / "chain.toml")
+    pd.concat(data, keys=range(len(data)), names=["run"]).to_csv(folder / "chain.csv")
+    return folder / "chain.toml", folder / "chain.csv"
+
+
+def peak_memory(*arguments):
+    """Of a command's own process. A child's peak starts from its parent's size, so a small process stands between."""
+    code = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], capture_output=True, check=True); "
+    code += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    return int(subprocess.check_output([sys.executable, "-c", code, sys.executable, "-m", "greybox_suite", *arguments]))
+
+
 def chains(dynamax, folder):
     for states, rows, runs in ((10, 200, 1), (3, 20, 50)):
         model, data = chain(states, rows, False, runs)
-        pd.concat(data, keys=range(runs), names=["run"]).to_csv(table := folder / "chain.csv")
-        gb.Model(**model.to_dict(), run="run").save(file := folder / "chain.toml")
-        seconds, done = timed(lambda f=file, t=table: command("fit", f, t, "--json"), 1)
+        files = as_files(model, data, folder)
+        seconds, done = timed(lambda files=files: command("fit", *files, "--json"), 1)
         theirs = by_dynamax(dynamax, "chain", [own[["t", "u", *model.outputs]] for own in data], folder)
         row(
             f"{states} nonlinear states, {runs} run(s) of {rows} rows, as a fresh process against cd-dynamax",
@@ -201,7 +213,7 @@ def linear_and_ode():
         )
 
 
-def scaling():
+def scaling(folder):
     for name, sizes in (("rows", ((200, 1), (2000, 1))), ("runs", ((20, 10), (20, 100)))):
         costs = []
         for rows, runs in sizes:
@@ -209,11 +221,12 @@ def scaling():
             seconds = timed(lambda m=model, d=data: gb.fit(m, d), 2)[0]
             tracemalloc.start()
             gb.fit(model, data, starts=1)
-            costs.append((seconds, tracemalloc.get_traced_memory()[1]))
+            arrays = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
+            costs.append((seconds, peak_memory("fit", *as_files(model, data, folder)), arrays))
         row(
             f"ten times the {name}",
-            "{:.1f} times the time, {:.1f} times the arrays' memory".format(*np.divide(*costs[::-1])),
+            "{:.1f} times the time, {:.1f} the process's memory, {:.1f} the arrays'".format(*np.divide(*costs[::-1])),
             "at most 12",
         )
 
@@ -253,7 +266,7 @@ def main():
         if options.dynamax:
             chains(options.dynamax, Path(folder))
         linear_and_ode()
-        scaling()
+        scaling(Path(folder))
 
 
 if __name__ == "__main__":
