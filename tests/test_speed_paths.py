@@ -42,7 +42,7 @@ def cache(tmp_path, monkeypatch):
 
 def forget_kernels():
     kernel._KERNELS.clear()
-    exact._noise_sweeps.cache_clear()
+    exact._sweeps.cache_clear()
 
 
 @needs_compiler

@@ -18,7 +18,7 @@ from .system import column
 
 _TERMS = 8  # of the Taylor series, which is exact to 1e-12 for a norm below _SMALL
 _SMALL = 1 / 16
-_MOST_TAPED = 6  # states
+_MOST_TAPED = 6  # states, and cases
 
 
 @dataclass(frozen=True)
@@ -62,42 +62,55 @@ def _doublings(z: np.ndarray) -> int:
     return math.ceil(math.log2(norm / _SMALL)) if _SMALL < norm < 1e300 else 0
 
 
+def _on_arrays(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    identity = np.zeros_like(z)
+    identity[:, 0] = np.eye(z.shape[-1])
+    algebra, doublings = _Algebra(identity, _times, np.matrix_transpose), _doublings(z[:, 0])
+    parts = algebra.series(z / 2.0**doublings, variance[..., None] * identity[:, :1])
+    for _ in range(doublings):
+        parts = algebra.doubled(*parts)
+    return np.stack(parts, axis=2)
+
+
+@cache
+def _sweeps(n: int, count: int) -> tuple[Sweep, Sweep]:
+    """For the first `count` matrices: the series, whose result is the carry of the doubling."""
+    algebra, nothing = _Algebra(ca.SX.eye(n), ca.mtimes, ca.transpose), column([])
+    parts, variance = [ca.SX.sym("part", n, n) for _ in range(count)], ca.SX.sym("variance", n)
+    series = dense(algebra.series(parts[0], ca.diag(variance))[:count])
+    return (
+        Sweep(nothing, nothing, series, given=dense([parts[0], variance])),
+        Sweep(nothing, nothing, nothing, (dense(parts), dense(algebra.doubled(*parts)))),
+    )
+
+
+def _matrices(z: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
+    """At least the first `count` of the four, along axis 2. For a few small ones, numpy's calls are the whole cost."""
+    cases, p, n = len(z), z.shape[1] - 1, z.shape[2]
+    if n > _MOST_TAPED or cases > _MOST_TAPED or not all(sweep.has_slopes for sweep in _sweeps(n, count)):
+        return _on_arrays(z, variance)
+    (series, doubling), doublings = _sweeps(n, count), _doublings(z[:, 0])
+    given = np.concatenate([z.reshape(cases, 1 + p, -1) / 2.0**doublings, variance], axis=2)
+    carries = series(NOTHING, np.empty((cases, 0)), given=given.reshape(cases, -1), p=p)
+    for carry in carries:
+        doubling(NOTHING, np.empty((doublings, 0)), carry, p=p)
+    return carries.reshape(cases, 1 + p, count, n, n)
+
+
 @np.errstate(all="ignore")  # an unstable system overflows; the caller reports that
 def discretise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """For x' = A x + b(t) + noise over each length h: Φ, Γ0, Γ1 and Q, stacked along axis 2.
 
     Then x(h) = Φ x + Γ0 b(0) + Γ1 (b(h) - b(0)) for a b that is linear in time, with added covariance Q.
     """
-    h, identity = lengths[:, None, None, None], np.zeros_like(jacobian)
-    identity[:, 0] = np.eye(jacobian.shape[-1])
-    algebra, doublings = _Algebra(identity, _times, np.matrix_transpose), _doublings(jacobian[:, 0] * h[:, 0])
-    parts = algebra.series(jacobian * (h / 2.0**doublings), variance[..., None] * identity[:, :1])
-    for _ in range(doublings):
-        parts = algebra.doubled(*parts)
-    change, noise, first, second = parts
-    return np.stack([identity + change, h * first, h * second, h * noise], axis=2)
-
-
-@cache
-def _noise_sweeps(n: int) -> tuple[Sweep, Sweep]:
-    """The series, whose result is the carry of the doubling."""
-    algebra, nothing = _Algebra(ca.SX.eye(n), ca.mtimes, ca.transpose), column([])
-    z, noise, variance = ca.SX.sym("z", n, n), ca.SX.sym("noise", n, n), ca.SX.sym("variance", n)
-    series = dense(algebra.series(z, ca.diag(variance))[:2])
-    return (
-        Sweep(nothing, nothing, series, given=dense([z, variance])),
-        Sweep(nothing, nothing, nothing, (dense([z, noise]), dense(algebra.doubled(z, noise)))),
-    )
+    h = lengths[:, None, None, None]
+    matrices = _matrices(jacobian * h, variance, 4)[:, :, [0, 2, 3, 1]]
+    matrices[:, 0, 0] += np.eye(jacobian.shape[-1])
+    matrices[:, :, 1:] *= h[..., None]
+    return matrices
 
 
 @np.errstate(all="ignore")
 def accumulated_noise(jacobian: np.ndarray, variance: np.ndarray, length: float) -> np.ndarray:
-    """Q alone, for one case. Every pass of the filter begins with it, and for small matrices numpy is slow."""
-    p, n = len(variance) - 1, variance.shape[1]
-    if n > _MOST_TAPED or not all(sweep.has_slopes for sweep in _noise_sweeps(n)):
-        return discretise(jacobian[None], variance[None], np.array([length]))[0, :, 3]
-    (series, doubling), doublings = _noise_sweeps(n), _doublings(jacobian[0] * length)
-    given = np.concatenate([jacobian.reshape(1 + p, -1) * (length / 2.0**doublings), variance], axis=1)
-    carry = series(NOTHING, np.empty((1, 0)), given=given.reshape(1, -1), p=p)[0]
-    doubling(NOTHING, np.empty((doublings, 0)), carry, p=p)
-    return np.asarray(length * carry.reshape(1 + p, 2, n, n)[:, 1])
+    """Q alone, for one case. Every pass of the filter begins with it."""
+    return np.asarray(length * _matrices(jacobian * length, variance, 2)[0, :, 1])

@@ -72,7 +72,7 @@ class Filter:
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():
             interval = run.time[np.argmax(run.time > run.time[0])] - run.time[0]
-            noise = accumulated_noise(jacobian[0], diffusion[0], interval)
+            noise = accumulated_noise(jacobian, diffusion, interval)
             covariance = np.where(np.outer(free, free), noise, covariance)
         return self.pack(mean[0], covariance[:, self.random][:, :, self.random]).ravel()
 
