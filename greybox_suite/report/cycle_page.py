@@ -46,6 +46,12 @@ def _advice(result: CycleResult) -> str:
     return " ".join(parts) or "Use the model with the estimates in model.toml."
 
 
+def _still_stands(iteration: Iteration, result: CycleResult) -> bool:
+    """Whether the round chose a law that is in the final model."""
+    term = iteration.chosen._term if iteration.chosen else None
+    return bool(term and term.law and any(term.text in change.expression for change in result.changes))
+
+
 def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
     verdict = iteration.verdict
     page.text(verdict.summary().splitlines()[0])
@@ -94,7 +100,9 @@ def cycle_page(result: CycleResult) -> Page:
     page.equations({"Before": first.fit.model, "After": result.model} if result.changes else {"": result.model})
     if result.changes:
         page.heading("The changed model against the data")
-        laws = [iteration.plot for iteration in result.iterations if iteration.chosen and iteration.curve]
+        laws = [
+            iteration.plot for iteration in result.iterations if iteration.curve and _still_stands(iteration, result)
+        ]
         page.figures(laws, "What was found, against a free curve with its 95% band.")
         add_predictions(page, result.fit)
     page.heading("Final estimates")

@@ -76,13 +76,14 @@ def laws(iteration: Iteration, ax: Axes | None) -> Axes:
                 if slot.rest.operator == "*"
                 else values + np.nanmedian(estimate - values)
             )
+        title = candidate._term.title if candidate._term else ""
         ax.plot(
             at,
             values,
             color=color,
             ls="-" if color == OTHER else "--",
             lw=1.4,
-            label=candidate._term.title if candidate._term else "",
+            label=title + " (not chosen)" * (color == OTHER and candidate is not iteration.chosen),
         )
     ax.set_ylim(*limits)
     name = f"{'factor' if slot.rest.operator == '*' else 'part'} of {curve.target}" if slot.rest.terms else curve.target
