@@ -270,17 +270,18 @@ def test_an_added_state_can_be_taken_out_again(kind, wrong):
     assert extensions.without_added(model, "h") is None
 
 
-def by_simulation(model, data):
-    cycle = gb.ModelCycle(model, data)
+def by_simulation(model, data, holdout=None):
+    cycle = gb.ModelCycle(model, data, holdout)
     cycle._approximate(cycle._as_ode(), cycle.fit)
     return cycle
 
 
-def test_a_round_by_simulation_finds_a_law_and_owns_up_to_what_is_left():
+def test_a_round_by_simulation_finds_a_law_and_owns_up_to_what_is_left(tmp_path):
     noisy = gb.Model(**TANK.replace("k", "0.6/sqrt(h)").to_dict(), initial={"h": 1}, diffusion=0.03, noise=0.01)
     data = gb.simulate(noisy, tank_data(rows=200), noise=True, full=True)
-    cycle = by_simulation(TANK, data)
+    cycle = by_simulation(TANK, data, tank_data(1))
     result = cycle.result()
+    assert "went by pure simulation" in gb.save(result, tmp_path).read_text(encoding="utf-8")
     assert [(change.target, change.variables) for change in result.changes] == [("k", ("h",))]
     assert "approximation" in result.conclusion and "Newey-West" in result.fit.to_dict()["covariance"]
     assert "sigma_h" not in result.fit.estimates and cycle.step("k", "power").fit.estimates["sigma_h"] > 0.02

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._display import FORMAT
 from ..errors import ModelError, suggest
 from . import entries
 from .arithmetic import Functions
+from .curve import Curve
 from .entries import Initial, Parameter
 from .expression import FUNCTIONS, Expression, parse
 
@@ -234,11 +236,12 @@ class Scope(dict[str, Any]):
         self.update(dict.fromkeys(equations.unused, functions["#"](math.nan)) | dict(values))
         self.functions = functions | {name: functions["@"](own) for name, own in equations.functions.items()}
         for name, curve in equations.curves.items():
-            self.functions[name] = lambda x, curve=curve: curve.value(
-                x, [self[coefficient] for coefficient in curve.coefficients], functions["max"]
-            )
+            self.functions[name] = partial(self._curve, curve)
         for name, expression in equations.define.items():
             self[name] = self(expression)
+
+    def _curve(self, curve: Curve, x: Any) -> Any:
+        return curve.value(x, [self[coefficient] for coefficient in curve.coefficients], self.functions["max"])
 
     def __call__(self, expression: Expression) -> Any:
         return expression.evaluate(self, self.functions)
