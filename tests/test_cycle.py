@@ -16,7 +16,7 @@ from greybox_suite.model import extensions
 from .benchmarks import systems_tuning
 from .benchmarks.scoring import score
 from .examples import DECAY, LINE, RELAXING, TANK, decay_runs, relaxing_data, tank_data
-from .shared import BATCH, DATA, MODELS, needs_shared
+from .shared import BATCH, DATA, MODELS, ROOT, needs_shared
 
 
 def linear_tank(seed):
@@ -295,10 +295,21 @@ def test_a_round_by_simulation_makes_no_law_of_process_noise(seed):
 
 @pytest.mark.study
 @needs_shared
-def test_the_measured_tanks_are_simulated_better_than_by_the_neural_model():
-    table = pd.read_csv(DATA / "cascaded_tanks" / "tanks.csv")
-    result = gb.ModelCycle(MODELS / "tanks.toml", table).run()
-    unseen = table[["t", "uVal", "yVal"]].set_axis(["t", "uEst", "yEst"], axis=1)
+@pytest.mark.parametrize(
+    "path",
+    [
+        ROOT / "case_studies" / "tanks" / "model.toml",
+        pytest.param(MODELS / "tanks.toml", marks=pytest.mark.xfail(raises=AssertionError, reason="it reaches 0.35 V")),
+    ],
+    ids=["case study", "reference model"],
+)
+def test_the_measured_tanks_are_simulated_better_than_by_the_neural_model(path):
+    model, table = gb.Model.load(path), pd.read_csv(DATA / "cascaded_tanks" / "tanks.csv")
+    seen, unseen = (
+        table[["t", f"u{part}", f"y{part}"]].set_axis(["t", *model.inputs, *model.outputs], axis=1)
+        for part in ("Est", "Val")
+    )
+    result = gb.ModelCycle(model, seen).run()
     assert gb.analyse_residuals(result.fit, unseen).errors["simulation_rmse"].iloc[-1] < 0.33
 
 

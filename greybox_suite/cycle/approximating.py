@@ -25,7 +25,7 @@ from .revisiting import revisit
 from .round import Outcome, follow_through, is_white
 from .search import Search, Settings
 
-_PAIRS, _CURVES, _LAWS, _MOST_JUDGED = 8, 3, 4, 5
+_PLACES, _CURVES, _LAWS, _MOST_JUDGED = 10, 3, 4, 5
 _BLOCKS, _RIDGE = 8, 0.01
 _PRICE, _LEAST_FALL = 0.01, 0.05  # of the error: what a parameter must gain, and what a change must gain beyond that
 
@@ -68,7 +68,13 @@ class Approximation:
     def automatic(self) -> None:
         search = self.search
         search.choose_pairs(self.verdict, None)
-        slots = {slot.key: slot for pair in search.pairs[:_PAIRS] for slot in search.slots(*pair)}
+        # One law in one variable for each term. A second part fits what is left of this record, and no other.
+        fitted = {
+            name for relation in search.relations.values() for term in relation.terms for name in term.names.values()
+        }
+        places = [slot for pair in search.pairs if pair[0] not in fitted for slot in search.slots(*pair)]
+        plain = [slot for slot in places if not any(term.law or term.curve for term in slot.rest.terms)]
+        slots = {slot.key: slot for slot in plain[:_PLACES]}
         search.progress(f"fitting {len(slots)} free curves by simulation")
         search.candidates += filter(None, each(search.proposer.curve, slots.values()))
         for curve in self._ranked()[:_CURVES]:

@@ -1,5 +1,6 @@
 """ModelCycle: drives the steps, to the end or one round at a time."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -131,11 +132,14 @@ class ModelCycle:
     def _as_ode(self) -> Verdict | None:
         settings = self._settings
         settings.progress("the likelihood and pure simulation disagree: fitting the model as an ODE")
-        try:
-            ode = fit(to_ode(self.fit.model), self._runs, robust=self._robust, seed=settings.seed)
-        except NumericalError:
-            return None
-        return falsify(ode, settings.holdout, settings.criteria)
+        # Estimates made with much diffusion can be a worse start for an ODE than the user's own.
+        model, fits = to_ode(self.fit.model), []
+        own = self._model.parameters["start"].dropna()
+        for start in (model, model.with_starts(own[own.index.isin(model.parameters.index)].to_dict())):
+            with contextlib.suppress(NumericalError):
+                fits.append(fit(start, self._runs, robust=self._robust, seed=settings.seed))
+        best = max(fits, key=lambda ode: ode.loglik, default=None)
+        return falsify(best, settings.holdout, settings.criteria) if best else None
 
     def _approximate(self, verdict: Verdict, diffusing: Fit) -> Iteration:
         current = Approximation(verdict, diffusing, self._relations, self._settings)
