@@ -80,6 +80,8 @@ def strict(value: Any) -> Any:
         return strict((value.reset_index() if any(value.index.names) else value).to_dict("records"))
     if isinstance(value, Mapping):
         return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == float:
+        return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
     if isinstance(value, list | tuple | np.ndarray):
         return [strict(item) for item in value]
     if isinstance(value, np.generic):

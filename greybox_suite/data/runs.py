@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,9 +40,14 @@ class Run:
     def label(self) -> str:
         return self.source.label
 
-    @property
+    @cached_property
     def present(self) -> np.ndarray:
         return ~np.isnan(self.outputs)
+
+    @cached_property
+    def first_row(self) -> np.ndarray:
+        """Its time and inputs, as a table of one row."""
+        return np.column_stack([self.time[:1], self.inputs[:1]])
 
     @property
     def notes(self) -> list[str]:

@@ -52,12 +52,10 @@ class Filter:
         """A carry, from a mean and the random states' covariance."""
         return np.concatenate([mean, covariance[..., self._lower[0], self._lower[1]]], axis=-1)
 
-    def _beginning(
-        self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, derivatives: bool
-    ) -> list[np.ndarray]:
+    def _beginning(self, theta: np.ndarray, rows: np.ndarray, derivatives: bool) -> list[np.ndarray]:
         n = self.kernel.n_states
-        values = self.kernel.beginning[derivatives](theta, np.column_stack([time, inputs]))
-        values = values.reshape(len(time), 1 + derivatives * len(theta), -1)
+        values = self.kernel.beginning[derivatives](theta, rows)
+        values = values.reshape(len(rows), 1 + derivatives * len(theta), -1)
         jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
         return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
 
@@ -65,9 +63,9 @@ class Filter:
         """The carry at the first row. Where no sd is given, the covariance is the first interval's noise."""
         if not self.kernel.n_states:
             return np.empty(0)
-        mean, variance, jacobian, diffusion = self._beginning(theta, run.time[:1], run.inputs[:1], derivatives)
         if not len(self.random):
-            return mean[0].flatten()
+            return self.kernel.initial_mean[derivatives](theta, run.first_row)[0]
+        mean, variance, jacobian, diffusion = self._beginning(theta, run.first_row, derivatives)
         covariance = variance[0, :, :, None] * np.eye(mean.shape[-1])
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():
@@ -103,7 +101,7 @@ class Filter:
             steps = grid.steps[begin : begin + sweep.piece]
             matrices = self._matrices(theta, steps, derivatives) if self.kernel.system.exact else NOTHING
             results.append(sweep(theta, steps, carry, matrices, p))
-        return np.concatenate(results)
+        return np.concatenate(results) if len(results) > 1 else results[0]
 
     def _matrices(self, theta: np.ndarray, steps: np.ndarray, derivatives: bool) -> np.ndarray:
         """A linear model's matrices for each step, computed once for steps that are alike."""
@@ -113,7 +111,9 @@ class Filter:
         varying = self.kernel.matrix_inputs
         keys = np.column_stack([lengths, inputs[:, varying]]) if varying else lengths
         _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0 if varying else None)
-        _, _, jacobian, diffusion = self._beginning(theta, steps[first, 0], inputs[first], derivatives)
+        _, _, jacobian, diffusion = self._beginning(
+            theta, np.column_stack([steps[first, 0], inputs[first]]), derivatives
+        )
         return discretise(jacobian, diffusion, steps[first, 1]).reshape(len(first), -1)[which.ravel()]
 
     def _dense_derivatives(self, theta: np.ndarray, grid: Grid, carry: np.ndarray) -> np.ndarray:
@@ -138,9 +138,9 @@ class Filter:
             results = self._dense_derivatives(theta, grid, carry)
         else:
             results = self._sweep(self.kernel.values, theta, grid, carry, derivatives)
-        results = results[grid.arrivals].reshape(len(grid.arrivals), -1, 2, self.kernel.n_outputs)
-        present = results.transpose(0, 3, 2, 1)[grid.run.present]
-        return Innovations(present[:, 0, 0], present[:, 1, 0], present[:, 0, 1:], present[:, 1, 1:])
+        steps, outputs = grid.measured
+        present = results.reshape(len(results), -1, 2, self.kernel.n_outputs)[steps, :, :, outputs]
+        return Innovations(present[:, 0, 0], present[:, 0, 1], present[:, 1:, 0], present[:, 1:, 1])
 
     def measurements(self, theta: np.ndarray, grid: Grid, standardised: np.ndarray) -> np.ndarray:
         """The outputs that would give these standardised innovations, by row and output."""

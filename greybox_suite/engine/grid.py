@@ -27,7 +27,13 @@ class Grid:
     @cached_property
     def arrivals(self) -> np.ndarray:
         """The step that ends on each row."""
-        return np.flatnonzero(self.end == 1)
+        return (self.end == 1).nonzero()[0]
+
+    @cached_property
+    def measured(self) -> tuple[np.ndarray, np.ndarray]:
+        """The step and the output of each present value."""
+        rows, outputs = self.run.present.nonzero()
+        return self.arrivals[rows], outputs
 
     @cached_property
     def begin(self) -> np.ndarray:

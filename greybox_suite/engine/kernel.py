@@ -302,6 +302,11 @@ class Kernel:
         return {derivatives: self._pointwise(parts, derivatives) for derivatives in (False, True)}
 
     @cached_property
+    def initial_mean(self) -> dict[bool, Sweep]:
+        """As much of `beginning` as an ODE needs."""
+        return {derivatives: self._pointwise([self.system.initial_mean], derivatives) for derivatives in (False, True)}
+
+    @cached_property
     def matrix_inputs(self) -> list[int]:
         """The inputs that a linear model's matrices depend on."""
         system = self.system

@@ -5,7 +5,7 @@
 
 typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 typedef struct { int op, out, a, b, slope_a, slope_b; } Instruction; /* slope_a < 0: the result has no slopes */
-typedef struct { int carry, theta, given, row, result, once, length; } Sizes;
+typedef struct { int carry, theta, given, row, result, once, length, slots; } Sizes;
 
 /* The result, with its derivatives in x and in y. */
 INLINE double operate(int op, double x, double y, double *dx, double *dy, int slopes) {
@@ -111,11 +111,17 @@ static void give(double *to, int count, int p, const double *value, const double
   }
 }
 
-/* Writes at most `room` results, and returns how many. Each slot has `p` slopes, padded to `width`.
+/* Writes at most `room` results, and returns how many, or -1 without memory. Each value has `p` slopes.
  * With `repeat`, a row is done again while its first result is 0, and a negative one ends the sweep. */
-long long sweep(const Sizes *n, const Instruction *code, double *value, double *slope, int p, int width, int repeat,
-                long long count, long long room, const double *rows, const double *given, double *carry,
+long long sweep(const Sizes *n, const Instruction *code, const double *constants, int p, int repeat, long long count,
+                long long room, const double *theta, const double *rows, const double *given, double *carry,
                 double *results) {
+  int width = (p + 3) / 4 * 4;
+  double *value = __builtin_calloc((unsigned long long)n->slots * (1 + width) + 4, sizeof(double));
+  if (!value) return -1;
+  double *slope = (double *)((__UINTPTR_TYPE__)(value + n->slots + 4) / sizeof(Lanes) * sizeof(Lanes));
+  __builtin_memcpy(value, constants, n->slots * sizeof(double));
+  take(theta, n->theta, 0, value + n->carry, slope, 0);
   void (*go)(const Instruction *, const Instruction *, double *, double *, int) = run_plain;
 #ifdef __x86_64__
   if (width && __builtin_cpu_supports("avx2")) go = run_wide;
@@ -137,5 +143,6 @@ long long sweep(const Sizes *n, const Instruction *code, double *value, double *
     i += !repeat || value[at_result] != 0;
   }
   give(carry, n->carry, p, value, slope, width);
+  __builtin_free(value);
   return done;
 }

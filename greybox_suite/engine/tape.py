@@ -17,7 +17,6 @@ import numpy as np
 
 from . import compiler
 
-_LANES = 4
 _TEXT = Path(__file__).with_suffix(".c").read_text()
 _CODES = {name: getattr(ca, name) for name in re.findall(r"OP_\w+", _TEXT)}
 SOURCE = "".join(f"#define {name} {code}\n" for name, code in _CODES.items()) + _TEXT
@@ -30,13 +29,22 @@ def _program() -> Any:
     if library is None:
         return None
     address, number, count = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
-    library.sweep.argtypes = [*[address] * 4, *[number] * 3, count, count, *[address] * 4]
+    library.sweep.argtypes = [*[address] * 3, number, number, count, count, *[address] * 5]
     library.sweep.restype = count
     return library.sweep
 
 
 def available() -> bool:
     return os.environ.get("GREYBOX_COMPILE") != "0" and _program() is not None
+
+
+def _address(array: np.ndarray) -> int:
+    if not array.size:
+        return 0
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # a fifth of the time that `array.ctypes` takes
+    except TypeError:  # read-only
+        return int(array.ctypes.data)
 
 
 def _instructions(function: Any, offsets: list[int]) -> tuple[list[tuple[int, ...]], dict[int, float]]:
@@ -92,27 +100,27 @@ class Tape:
                     passing.add(out)
             slope_a = slots[a] if in_a else zero if in_b else -1
             code.append((op, slots[out], slots[a], slots[b], slope_a, slots[b] if in_b else zero))
-        self._theta, self._widths = slice(*offsets[1:3]), (*sizes[:4], sizes[5])
+        self._widths = (*sizes[:4], sizes[5])
         self._code = np.array(code, dtype=np.intc).reshape(-1, 6)
-        self._sizes = np.array([*self._widths, sum(not row[0] for row in rows), len(rows)], dtype=np.intc)
-        self._addresses, self._values = (self._sizes.ctypes.data, self._code.ctypes.data), np.zeros(size)
+        self._sizes = np.array([*self._widths, sum(not row[0] for row in rows), len(rows), size], dtype=np.intc)
+        self._values = np.zeros(size)
         self._values[zero + 1 : zero + 1 + len(constants)] = list(constants.values())
+        self._addresses = [_address(array) for array in (self._sizes, self._code, self._values)]
 
     @property
     def complete(self) -> bool:
         """Whether tape.c knows every operation. Another version of CasADi may bring new ones."""
         return set(self._code[:, 0].tolist()) <= set(_CODES.values())
 
-    def run(self, theta: np.ndarray, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
-        """With the contiguous arrays of rows, given, carry and results. Returns the number of results."""
-        rows, given, carry, results = arrays
-        n_carry, _, n_given, n_row, n_result = self._widths
-        sizes = len(rows) * n_row, len(rows) * n_given * (1 + p), n_carry * (1 + p), len(results) * n_result * (1 + p)
-        if (rows.size, given.size, carry.size, results.size) != sizes:  # C would run past their ends
+    def run(self, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
+        """With the contiguous arrays of theta, rows, given, carry and results. Returns the number of results."""
+        theta, rows, given, carry, results = arrays
+        n_carry, n_theta, n_given, n_row, n_result = self._widths
+        count, room, each = len(rows), len(results), 1 + p
+        sizes = n_theta, count * n_row, count * n_given * each, n_carry * each, room * n_result * each
+        if (theta.size, rows.size, given.size, carry.size, results.size) != sizes:  # C would run past their ends
             raise ValueError(f"The arrays of a tape need the sizes {sizes}.")
-        width = -(-p // _LANES) * _LANES
-        values, slopes = self._values.copy(), np.zeros(len(self._values) * width + _LANES)
-        values[self._theta] = theta
-        aligned = -(-slopes.ctypes.data // (8 * _LANES)) * 8 * _LANES
-        counts = p, width, repeat, len(rows), len(results)
-        return int(_program()(*self._addresses, values.ctypes.data, aligned, *counts, *(a.ctypes.data for a in arrays)))
+        done = int(_program()(*self._addresses, p, repeat, count, room, *map(_address, arrays)))
+        if done < 0:
+            raise MemoryError
+        return done

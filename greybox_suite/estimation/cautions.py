@@ -6,6 +6,7 @@ import numpy as np
 
 from .._display import in_words
 from ..data.runs import Run, same_data
+from .blocks import row_squares
 from .information import Information
 from .search import SAME_OPTIMUM, Solution
 
@@ -36,10 +37,9 @@ def wrong_signs(information: Information) -> str:
     pushed = information.at_bound & (information.x == 0) & problem.physical
     pushed &= ~problem.among(problem.equations.initial_only())
     # The score test, for what the free parameters could not do as well.
-    own = np.diag(at.information)[pushed] - np.sum((at.information[pushed] @ information.directions) ** 2, axis=1)
-    names = np.array(problem.names)[pushed][
-        at.gradient[pushed] ** 2 > 9 * np.maximum(own, 1e-6 * np.diag(at.information)[pushed])
-    ]
+    whole = at.information.diagonal()[pushed]
+    own = whole - row_squares(at.information[np.flatnonzero(pushed)] @ information.directions)
+    names = np.array(problem.names)[pushed][at.gradient[pushed] ** 2 > 9 * np.maximum(own, 1e-6 * whole)]
     return f"The data asks for the other sign of {in_words(names)}: check the sign of that term." * bool(len(names))
 
 

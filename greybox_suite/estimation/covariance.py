@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import GreyboxError
+from .blocks import Matrix, dense, row_squares
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -22,15 +23,32 @@ def require_choice(option: str, value: object, choices: tuple[str, ...]) -> None
 
 
 @dataclass(frozen=True, eq=False)
+class Root:
+    """Stands for `matrix @ matrix.T`, which with many runs is far larger."""
+
+    matrix: Matrix
+
+    def diagonal(self) -> np.ndarray:
+        return row_squares(self.matrix)
+
+    def square(self) -> np.ndarray:
+        return np.asarray(self.matrix @ dense(self.matrix).T)
+
+
+@dataclass(frozen=True, eq=False)
 class Covariance:
-    """`matrix` and the bootstrap's `draws` are in the optimiser's terms, with variances for noise levels."""
+    """`spread` and the bootstrap's `draws` are in the optimiser's terms, with variances for noise levels."""
 
     method: str
-    matrix: np.ndarray
+    spread: np.ndarray | Root
     df: float
     noise_factor: float  # on the fitted noise variance, for a new measurement
     warnings: tuple[str, ...] = ()
     draws: np.ndarray | None = None
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.spread.square() if isinstance(self.spread, Root) else self.spread
 
     def limits(self, value: Any, se: Any, level: float) -> tuple[Any, Any]:
         width = special.stdtrit(self.df, tails(level)[1]) * se
@@ -38,5 +56,7 @@ class Covariance:
 
     def variances(self, slopes: np.ndarray) -> np.ndarray:
         """Of the quantities with these slopes in the parameters."""
+        if isinstance(self.spread, Root):
+            return row_squares(slopes @ self.spread.matrix)
         used = slopes.any(axis=0)
-        return np.asarray(np.einsum("ij,ij->i", slopes[:, used] @ self.matrix[np.ix_(used, used)], slopes[:, used]))
+        return np.asarray(np.einsum("ij,ij->i", slopes[:, used] @ self.spread[np.ix_(used, used)], slopes[:, used]))

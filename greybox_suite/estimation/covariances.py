@@ -10,7 +10,7 @@ from ..data.runs import same_data
 from ..errors import DataError, GreyboxError
 from .bootstrap import bootstrap, bootstrap_noise_variance
 from .cautions import about_autocorrelation
-from .covariance import Covariance, require_choice
+from .covariance import Covariance, Root, require_choice
 from .information import Information
 from .linearised import linearise
 
@@ -38,7 +38,7 @@ def conventional(
         method = "conventional, from the " + ("Jacobian" if information.least_squares else f"{kind} information")
         factor = information.noise_factor
         return Covariance(
-            method, information.inverse * factor, information.df, factor, about_autocorrelation(information)
+            method, Root(information.root * np.sqrt(factor)), information.df, factor, about_autocorrelation(information)
         )
     own = information.noise_variance()
     warnings: tuple[str, ...] = ()
@@ -55,7 +55,7 @@ def conventional(
             source, df = "the bootstrap", information.df
             variance, warnings = bootstrap_noise_variance(information, replicates, seed)
     method = f"conventional, with the noise variance {variance:.5g} from {source}"
-    return Covariance(method, information.inverse * variance / own, df, variance / own, warnings)
+    return Covariance(method, Root(information.root * np.sqrt(variance / own)), df, variance / own, warnings)
 
 
 def _pure_error(information: Information) -> tuple[float, int]:
@@ -81,7 +81,7 @@ def _pure_error(information: Information) -> tuple[float, int]:
 def sandwich(information: Information, form: str = "hc0", lags: int | None = None) -> Covariance:
     """The covariance that does not need the model to be right. The default form is Wu's eq. 36."""
     require_choice("form", form, ("hc0", "hc1", "hc3", "hac", "run"))
-    problem, bread, df = information.problem, information.inverse, information.df
+    problem, bread, df = information.problem, Root(information.root).square(), information.df
     n, count = problem.n_obs, len(problem.runs)
     linear = linearise(information.likelihood, information.x, variances=True)
     scores = (linear.residuals[:, None] * linear.jacobian).reshape(2, n, -1).sum(axis=0)

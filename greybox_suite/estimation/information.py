@@ -4,9 +4,9 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import GreyboxError
+from .blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
 from .likelihood import regression
 from .search import Solution
 
@@ -25,22 +25,24 @@ class Information:
         self.estimated = solution.bounds.lower < solution.bounds.upper
         self.at_bound = self.estimated & ((self.x == problem.lower) | (self.x == problem.upper))
         fisher = solution.optimum.at.information
-        self.inert = self.estimated & ~self.at_bound & ~(np.diag(fisher) > 1e-290)
+        self.inert = self.estimated & ~self.at_bound & ~(fisher.diagonal() > 1e-290)
         self.free = self.estimated & ~self.at_bound & ~self.inert
-        self._scale = np.sqrt(np.where(self.free, np.diag(fisher), 1))
-        values, vectors = np.linalg.eigh((fisher / self._scale / self._scale[:, None])[np.ix_(self.free, self.free)])
-        known = values > _NEGLIGIBLE
+        self._scale = np.sqrt(np.where(self.free, fisher.diagonal(), 1))
+        owners = np.empty(len(self.x), dtype=int)
+        owners[problem.index] = np.arange(len(problem.runs))[:, None]
+        self._white = whiten(scaled(fisher, self._scale), self.free, np.where(self.per_run, owners, -1), _NEGLIGIBLE)
         # Each column moves the parameters by one standard error, independently of the other columns.
-        self.directions = np.zeros((len(self.x), known.sum()))
-        self.directions[self.free] = vectors[:, known] / np.sqrt(values[known]) / self._scale[self.free, None]
-        self._tied = np.zeros_like(fisher)
-        self._tied[np.ix_(self.free, self.free)] = vectors[:, ~known] @ vectors[:, ~known].T
-        self.undetermined = self.inert | (np.diag(self._tied) > 1e-6)
+        self.directions = by_rows(self._white.directions, 1 / self._scale)
+        self.undetermined = self.inert | (row_squares(self._white.null) > 1e-6)
 
     def tied_groups(self) -> list[list[str]]:
         """Sets of parameters that can move together without changing the fit."""
-        members = np.flatnonzero(self.undetermined & ~self.inert)
-        count, labels = connected_components(np.abs(self._tied[np.ix_(members, members)]) > 1e-6)
+        if not len(members := np.flatnonzero(self.undetermined & ~self.inert)):
+            return []
+        from scipy.sparse.csgraph import connected_components
+
+        null = self._white.null[members]
+        count, labels = connected_components(abs(null @ null.T) > 1e-6)
         return [[self.problem.names[i] for i in members[labels == group]] for group in range(count)]
 
     @cached_property
@@ -67,12 +69,24 @@ class Information:
         equations = self.problem.equations
         return self.problem.among(equations.reach(equations.noise.values())) & self.estimated
 
-    @property
+    @cached_property
     def noise_factor(self) -> float:
         """n/(n - p) for least squares, which turns the fitted noise variance into s²; otherwise 1."""
         if self.least_squares and self.noise_levels.any() and not self.problem.prior_precision.any():
-            return self.problem.n_obs / self.df if self.df > 0 else math.nan
+            return self.problem.n_obs / self.df * self._rounding_luck() if self.df > 0 else math.nan
         return 1.0
+
+    def _rounding_luck(self) -> float:
+        """How much larger the squares are a few last bits away. On near-exact data an optimiser fits rounding too."""
+        if self.problem.equations.states:
+            return 1.0
+        found, floors = self.likelihood.innovations(self.x), np.concatenate(self.problem.variance_floors)
+        if not 100 < (np.concatenate([run.variance for run in found]) / floors).min() < 1e8:
+            return 1.0
+        nudges = np.spacing(self.x) * np.random.default_rng(0).integers(-2, 3, (64, len(self.x))) * self.free
+        runs = [found, *(self.likelihood.innovations(self.x + nudge) for nudge in nudges)]
+        own, *others = (sum(run.value**2 @ (1 / run.variance) for run in each) for each in runs)
+        return float(np.mean(others) / own) if own else 1.0
 
     def noise_variance(self) -> float:
         """The one noise variance of a least-squares model, as fitted."""
@@ -85,8 +99,8 @@ class Information:
 
     def where_determined(self, slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`values`, with NaN for the quantities whose slopes lie along what the data leaves open."""
-        scaled = slopes / self._scale
-        loose = np.einsum("ij,ij->i", scaled @ self._tied, scaled) > 1e-6 * np.sum(scaled[:, self.free] ** 2, axis=1)
+        plain = slopes / self._scale
+        loose = row_squares(plain @ self._white.null) > 1e-6 * row_squares(plain[:, self.free])
         return np.where(loose | slopes[:, self.inert].any(axis=1), np.nan, np.maximum(values, 0))
 
     @property
@@ -100,35 +114,35 @@ class Information:
 
     @cached_property
     @np.errstate(all="ignore")
-    def observed(self) -> np.ndarray | None:
-        """The Hessian along `directions`; None if it is not positive definite.
+    def observed(self) -> Matrix | None:
+        """What `directions` are for the expected information, for the Hessian; None if that is not positive definite.
 
-        It is summed run by run, each in the few directions that move its own parameters.
+        The Hessian along `directions` is summed run by run, each in the few that move its own parameters.
         """
-        problem, directions = self.problem, self.directions
-        hessian = directions.T @ (problem.prior_precision[:, None] * directions)
-        lefts, rights = [], []
-        for position, index in enumerate(problem.index):
+        problem, directions, owners = self.problem, self.directions, self._white.owners
+        places = [np.flatnonzero((owners < 0) | (owners == position)) for position in range(len(problem.runs))]
+        parts = [self._curvature(position, columns) for position, columns in enumerate(places)]
+        hessian = added(directions.T @ by_rows(directions, problem.prior_precision), places, parts)
+        if not np.isfinite(hessian.sum()):
+            return None
+        white = whiten((hessian + hessian.T) / 2, np.ones(len(owners), dtype=bool), owners, 1e-3)
+        return None if white.null.shape[1] else directions @ white.directions
 
-            def gradient(theta: np.ndarray, position: int = position) -> np.ndarray:
-                residuals, jacobian = regression(self.likelihood.of_run(position, theta, True), problem.robust)
-                return np.asarray(residuals @ jacobian)
+    def _curvature(self, position: int, columns: np.ndarray) -> np.ndarray:
+        def gradient(theta: np.ndarray) -> np.ndarray:
+            residuals, jacobian = regression(self.likelihood.of_run(position, theta, True), self.problem.robust)
+            return np.asarray(residuals @ jacobian)
 
-            left, sizes, right = np.linalg.svd(directions[index] * self._scale[index, None], full_matrices=False)
-            used = sizes > 1e-9
-            moves = (left * sizes)[:, used] / self._scale[index, None] * self.free[index, None]
-            theta = self.x[index]
-            here = gradient(theta)
-            slopes = np.array([(gradient(theta + _NUDGE * move) - here) / _NUDGE for move in moves.T])
-            lefts.append(right[used])
-            rights.append(slopes.reshape(-1, len(theta)) @ moves @ right[used])
-        hessian += np.concatenate(lefts).T @ np.concatenate(rights)
-        hessian = (hessian + hessian.T) / 2
-        return hessian if np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 1e-3).all() else None
+        index = self.problem.index[position]
+        left, sizes, right = np.linalg.svd(dense(self._white.directions[index][:, columns]), full_matrices=False)
+        used = sizes > 1e-9
+        moves = (left * sizes)[:, used] / self._scale[index, None] * self.free[index, None]
+        theta = self.x[index]
+        here = gradient(theta)
+        slopes = np.array([(gradient(theta + _NUDGE * move) - here) / _NUDGE for move in moves.T])
+        return np.asarray(right[used].T @ slopes.reshape(-1, len(theta)) @ moves @ right[used])
 
-    @cached_property
-    def inverse(self) -> np.ndarray:
-        """The inverse of the information: expected for least squares, otherwise observed where possible."""
-        if not self.wants_observed or self.observed is None:
-            return np.asarray(self.directions @ self.directions.T)
-        return np.asarray(self.directions @ np.linalg.solve(self.observed, self.directions.T))
+    @property
+    def root(self) -> Matrix:
+        """Times its transpose, the inverse information: expected for least squares, else observed where possible."""
+        return self.observed if self.uses_observed else self.directions

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..engine.filter import Innovations
 from ..engine.grid import Grid
 from ..engine.kernel import OUTLIER_LIMIT
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
+from . import blocks
 from .optimiser import Quadratic
 
 SEARCH_TOLERANCE, FINEST_TOLERANCE = 1e-4, 1e-11
@@ -35,16 +36,15 @@ def regression(innovations: Innovations, robust: bool = False) -> tuple[np.ndarr
 
     The first half of the rows are the standardised innovations; the second half score their variances.
     """
-    sd = np.sqrt(innovations.variance)
-    residual, weight = innovations.value / sd, np.ones_like(sd)
+    weight = 1 / np.sqrt(innovations.variance)
     if robust:
-        weight = OUTLIER_LIMIT / np.maximum(np.abs(residual), OUTLIER_LIMIT)
-    residual = residual * weight
+        weight *= OUTLIER_LIMIT / np.maximum(np.abs(innovations.value * weight), OUTLIER_LIMIT)
+    residual = innovations.value * weight
     rows = [
-        innovations.value_slopes * (weight / sd)[:, None],
-        innovations.variance_slopes / (math.sqrt(2) * innovations.variance[:, None]),
+        innovations.value_slopes * weight[:, None],
+        innovations.variance_slopes * (math.sqrt(0.5) / innovations.variance)[:, None],
     ]
-    return np.concatenate([residual, (1 - residual**2) / math.sqrt(2)]), np.concatenate(rows)
+    return np.concatenate([residual, (1 - residual * residual) * math.sqrt(0.5)]), np.concatenate(rows)
 
 
 class Innovated:
@@ -54,9 +54,9 @@ class Innovated:
         self, index: np.ndarray, robust: bool = False, prior: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
         self.index, self.robust = index, robust
-        none: np.ndarray = np.zeros(index.max(initial=-1) + 1)
-        self.prior_mean: np.ndarray = prior[0] if prior else none
-        self.prior_precision: np.ndarray = prior[1] if prior else none
+        self.prior_mean: np.ndarray = prior[0] if prior else np.zeros(index.max(initial=-1) + 1)
+        self.prior_precision: np.ndarray = prior[1] if prior else self.prior_mean
+        self._informed = self.prior_precision.nonzero()[0]
 
     def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:
         raise NotImplementedError
@@ -67,28 +67,31 @@ class Innovated:
     def innovations(self, x: np.ndarray, derivatives: bool = False) -> list[Innovations]:
         return [self.of_run(position, x[index], derivatives) for position, index in enumerate(self.index)]
 
-    def _total(self, runs: list[Innovations]) -> float:
-        total = float(sum(deviances(run.value, run.variance, self.robust).sum() for run in runs))
+    def _deviance(self, run: Innovations) -> float:
+        total = float(deviances(run.value, run.variance, self.robust).sum())
         return total if math.isfinite(total) else math.inf
 
     def penalty(self, x: np.ndarray) -> float:
         """What the priors add."""
-        known = self.prior_precision > 0
-        return float(self.prior_precision[known] @ (x - self.prior_mean)[known] ** 2) / 2
+        known = self._informed
+        return float(self.prior_precision[known] @ (x - self.prior_mean)[known] ** 2) / 2 if len(known) else 0.0
 
     @np.errstate(all="ignore")
     def value(self, x: np.ndarray) -> float:
-        return self._total(self.innovations(x)) + self.penalty(x)
+        return sum(map(self._deviance, self.innovations(x))) + self.penalty(x)
 
     @np.errstate(all="ignore")
     def quadratic(self, x: np.ndarray) -> Quadratic:
-        runs = self.innovations(x, derivatives=True)
-        gradient, information = self.prior_precision * (x - self.prior_mean), np.diag(self.prior_precision)
-        for run, index in zip(runs, self.index, strict=True):
+        total, gradient, parts = 0.0, self.prior_precision * (x - self.prior_mean), []
+        for position, index in enumerate(self.index):
+            run = self.of_run(position, x[index], derivatives=True)
             residuals, jacobian = regression(run, self.robust)
+            total += self._deviance(run)
             gradient[index] += residuals @ jacobian
-            information[index[:, None], index] += jacobian.T @ jacobian
-        return Quadratic(self._total(runs) + self.penalty(x), gradient, information)
+            parts.append(jacobian.T @ jacobian)
+        many = len(x) - self.index.shape[1] >= blocks.SPARSE_FROM
+        prior = sparse.diags_array(self.prior_precision).tocsr() if many else np.diag(self.prior_precision)
+        return Quadratic(total + self.penalty(x), gradient, blocks.added(prior, self.index, parts))
 
 
 class Likelihood(Innovated):
@@ -120,9 +123,8 @@ class Likelihood(Innovated):
             return self
         # A trial that suddenly needs far more steps is heading somewhere wild.
         limit = min(self.limit, 200 + 4 * max(len(grid.row) for grid in self.grids))
-        return Likelihood(
-            self.problem, Likelihood.at(self.problem, x, self.tolerance, limit).grids, self.tolerance, self.limit
-        )
+        grids = Likelihood.at(self.problem, x, self.tolerance, limit).grids
+        return Likelihood(self.problem, grids, self.tolerance, self.limit)
 
     def halved(self) -> "Likelihood":
         return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance)
@@ -134,7 +136,8 @@ class Likelihood(Innovated):
 
     def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:
         found = self.problem.filter.innovations(theta, self.grids[position], derivatives)
-        return replace(found, variance=found.variance + self.problem.variance_floors[position])
+        found.variance[:] += self.problem.variance_floors[position]
+        return found
 
     def autocorrelation(self, x: np.ndarray) -> float:
         """Of the standardised residuals, between each output's successive values."""

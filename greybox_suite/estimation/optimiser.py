@@ -1,15 +1,20 @@
 """Damped Fisher scoring within bounds. For least squares it is the Levenberg-Marquardt method."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ..errors import NumericalError
+from .blocks import Matrix, scaled
+from .curvature import Curvature, SparseCurvature, bounded_step
 
 _RIDGE = 1e-13  # keeps the scaled information invertible where a parameter has no effect
 _LOCAL = 0.5  # a gain in log-likelihood below this is a move within one standard error
+_FAR = 4 * _LOCAL  # after this gain, the integration steps are chosen anew
 
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the gradient over it
 
@@ -20,11 +25,11 @@ class Quadratic:
 
     value: float
     gradient: np.ndarray
-    information: np.ndarray
+    information: Matrix
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.information.sum()))
+        return math.isfinite(self.value + self.gradient.sum() + self.information.sum())
 
 
 class Objective(Protocol):
@@ -50,6 +55,10 @@ class Bounds:
     unlimited: np.ndarray
     reach: float = 3.0  # the longest step of any other parameter, relative to its size
 
+    @cached_property
+    def sides(self) -> np.ndarray:
+        return np.array([self.lower, self.upper])
+
     def holding(self, fixed: np.ndarray, x: np.ndarray) -> "Bounds":
         return replace(self, lower=np.where(fixed, x, self.lower), upper=np.where(fixed, x, self.upper))
 
@@ -68,89 +77,38 @@ class Optimum(Generic[ObjectiveType]):
         return self.remaining < 1e-3
 
 
-def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    try:
-        if len(right) > 250 and np.count_nonzero(matrix) < matrix.size / 10:  # many runs, each with its own entries
-            from scipy.sparse import csc_array, linalg
-
-            return np.asarray(linalg.splu(csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(right))
-        return np.linalg.solve(matrix, right)
-    except (np.linalg.LinAlgError, RuntimeError):  # a secant has swamped the ridge
-        return np.linalg.lstsq(np.nan_to_num(matrix), right)[0]
-
-
-def bounded_step(curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The minimum of a quadratic in a box around zero, by an active set."""
-    step = np.zeros_like(gradient)
-    held = ((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0))
-    if not held.any():  # most steps meet no bound
-        whole = _solved(curvature, -gradient)
-        if ((low < whole) & (whole < high)).all():
-            return whole
-    for _ in range(2 * min(len(step), 30) + 2):
-        free = np.flatnonzero(~held)
-        move = _solved(curvature[free[:, None], free], -(gradient + curvature @ step)[free])
-        room = np.where(move > 0, high[free], low[free]) - step[free]
-        share = np.divide(room, move, out=np.full_like(move, np.inf), where=move != 0)
-        if len(free) and (nearest := share.min()) < 1:
-            blocked = share <= nearest
-            step[free] += np.where(blocked, 0, nearest * move)
-            step[free[blocked]] = np.where(move > 0, high[free], low[free])[blocked]
-            held[free[blocked]] = True
-            continue
-        step[free] += move
-        slope = gradient + curvature @ step
-        pulls = held * (low < high) * np.where(step == low, -slope, slope)
-        if pulls.max(initial=0) <= 1e-12:
-            break
-        held[np.argmax(pulls)] = False
-    return step
-
-
-def _add_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
-    """Scoring converges slowly for a wrong model. A BFGS update supplies the curvature that it misses."""
-    pushed = curvature @ step
-    if (seen := step @ change) > 0.02 * (expected := step @ pushed) > 0:
-        pair = np.array([pushed, change])
-        for rows in (slice(first, first + 64) for first in range(0, len(step), 64)):  # no second large matrix
-            curvature[rows] += (pair.T[rows] / [-expected, seen]) @ pair
-
-
 class _Neighbourhood:
     """The quadratic model around one point, in units of each parameter's own information."""
 
     def __init__(self, x: np.ndarray, at: Quadratic, secants: list[Secant], bounds: Bounds, size: np.ndarray) -> None:
         self.x, self.bounds = x, bounds
-        diagonal = np.diag(at.information)
+        diagonal = at.information.diagonal()
         self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
         self.gradient = at.gradient / self.scale
-        self.curvature = at.information / self.scale
-        self.curvature /= self.scale[:, None]
+        kind = Curvature if isinstance(at.information, np.ndarray) else SparseCurvature
+        self.curvature = kind(scaled(at.information, self.scale))
         for step, change in secants:
-            _add_secant(self.curvature, step * self.scale, change / self.scale)
-        self.diagonal = np.diag(self.curvature).copy()
-        self.box = ((bounds.lower - x) * self.scale, (bounds.upper - x) * self.scale)
+            self.curvature.learn(step * self.scale, change / self.scale)
+        self.box = (bounds.sides - x) * self.scale
         # Far from the optimum the model overshoots: approach a bound, or grow, by a limited factor.
         reach = np.where(bounds.unlimited | (size == 0), np.inf, bounds.reach * size * self.scale)
-        low, high = (np.where(np.abs(side) < 1, side, 0.9 * side) for side in self.box)
-        self.trusted = (np.maximum(low, -reach), np.minimum(high, reach))
+        self.trusted = np.minimum(np.maximum(np.where(np.abs(self.box) < 1, self.box, 0.9 * self.box), -reach), reach)
 
-    def _step(self, damping: float, box: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
-        # In place, since with many runs this matrix is the largest thing in a fit.
-        np.fill_diagonal(self.curvature, self.diagonal + (damping + _RIDGE))
-        step = bounded_step(self.curvature, self.gradient, *box)
-        np.fill_diagonal(self.curvature, self.diagonal)
+    def _step(self, damping: float, box: np.ndarray) -> tuple[np.ndarray, float]:
+        step = bounded_step(self.curvature, self.gradient, box[0], box[1], damping + _RIDGE)
         return step, float(-step @ (self.gradient + self.curvature @ step / 2))
 
     def remaining(self) -> float:
+        """The gain that an undamped step promises. That of a trial is never more."""
         return self._step(0, self.box)[1]
 
     def trial(self, damping: float) -> tuple[np.ndarray, float]:
         """A point to try, and the gain that it promises."""
         step, promised = self._step(damping, self.trusted)
-        point = np.clip(self.x + step / self.scale, self.bounds.lower, self.bounds.upper)
-        point = np.where(step == self.box[1], self.bounds.upper, point)
-        return np.where(step == self.box[0], self.bounds.lower, point), promised
+        point = np.where(
+            step == self.box[1], self.bounds.upper, np.minimum(self.x + step / self.scale, self.bounds.upper)
+        )
+        return np.where(step == self.box[0], self.bounds.lower, np.maximum(point, self.bounds.lower)), promised
 
 
 @np.errstate(all="ignore")  # a trial may overflow; it is then rejected
@@ -168,40 +126,45 @@ def minimise(
         raise NumericalError("The likelihood or its derivatives are not finite at the starting values.")
     first, damping, adapted_at = np.abs(x), 1e-3, at.value
     secants: list[Secant] = []
-    history = [at.value]
+    history, sure = [at.value], False
     while True:
         near = _Neighbourhood(x, at, secants, bounds, np.maximum(np.abs(x), first))
-        remaining = near.remaining()
+        point, promised = near.trial(damping)
+        remaining = promised if promised > max(_LOCAL, precision) else near.remaining()
         crawling = len(history) > 12 and history[-12] - at.value < 10 * precision
-        if remaining < precision or len(history) > iterations or crawling or give_up(x, at.value):
+        if remaining < precision:
             return Optimum(x, objective, at, remaining)
+        if len(history) > iterations or crawling or give_up(x, at.value):
+            return Optimum(x, objective, at, near.remaining())
         growth = 4.0
         while True:
-            point, promised = near.trial(damping)
             if not promised > 1e-15 * abs(at.value) or damping > 1e12:
-                return Optimum(x, objective, at, remaining)
-            if accepted := _accept(objective, point, at.value, adapted_at):
+                return Optimum(x, objective, at, near.remaining())
+            sure = sure and adapted_at - (at.value - promised) < _FAR
+            if accepted := _accept(objective, point, at.value, adapted_at, sure):
                 break
-            damping, growth = max(damping, 1e-11) * growth, min(2 * growth, 100)
+            damping, growth, sure = max(damping, 1e-11) * growth, min(2 * growth, 100), False
+            point, promised = near.trial(damping)
         gain = at.value - accepted[1].value
         secants = [*secants[-3:], (point - x, accepted[1].gradient - at.gradient)] if remaining < _LOCAL else []
         adapted_at = adapted_at if accepted[0] is objective else accepted[1].value
         damping *= max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
-        x, (objective, at) = point, accepted
+        x, (objective, at), sure = point, accepted, gain > promised / 2
         history.append(at.value)
-        del near
 
 
 def _accept(
-    objective: ObjectiveType, x: np.ndarray, to_beat: float, adapted_at: float
+    objective: ObjectiveType, x: np.ndarray, to_beat: float, adapted_at: float, sure: bool
 ) -> tuple[ObjectiveType, Quadratic] | None:
-    value = objective.value(x)
+    """A step that is all but `sure` to be taken gets its derivatives at once, which saves a pass."""
+    at = objective.quadratic(x) if sure else None
+    value = at.value if at else objective.value(x)
     if not value < to_beat:
         return None
-    if adapted_at - value > 4 * _LOCAL:  # the steps were chosen far from here
+    if adapted_at - value > _FAR:
         try:
-            objective = objective.adapted(x)
+            objective, at = objective.adapted(x), None
         except NumericalError:
             return None
-    at = objective.quadratic(x)
+    at = at or objective.quadratic(x)
     return (objective, at) if at.finite and at.value < to_beat else None

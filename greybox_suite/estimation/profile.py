@@ -11,6 +11,7 @@ from scipy import special
 from .._parallel import each
 from ..errors import NumericalError
 from ..model.edits import require
+from .blocks import row_squares
 from .covariance import tails
 from .information import Information
 from .search import solve
@@ -82,7 +83,7 @@ class _Profile:
 def _interval(information: Information, threshold: float, name: str) -> tuple[str, float, float, float, str]:
     problem = information.problem
     profile = _Profile(information, i := problem.names.index(name))
-    step = float(problem.natural(information.x + np.sqrt(np.diag(information.inverse)))[i]) - profile.estimate
+    step = float(problem.natural(information.x + np.sqrt(row_squares(information.root)))[i]) - profile.estimate
     if information.undetermined[i] or not step > 0:
         own = information.solution.optimum.at.information[i, i]
         step = 0.3 * abs(profile.estimate) or (own ** (-0.25 if problem.squared[i] else -0.5) if own > 0 else 1.0)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..engine.problem import Problem
 from ..errors import NumericalError
+from .blocks import dense
 from .likelihood import Likelihood
 from .linearised import linearise, unit_columns
 from .optimiser import Bounds, Quadratic, minimise
@@ -43,9 +44,10 @@ class _Projected:
         at, own = self.likelihood.quadratic(self.completed(x)), self.linear
         if not at.finite:
             return at
-        cross = at.information[:, own] / (scale := np.sqrt(np.diag(at.information)[own]) + 1e-300)
+        information = dense(at.information)
+        cross = information[:, own] / (scale := np.sqrt(np.diag(information)[own]) + 1e-300)
         absorbed = cross @ np.linalg.pinv(cross[own] / scale[:, None], hermitian=True) @ cross.T
-        return Quadratic(at.value, at.gradient * ~own, (at.information - absorbed) * np.outer(~own, ~own))
+        return Quadratic(at.value, at.gradient * ~own, (information - absorbed) * np.outer(~own, ~own))
 
     def adapted(self, x: np.ndarray) -> "_Projected":
         return self

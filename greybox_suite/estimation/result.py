@@ -139,12 +139,16 @@ class Fit(Summarised):
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of the estimates; NaN for one on a bound or not determined."""
-        information, names = self._information, self._problem.names
-        known = information.free & ~information.undetermined
-        slope = np.where(known, 1.0, np.nan)  # of each parameter in what was optimised
-        variances = known & self._problem.squared
-        slope[variances] = 0.5 / np.sqrt(self._x[variances])
-        return pd.DataFrame(self._covariance.matrix * np.outer(slope, slope), names, names)
+        names = self._problem.names
+        return pd.DataFrame(self._covariance.matrix * np.outer(self._slopes, self._slopes), names, names)
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """Of each parameter in what was optimised; NaN where it has no standard error."""
+        known = self._information.free & ~self._information.undetermined
+        slopes, variances = np.where(known, 1.0, np.nan), known & self._problem.squared
+        slopes[variances] = 0.5 / np.sqrt(self._x[variances])
+        return slopes
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence limits: from Student's t, or the percentiles of a bootstrap; cut at the bounds."""
@@ -162,7 +166,7 @@ class Fit(Summarised):
 
         `se_`, `lower_` and `upper_` describe the mean; `new_lower_` and `new_upper_` a new measurement.
         A new run starts from its first row's measurements where it has them, and otherwise from the mean of the
-        fitted runs; the table's `attrs["warnings"]` then says so.
+        fitted runs; the table's `attrs["warnings"]` then says so, as it does where a law is taken beyond its range.
         """
         return prediction_intervals(self._information, self._covariance, data, level)
 
@@ -183,7 +187,8 @@ class Fit(Summarised):
     @property
     def parameters(self) -> pd.DataFrame:
         """`estimate`, `se`, `t`, two-sided `p` against zero, and `at_bound`, indexed by name."""
-        estimate, se = np.array(list(self.estimates.values())), np.sqrt(np.diag(self.covariance))
+        estimate = np.array(list(self.estimates.values()))
+        se = np.sqrt(self._covariance.spread.diagonal() * self._slopes**2)
         t = estimate / np.where(se > 0, se, np.nan)
         columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(self._covariance.df, -np.abs(t))}
         index = pd.Index(self._problem.names, name="parameter")

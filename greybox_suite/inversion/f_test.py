@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ..estimation.curvature import Curvature, bounded_step
 from ..estimation.linearised import linearise, unit_columns
-from ..estimation.optimiser import bounded_step
 from .design import Estimate
 
 
@@ -43,7 +43,7 @@ def _with_process_noise(before: Estimate, after: Estimate, q: int) -> tuple[floa
         curvature = information[np.ix_(spreads, spreads)] / np.outer(scale, scale) + 1e-6 * np.eye(len(spreads))
         bounds = design.bounds(a, after.free)
         low, high = ((side - a)[spreads] * scale for side in (bounds.lower, bounds.upper))
-        step = bounded_step(curvature, before.at.gradient[spreads] / scale + without / 2, 0.9 * low, high)
+        step = bounded_step(Curvature(curvature), before.at.gradient[spreads] / scale + without / 2, 0.9 * low, high, 0)
         a[spreads] += step / scale
         inside = (step > low) & (step < high)
         slopes = (without - with_conditions)[inside] / q
