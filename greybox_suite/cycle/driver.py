@@ -10,7 +10,7 @@ from ..discovery.candidates import Candidate, variables_of
 from ..discovery.laws import LAWS, Law
 from ..discovery.relations import Relation
 from ..errors import GreyboxError, NumericalError
-from ..estimation.fitting import fit
+from ..estimation.fitting import fit, recording_support
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..inversion.conditions import Conditions, recorded_conditions
@@ -181,6 +181,7 @@ class ModelCycle:
         if changes:
             self._settings.progress("dropping what is no longer needed")
             final, dropped = prune(verdict, iterations[0].fit)
+            final = recording_support(final, {change.target: change.support for change in changes if change.support})
             notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
             if self._settings.holdout:
                 notes.append(

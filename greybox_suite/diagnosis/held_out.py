@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.runs import Data, same_data
 from ..errors import DataError
+from ..estimation.extrapolation import extrapolations
 from ..estimation.fitting import on_new_runs
 from ..estimation.linearised import linearise, span, without
 from ..estimation.result import Fit
@@ -48,6 +49,8 @@ def held_out(fitted: Fit, data: Data) -> HeldOut:
         for name, parameter in fitted._problem.equations.parameters.items()
         if parameter.per_run and not problem.equations.parameters[name].per_run
     ]
+    if problem.equations.supported:
+        warnings += extrapolations(problem.equations, new._runs, [path.states for path in new._paths(1)])
     if not new.converged:
         warnings.append("The initial states of the held-out runs did not converge.")
     return HeldOut(new, problem.by_run(residuals), loglik, tuple(warnings))

@@ -11,6 +11,7 @@ from ..engine import states
 from ..engine.problem import Problem
 from ..model.edits import require
 from .covariance import Covariance
+from .extrapolation import extrapolations
 from .information import Information
 from .tables import by_row, named
 
@@ -56,9 +57,11 @@ def prediction_intervals(
     runs = fitted.runs if data is None else load_runs(equations, data, measured=False)
     quiet = Problem(fitted.model, runs, stochastic=False).filter
     columns, warnings = [], [] if data is None else [warning for run in runs for warning in run.warnings]
+    visited = []
     for run in runs:
         theta, weights, variance = _parameters_of(run, information, warnings)
         path = states.simulated(fitted.filter, theta, run, 1e-6)
+        visited.append(path.states)
         # Against measurements of zero, and without a filter, each innovation is minus the prediction.
         grid = quiet.plan(theta, replace(run, outputs=np.zeros_like(run.outputs)), 1e-6)
         own = -quiet.innovations(theta, grid, derivatives=True).value_slopes
@@ -75,7 +78,7 @@ def prediction_intervals(
             {name: values for prefix, part in parts for name, values in named(equations.outputs, part, prefix).items()}
         )
     table = by_row(equations, runs, columns)
-    table.attrs["warnings"] = warnings
+    table.attrs["warnings"] = [*warnings, *extrapolations(equations, runs, visited)]
     return table
 
 

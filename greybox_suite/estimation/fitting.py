@@ -9,9 +9,10 @@ from .._display import Progress, silent
 from ..data.runs import Data, Run, load_runs
 from ..engine.problem import Problem
 from ..errors import GreyboxError
-from ..model.edits import rebuilt
+from ..model.edits import rebuilt, with_support
 from ..model.model import Model, ModelLike, as_model
 from .covariances import covariance_method
+from .likelihood import Likelihood
 from .optimiser import minimise
 from .result import Fit
 from .search import FINE, bounds_of, search, solve
@@ -73,6 +74,14 @@ def at_estimates(model: Model, data: Data, robust: bool) -> Fit:
     held = solve(problem, [problem.given], bounds.holding(bounds.lower <= bounds.upper, problem.given))
     optimum = minimise(held.optimum.objective, problem.given, bounds, FINE, iterations=0)
     return Fit(replace(held, optimum=optimum, bounds=bounds))
+
+
+def recording_support(fitted: Fit, supported: Mapping[str, Mapping[str, tuple[float, float]]]) -> Fit:
+    """The same fit, whose model also says where its laws are supported."""
+    solution, old = fitted._solution, fitted._solution.optimum.objective
+    problem = Problem(with_support(old.problem.model, supported), fitted._runs, robust=old.robust)
+    optimum = replace(solution.optimum, objective=Likelihood(problem, old.grids, old.tolerance))
+    return replace(fitted, _solution=replace(solution, optimum=optimum))
 
 
 def on_new_runs(fitted: Fit, data: Data) -> Fit:

@@ -10,6 +10,7 @@ from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.edits import fresh_name
 from ..model.model import ModelLike, as_model
+from .extrapolation import extrapolations
 from .starts import initial_states, require_starts
 from .tables import by_row, named
 
@@ -22,7 +23,7 @@ def simulate(
     Without `noise` this is the path of the ODE. With it, each of `paths` sample paths has process and
     measurement noise drawn from `seed`. `full` adds the inputs and states, so the table can be fitted.
     An initial state that has no value is taken from the first measurement of it in `data`.
-    What was dropped from the data, or filled in, is listed in the table's `attrs["warnings"]`.
+    The table's `attrs["warnings"]` lists data that was dropped or filled in, and laws taken beyond their range.
     """
     model = as_model(model)
     if paths < 1 or (paths > 1 and not noise):
@@ -33,7 +34,7 @@ def simulate(
     numeric = {
         entry.column: position for position, entry in enumerate(equations.inputs.values()) if entry.equals is None
     }
-    runs, columns = [], []
+    runs, columns, visited = [], [], []
     for run, index in zip(problem.runs, problem.index, strict=True):
         for number, (path, outputs) in enumerate(draw(problem, x[index], run, paths, rng if noise else None), 1):
             own = named(equations.outputs, outputs)
@@ -42,8 +43,10 @@ def simulate(
                 own |= named([fresh_name(state, own) for state in equations.states], path)
             columns.append(own | ({fresh_name("path", own): np.full(len(path), number)} if paths > 1 else {}))
             runs.append(run)
+            visited.append(path)
     table = by_row(equations, runs, columns)
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
+    table.attrs["warnings"] += extrapolations(equations, runs, visited)
     for run in problem.runs:
         if means := [
             name for name, own in equations.parameters.items() if own.runs and run.label not in dict(own.runs)

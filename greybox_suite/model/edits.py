@@ -1,5 +1,6 @@
 """Edits of a model. Each returns a new Model."""
 
+import math
 from collections.abc import Collection, Mapping
 from statistics import fmean
 from typing import Any
@@ -75,7 +76,7 @@ def with_starts(model: Model, starts: Mapping[str, float]) -> Model:
 def without(model: Model, names: Collection[str]) -> dict[str, Any]:
     """The model's keys, less the entries of these names."""
     keys = model.to_dict()
-    for section in ("parameters", "constants", "define"):
+    for section in ("parameters", "constants", "define", "supported"):
         keys[section] = {name: entry for name, entry in keys.get(section, {}).items() if name not in names}
     return keys
 
@@ -109,6 +110,17 @@ def replace(model: Model, target: str, expression: str, parameters: Mapping[str,
     keys["define"][target] = expression
     keys["parameters"] |= parameters
     return tidied(model, keys)
+
+
+def with_support(model: Model, supported: Mapping[str, Mapping[str, tuple[float, float]]]) -> Model:
+    """The model with these entries under [supported], rounded to a thousandth of each range or finer."""
+    keys = model.to_dict()
+    for term, ranges in supported.items():
+        entry = keys.setdefault("supported", {})[term] = {}
+        for name, (low, high) in ranges.items():
+            digits = 3 - math.floor(math.log10(high - low or abs(high) or 1))
+            entry[name] = [round(low, digits), round(high, digits)]
+    return rebuilt(model, keys)
 
 
 def with_diffusion(model: Model) -> Model:

@@ -169,6 +169,16 @@ def curve(name: str, entry: object, place: str) -> Curve:
     return Curve(name, tuple(knots), flag(given.get("through_zero", False), f"{place}, through_zero"))
 
 
+def ranges(entry: object, place: str) -> dict[str, tuple[float, float]]:
+    found = {}
+    for name, ends in table(entry, place).items():
+        values = [number(end, f"{place}, {name}") for end in ends] if isinstance(ends, list) else []
+        if len(values) != 2 or values[0] > values[1]:
+            raise ModelError(f"{place}, {name}: expected the lowest and the highest value, as in [0, 5]; not {ends!r}.")
+        found[name] = values[0], values[1]
+    return found
+
+
 def names(entry: object, place: str) -> tuple[str, ...]:
     """One text, or a list of them."""
     return tuple(text(item, place) for item in (entry if isinstance(entry, list) and entry else [entry]))

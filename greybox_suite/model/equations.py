@@ -17,7 +17,7 @@ from .expression import FUNCTIONS, Expression, parse
 SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "functions")
 TABLES = (
     *("drift", "define", "observe", "parameters", "constants"),
-    *("curves", "initial", "diffusion", "noise", "files"),
+    *("curves", "initial", "diffusion", "noise", "supported", "files"),
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MAX_STATES = 200
@@ -37,6 +37,7 @@ class Equations:
         self.constants = {name: entries.number(value, at) for name, value, at in self._entries("constants")}
         self.curves = {name: entries.curve(name, value, at) for name, value, at in self._entries("curves")}
         self.define = self._in_order(self._expressions("define"))
+        self.supported = {name: entries.ranges(value, at) for name, value, at in self._entries("supported")}
         if not self.observe:
             raise ModelError(f'{source}: [observe] is missing or empty. Name a data column, as in y = "X".')
         if len(self.states) > MAX_STATES:

@@ -96,7 +96,6 @@ def save(result: Result, folder: str | os.PathLike[str], options: Mapping[str, A
     content = document(result, options or {})
     contents = {"report.html": _html(result, content["provenance"]), "result.json": to_json(content)}
     if content["model"]:
-        # The range in which a law holds should travel with it.
         changes = result.changes if isinstance(result, CycleResult) else ()
         remarks = "".join(f"# {''.join(filter(str.isprintable, str(change)))}\n" for change in changes)
         contents["model.toml"] = f"{_MARK}, which may write it again.\n{remarks}{content['model']}"
