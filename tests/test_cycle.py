@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
+from greybox_suite.cycle.acceptance import Judge
 from greybox_suite.cycle.revisiting import revisit
 from greybox_suite.discovery.candidates import Candidate
 from greybox_suite.discovery.matching import Evidence, match
@@ -287,6 +288,18 @@ def test_a_round_by_simulation_finds_a_law_and_owns_up_to_what_is_left(tmp_path)
     assert "sigma_h" not in result.fit.estimates and cycle.step("k", "power").fit.estimates["sigma_h"] > 0.02
 
 
+@pytest.mark.parametrize(("explained", "expected"), [([50], True), ([50, 150, 250], False)])
+def test_a_candidate_that_follows_only_some_abrupt_events_is_distrusted(explained, expected):
+    data = relaxing_data(rows=300, sigma=0.1, sd=0.01).assign(shock=0.0)
+    for row, size in ((50, 1.5), (150, 1), (250, 1)):
+        data.loc[row + 1 :, "y"] += size * np.exp(-0.7 * 0.25 * np.arange(299 - row))
+        data.loc[row, "shock"] = size * (row in explained)
+    plain = gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "shock"]})
+    shocked = gb.Model(**plain.to_dict() | {"drift": {"x": "k*(u - x) + b*shock"}, "parameters": {"k": 1, "b": 1}})
+    judge = Judge(gb.ModelCycle(plain, data).diagnose(), None, 1, lambda _: None)
+    assert judge.follows_events(Candidate("shock", "x", "", (), gb.fit(shocked, data))) == expected
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_round_by_simulation_makes_no_law_of_process_noise(seed):
     data = relaxing_data(seed, rows=200).assign(season=np.sin(np.arange(200) / 25))
@@ -296,12 +309,7 @@ def test_a_round_by_simulation_makes_no_law_of_process_noise(seed):
 @pytest.mark.study
 @needs_shared
 @pytest.mark.parametrize(
-    "path",
-    [
-        ROOT / "case_studies" / "tanks" / "model.toml",
-        pytest.param(MODELS / "tanks.toml", marks=pytest.mark.xfail(raises=AssertionError, reason="it reaches 0.35 V")),
-    ],
-    ids=["case study", "reference model"],
+    "path", [ROOT / "case_studies" / "tanks" / "model.toml", MODELS / "tanks.toml"], ids=["case study", "reference"]
 )
 def test_the_measured_tanks_are_simulated_better_than_by_the_neural_model(path):
     model, table = gb.Model.load(path), pd.read_csv(DATA / "cascaded_tanks" / "tanks.csv")

@@ -33,6 +33,18 @@ def _by_value(fit: Fit) -> np.ndarray:
     return np.concatenate([deviances(run.value, run.variance, fit._problem.robust) for run in found])
 
 
+def _is_patchy(gains: np.ndarray) -> bool:
+    blocks = np.array([block.sum() for block in np.array_split(gains, min(_BLOCKS, len(gains)))])
+    return bool(blocks.mean() < special.stdtrit(len(blocks) - 1, 0.975) * blocks.std(ddof=1) / math.sqrt(len(blocks)))
+
+
+def _share_of_events(fit: Fit) -> float:
+    """How much of the residuals' squares the largest 2% hold. Of normal ones it is a seventh."""
+    residuals = np.concatenate([own.ravel() for own in fit._standardised])
+    squares = np.sort(residuals[~np.isnan(residuals)] ** 2)[::-1]
+    return float(squares[: len(squares) // 50].sum() / (squares.sum() + 1e-300))
+
+
 def log_error(fit: Fit, misses: np.ndarray) -> float:
     """The logarithm of each output's RMS miss, averaged over the measured values: a measure in no one's units."""
     outputs = np.concatenate([np.nonzero(run.present)[1] for run in fit._runs])
@@ -114,10 +126,15 @@ class Judge:
         gains = _by_value(self.verdict.residuals.fit) - _by_value(candidate.fit)
         if gains.mean() < _LEAST_GAIN:
             return f"the model stays wrong, and its prediction error falls by only {gains.mean():.1%}"
-        blocks = np.array([block.sum() for block in np.array_split(gains, min(_BLOCKS, len(gains)))])
-        if blocks.mean() < special.stdtrit(len(blocks) - 1, 0.975) * blocks.std(ddof=1) / math.sqrt(len(blocks)):
+        if _is_patchy(gains):
             return "the model stays wrong, and the gain comes from only a part of the data"
         return None
+
+    def follows_events(self, candidate: Candidate) -> bool:
+        """Whether a few abrupt events rule the likelihood, and the candidate wins by following only some of them."""
+        old, new = self.verdict.residuals.fit, candidate.fit
+        ruled = _share_of_events(old) > 1 / 2 and _share_of_events(new) > 1 / 4
+        return bool(old.model.states and ruled and _is_patchy(_by_value(old) - _by_value(new)))
 
     def _on_held_out(self, candidate: Candidate) -> str | None:
         before = self.verdict.residuals.held_out_loglik

@@ -110,10 +110,11 @@ class Round:
                     outcome.notes.append(f"It was accepted because that was asked for, although {objection}.")
                 self.outcome = outcome
                 return
-            self.objections[candidate], partial = doubt or harm, True
-            if harm and not doubt:
+            self.objections[candidate] = doubt or harm
+            if (harm and not doubt) or (not (partial or self.suspect) and judge.follows_events(candidate)):
                 self.misled = True
                 return
+            partial = True
 
     def _ranked(self) -> list[Candidate]:
         order = {law.name: position for position, law in enumerate(self.settings.laws)}
