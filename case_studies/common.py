@@ -9,12 +9,14 @@ import pandas as pd
 import greybox_suite as gb
 
 
-def options(script, description, data_help=None):
+def options(script, description, data_help=None, **own):
     parser = argparse.ArgumentParser(description=description)
     if data_help:
         parser.add_argument("data", type=Path, help=data_help)
     parser.add_argument("--out", type=Path, default=Path(script).parent / "out", help="folder for the results")
     parser.add_argument("--small", action="store_true", help="a quick run, with less data or fewer draws")
+    for name, settings in own.items():
+        parser.add_argument(f"--{name}", **settings)
     return parser.parse_args()
 
 

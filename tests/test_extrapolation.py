@@ -5,7 +5,7 @@ import pytest
 
 import greybox_suite as gb
 
-from .examples import LINE, TANK, tank_data
+from .examples import DECAY, LINE, TANK, decay_runs, tank_data
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +45,14 @@ def test_a_replaced_term_loses_its_range_and_a_stale_entry_is_reported(result):
     assert "supported" not in result.model.replace("k", "c", {"c": 0.5}).to_dict()
     stale = gb.Model(**TANK.to_dict(), supported={"outflow": {"h": [0, 1]}})
     assert "[supported] outflow" in gb.simulate(stale, plan(1.0)).attrs["warnings"][0]
+
+
+def test_a_completed_model_holds_the_range_of_its_conditions():
+    runs = decay_runs(effect=0.02)
+    model, seen = gb.complete(DECAY, runs, ["T", "pH"]).model, pd.concat(runs)["T"]
+    assert model.to_dict()["supported"] == {"k": {"T": [seen.min(), seen.max()]}}
+    for temperature, expected in ((30, 0), (60, 1)):
+        assert len(beyond(gb.simulate(model, runs["r0"].assign(T=temperature)).attrs["warnings"])) == expected
 
 
 def test_a_static_model_checks_its_inputs():

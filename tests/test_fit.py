@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from scipy.linalg import expm
 from scipy.optimize import curve_fit, minimize_scalar
 from statsmodels.tools.numdiff import approx_hess3
 
@@ -14,7 +15,7 @@ from greybox_suite.engine import planner
 from .benchmarks import nist, references
 from .benchmarks.systems_tuning import predators
 from .examples import DECAY, LINE, RELAXING, TANK, decay_data, line_data, relaxing_data, tank_data
-from .shared import needs_shared
+from .shared import DATA, MODELS, needs_shared
 
 
 def changed(model, **keys):
@@ -58,6 +59,31 @@ def test_the_errors_of_an_sde_are_from_the_hessian_of_the_likelihood():
     values = fit.parameters["estimate"].to_numpy()
     assert fit.loglik == pytest.approx(loglik(values))
     assert fit.covariance.to_numpy() == pytest.approx(np.linalg.inv(-approx_hess3(values, loglik)), rel=5e-3, abs=1e-7)
+
+
+@needs_shared
+def test_so_are_the_armadillos_which_differ_from_the_published_ones():
+    data = pd.read_csv(DATA / "armadillo" / "armadillo_data_H2.csv")[:-1]
+    table = gb.fit(MODELS / "armadillo.toml", data).parameters
+    h, inputs = data["Time"][1] - data["Time"][0], data[["T_ext", "P_hea"]].to_numpy()
+
+    def loglik(factors):
+        ro, ri, cw, ci, wall, sigma, sd = factors * table["estimate"].to_numpy()
+        a = np.array([[-(1 / ro + 1 / ri) / cw, 1 / ri / cw], [1 / ri / ci, -1 / ri / ci]])
+        ramped = np.zeros((6, 6))  # the states, the inputs, and the inputs' change over a row
+        ramped[:2, :2], ramped[:2, 2:4], ramped[2:4, 4:] = a, np.diag([1 / ro / cw, 1 / ci]), np.eye(2) / h
+        step, van_loan = expm(h * ramped)[:2], expm(h * np.block([[-a, np.diag([sigma**2, 0])], [0 * a, a.T]]))
+        mean, spread, total = np.array([wall, 26.7]), 0.01 * np.eye(2), 0
+        for y, u, change in zip(data["T_int"], inputs, np.diff(inputs, axis=0, append=inputs[-1:]), strict=True):
+            miss, variance = y - mean[1], spread[1, 1] + sd**2
+            total -= (miss**2 / variance + np.log(2 * np.pi * variance)) / 2
+            gain = spread[:, 1] / variance
+            mean = step @ np.concatenate([mean + gain * miss, u, change])
+            spread = step[:, :2] @ ((spread - variance * np.outer(gain, gain)) @ step[:, :2].T + van_loan[:2, 2:])
+        return total
+
+    relative = np.sqrt(np.diag(np.linalg.inv(-approx_hess3(np.ones(7), loglik, 1e-3))))
+    assert (table["se"] / table["estimate"]).to_numpy() == pytest.approx(relative, rel=1e-3)
 
 
 def test_a_prior_gives_the_conjugate_posterior():

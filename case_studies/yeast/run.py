@@ -8,13 +8,13 @@ from ..common import cycle_and_test, options
 
 
 def main():
-    chosen = options(__file__, __doc__, "the folder that holds tidy.csv")
+    unseen = {"default": "F8", "choices": ["F4", "F5", "F6", "F7", "F8"], "help": "the run to test on"}
+    chosen = options(__file__, __doc__, "the folder that holds tidy.csv", unseen=unseen)
     table = pd.read_csv(chosen.data / "tidy.csv")
     if chosen.small:
-        table = table.query("run in ('F5', 'F8') and t_h < 6")
-    cycle_and_test(
-        Path(__file__).with_name("model.toml"), table.query("run != 'F8'"), table.query("run == 'F8'"), chosen
-    )
+        table = table[table["run"].isin(["F5", "F8", chosen.unseen]) & (table["t_h"] < 6)]
+    tested = table["run"] == chosen.unseen
+    cycle_and_test(Path(__file__).with_name("model.toml"), table[~tested], table[tested], chosen)
 
 
 if __name__ == "__main__":

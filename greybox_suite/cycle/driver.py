@@ -181,7 +181,7 @@ class ModelCycle:
         if changes:
             self._settings.progress("dropping what is no longer needed")
             final, dropped = prune(verdict, iterations[0].fit)
-            final = recording_support(final, {change.target: change.support for change in changes if change.support})
+            final = recording_support(final, {change.target: change.support for change in changes})
             notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
             if self._settings.holdout:
                 notes.append(

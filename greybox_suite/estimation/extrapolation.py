@@ -22,7 +22,8 @@ def extrapolations(equations: Equations, runs: Sequence[Run], paths: Sequence[np
                 continue
             position = [*equations.states, *equations.inputs].index(name)
             columns = [np.hstack([path, run.inputs])[:, position] for run, path in zip(runs, paths, strict=True)]
-            least, most = low - _margin(low, high - low), high + _margin(-high, high - low)
+            width = max(high - low, 1e-6 * abs(high))
+            least, most = low - _margin(low, width), high + _margin(-high, width)
             excess = [np.maximum(least - values, values - most) for values in columns]
             worst = int(np.argmax([own.max() for own in excess]))
             if excess[worst].max() > 0:

@@ -1,6 +1,6 @@
 """Completing a model: which terms of p = A c, and of its curves, the data supports."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from ..data.runs import load_runs
 from ..engine.problem import Problem
 from ..errors import GreyboxError, NumericalError
 from ..estimation.covariance import require_choice
+from ..estimation.fitting import recording_support
 from ..estimation.result import Fit
 from ..estimation.search import bounds_of, solve
 from ..model.model import Model, ModelLike
@@ -173,13 +174,21 @@ def _cross_validate(
     )
 
 
+def _ranges(problem: Problem, related: Iterable[str]) -> dict[str, dict[str, tuple[float, float]]]:
+    """Of the conditions in each relation."""
+    equations, columns = problem.equations, np.concatenate([run.inputs for run in problem.runs]).T
+    seen = {name: (float(own.min()), float(own.max())) for name, own in zip(equations.inputs, columns, strict=True)}
+    used = {name: equations.reach([equations.define[name]]) for name in related if name in equations.define}
+    return {name: {key: ends for key, ends in seen.items() if key in own} for name, own in used.items()}
+
+
 def _final_fit(after: Estimate, ridge: np.ndarray | None) -> tuple[Fit, pd.DataFrame]:
     subject = after.design.subject
     assert isinstance(subject, ModelSubject)
     model, names = written_model(after, ridge)
     problem = Problem(model, load_runs(model._equations, subject.runs))
     bounds = bounds_of(problem).holding(~problem.physical & (ridge is not None), problem.given)
-    fit = Fit(solve(problem, [problem.given], bounds))
+    fit = recording_support(Fit(solve(problem, [problem.given], bounds)), _ranges(problem, subject.related))
     table, final = coefficient_table(after, kept(after)), fit.parameters
     for entry, name in names.items():
         if name in final.index:

@@ -113,12 +113,12 @@ def replace(model: Model, target: str, expression: str, parameters: Mapping[str,
 
 
 def with_support(model: Model, supported: Mapping[str, Mapping[str, tuple[float, float]]]) -> Model:
-    """The model with these entries under [supported], rounded to a thousandth of each range or finer."""
+    """The model with these entries under [supported], rounded to about a thousandth of each range."""
     keys = model.to_dict()
-    for term, ranges in supported.items():
+    for term, ranges in filter(lambda entry: entry[1], supported.items()):
         entry = keys.setdefault("supported", {})[term] = {}
         for name, (low, high) in ranges.items():
-            digits = 3 - math.floor(math.log10(high - low or abs(high) or 1))
+            digits = 3 - math.floor(math.log10(max(high - low, 1e-6 * abs(high)) or 1))
             entry[name] = [round(low, digits), round(high, digits)]
     return rebuilt(model, keys)
 
