@@ -214,18 +214,20 @@ def linear_and_ode():
 
 
 def scaling(folder):
-    for name, sizes in (("rows", ((200, 1), (2000, 1))), ("runs", ((20, 10), (20, 100)))):
+    """Of a fit with its standard errors."""
+    for sizes in (((200, 1), (2000, 1)), ((20, 10), (20, 100)), ((20, 100), (20, 1000))):
         costs = []
-        for rows, runs in sizes:
+        # Both are timed over equally long stretches, since a short one is more likely to miss the machine's lulls.
+        for (rows, runs), number in zip(sizes, (10, 1), strict=True):
             model, data = chain(3, rows, False, runs)
-            seconds = timed(lambda m=model, d=data: gb.fit(m, d), 2)[0]
+            seconds = min(timeit.repeat(lambda m=model, d=data: gb.fit(m, d).parameters, number=number, repeat=2))
             tracemalloc.start()
-            gb.fit(model, data, starts=1)
+            gb.fit(model, data, starts=1).summary()
             arrays = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            costs.append((seconds, peak_memory("fit", *as_files(model, data, folder)), arrays))
+            costs.append((seconds / number, peak_memory("fit", *as_files(model, data, folder)), arrays))
         row(
-            f"ten times the {name}",
+            "{1[1]} run(s) of {1[0]} rows, against {0[1]} of {0[0]}".format(*sizes),
             "{:.1f} times the time, {:.1f} the process's memory, {:.1f} the arrays'".format(*np.divide(*costs[::-1])),
             "at most 12",
         )
