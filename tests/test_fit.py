@@ -22,6 +22,17 @@ def changed(model, **keys):
     return gb.Model(**model.to_dict() | keys)
 
 
+def test_rounding_does_not_choose_between_terms_that_can_swap_roles():
+    model = gb.Model(
+        inputs=["x"], observe={"y": "a*exp(-k*x) + b*exp(-m*x)"}, parameters={"a": 1.5, "b": 1.5, "k": 1.5, "m": 2}
+    )
+    x = np.linspace(0, 2, 30)
+    for seed in range(20):
+        data = pd.DataFrame({"x": x, "y": np.random.default_rng(seed).normal(2 * np.exp(-x) + np.exp(-3 * x), 2e-14)})
+        estimates = gb.fit(model, data, starts=8, seed=seed).parameters["estimate"]
+        assert estimates[["k", "m"]].tolist() == pytest.approx([1, 3])
+
+
 def test_a_line_equals_ordinary_least_squares():
     data = line_data()
     fit, ols = gb.fit(LINE, data), sm.OLS(data["y"], sm.add_constant(data["x"])).fit()

@@ -75,3 +75,8 @@ def test_the_memory_of_a_fit_and_its_errors_grows_in_proportion_to_the_runs():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 6 * peaks[1]
+
+
+def test_a_singular_sparse_matrix_still_gives_a_step():
+    matrix, right = sparse.csr_array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]]), np.array([2.0, 2, 3])
+    assert matrix @ SparseCurvature(matrix).solve(right, 0) == pytest.approx(right)

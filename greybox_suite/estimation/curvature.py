@@ -65,8 +65,8 @@ class SparseCurvature(Curvature):
         matrix, vectors = self.matrix[rows][:, rows] + ridge * sparse.eye_array(len(rows)), self.vectors[:, rows]
         try:
             factors = splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0)
-        except RuntimeError:  # singular: no step, which the optimiser takes for a failed one
-            return np.full_like(right, np.nan)
+        except RuntimeError:  # singular: rounding has swallowed the ridge, or the matrix is not finite
+            return self.solve(right, max(100 * ridge, 1e-11), free) if ridge < 1 else np.full_like(right, np.nan)
         solution[order] = factors.solve(right[order])
         if len(vectors):  # by Woodbury's identity
             moved = factors.solve(vectors.T)

@@ -139,6 +139,11 @@ class Likelihood(Innovated):
         found.variance[:] += self.problem.variance_floors[position]
         return found
 
+    def rounding(self, x: np.ndarray) -> float:
+        """How far the arithmetic alone may move the value. It matters only in a fit that is all but exact."""
+        runs = zip(self.innovations(x), self.problem.variance_floors, strict=True)
+        return math.sqrt(sum(floor @ (run.value / run.variance) ** 2 for run, floor in runs))
+
     def autocorrelation(self, x: np.ndarray) -> float:
         """Of the standardised residuals, between each output's successive values."""
         products = squares = 0.0

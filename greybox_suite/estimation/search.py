@@ -187,11 +187,13 @@ class _Race:
         best: Solution | None = None
         tried: list[Optimum[Likelihood]] = []
         optima = self.optima
+        rounding = optima[0].objective.rounding(optima[0].x) if len(optima) > 1 else 0
+        tie = _EQUAL + rounding
         # Of optima that fit equally well, as when two terms swap roles, the earliest start's is meant.
-        equal = [end for end in self.ends if isinstance(end, Optimum) and end.at.value < optima[0].at.value + _EQUAL]
+        equal = [end for end in self.ends if isinstance(end, Optimum) and end.at.value < optima[0].at.value + tie]
         for optimum in equal[:1] + optima:
             # Rough steps can flatter an optimum, so the next is tried if the first falls behind it.
-            if best and optimum.at.value > best.optimum.at.value - SAME_OPTIMUM:
+            if best and optimum.at.value > best.optimum.at.value - SAME_OPTIMUM - rounding:
                 break
             if not any(np.array_equal(optimum.x, other.x) for other in tried):
                 tried.append(optimum)
@@ -208,7 +210,7 @@ class _Race:
         moves = [
             (other.x, other.x - best.optimum.x)
             for other in equal
-            if other.converged and best.optimum.at.value > other.at.value - _EQUAL
+            if other.converged and best.optimum.at.value > other.at.value - tie
         ]
         twin = next((x for x, move in moves if move @ best.optimum.at.information @ move > 100), None)
         return replace(best, reached=reached, first_failure=first, twin=twin)
