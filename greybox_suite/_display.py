@@ -12,6 +12,7 @@ import pandas as pd
 FORMAT = 1  # of model files and result.json
 
 _FORMATS = dict.fromkeys(("loglik", "aic", "bic", "lr", "t", "drop"), ".2f") | {"p": ".2g", "p_adjusted": ".2g"}
+_TINY = 1e-300
 
 Progress = Callable[[str], None]
 
@@ -44,11 +45,16 @@ def cell(value: Any, column: object = "") -> str:
         return "yes" if value else "no"
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    if isinstance(value, float) and column in ("p", "p_adjusted") and value < 1e-300:
-        return "<1e-300"
+    if isinstance(value, float) and column in ("p", "p_adjusted") and value < _TINY:
+        return f"<{_TINY:g}"
     if isinstance(value, float):
         return format(value, _FORMATS.get(str(column), ".5g"))
     return str(value)
+
+
+def p_equals(p: float, digits: int = 2) -> str:
+    """For a sentence. A probability that underflows is not zero."""
+    return f"p < {_TINY:g}" if p < _TINY else f"p = {p:.{digits}g}"
 
 
 def text_table(table: pd.DataFrame) -> str:

@@ -8,6 +8,8 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -125,6 +127,27 @@ def test_every_figure_takes_and_returns_axes(results):
         ax = Figure().subplots()
         assert method(ax=ax) is ax and ax.lines and ax.get_xlabel()
     assert len(fit.plot("y", run="7").lines) == 2
+
+
+@pytest.mark.parametrize(("call", "label", "span"), [("g(u)", "u", (1, 3)), ("g(2*u)", "argument", (2, 6))])
+def test_a_curve_is_drawn_only_where_there_is_data(call, label, span):
+    u = np.linspace(1, 3, 40)
+    data = pd.DataFrame({"u": u, "y": np.random.default_rng(0).normal(u**2, 0.05)})
+    model = gb.Model(inputs=["u"], observe={"y": call}, curves={"g": {"knots": [0, 2, 4, 30]}})
+    ax = gb.fit(model, data).plot_curve("g", Figure().subplots())
+    x, y = ax.lines[0].get_data()
+    assert (ax.get_xlabel(), x[0], x[-1]) == (label, *span)
+    assert y[[0, -1]] == pytest.approx([1, 9], abs=0.4)
+
+
+def test_a_probability_that_underflows_is_not_called_zero():
+    x = np.linspace(0, 1, 400)
+    data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(1 + x, 0.001)})
+    flat, line = (
+        gb.fit(gb.Model(inputs=["x"], observe={"y": text}, parameters=starts), data)
+        for text, starts in (("a", {"a": 1}), ("a + b*x", {"a": 1, "b": 1}))
+    )
+    assert "p < 1e-300" in gb.compare(flat, line).summary()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._display import FORMAT, Summarised, figures, strict, text_table, warning_lines
+from .._display import FORMAT, Summarised, figures, p_equals, strict, text_table, warning_lines
 from ..estimation.result import Fit
 from ..model.model import Model
 from . import critical_ratio
@@ -138,7 +138,7 @@ class Comparison(Summarised):
 
     def summary(self) -> str:
         """The decisions, then the test, AIC and BIC."""
-        test = f"{self.test} test: {self.statistic:.4g}, p = {self.p:.3g}."
+        test = f"{self.test} test: {self.statistic:.4g}, {p_equals(self.p, 3)}."
         return "\n".join(
             [*self.findings(), "", text_table(self.table), test, OTHER_QUESTION, *warning_lines(self.warnings)]
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._display import Summarised, in_words, strict
+from .._display import Summarised, in_words, p_equals, strict
 from ..data.runs import Data
 from ..diagnosis.diffusion import Pinpointing, check_alpha, pinpoint
 from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
@@ -121,7 +121,7 @@ def falsify(fit: Fit, holdout: Data | None = None, criteria: Criteria | None = N
         if "screening" in criteria.tests:
             for row in screening.table[:1].query("significant").itertuples():
                 reasons.append(
-                    f"The fit would improve if {row.target} depended on {row.variable} (p = {row.p_adjusted:.2g})."
+                    f"The fit would improve if {row.target} depended on {row.variable} ({p_equals(row.p_adjusted)})."
                 )
         reasons += _failed_tests(residuals.tests, criteria)
     return Verdict(criteria, tuple(reasons), residuals, diffusion, screening)
@@ -141,5 +141,5 @@ def _failed_tests(tests: pd.DataFrame, criteria: Criteria) -> Iterator[str]:
         for row in family[family["p"] < criteria.alpha / len(family)].itertuples():
             yield (
                 f"The {row.runs} residuals of {row.output} {_FAULTS[name]} {row.input}".rstrip()
-                + f" (p = {row.p:.2g})."
+                + f" ({p_equals(row.p)})."
             )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._display import Summarised, figures, strict
+from .._display import Summarised, figures, p_equals, strict
 from ..errors import GreyboxError
 from ..estimation.fitting import refit
 from ..estimation.result import Fit, require_fit
@@ -63,7 +63,7 @@ class Tracking(Summarised):
         verdict = "is confirmed as varying" if self.confirmed else "is not confirmed as varying"
         return (
             f"{self.target} {verdict}: tracked as a state, its diffusion is {self.diffusion:.4g} "
-            f"(likelihood ratio {self.lr:.1f}, p = {self.p:.2g})."
+            f"(likelihood ratio {self.lr:.1f}, {p_equals(self.p)})."
         )
 
 

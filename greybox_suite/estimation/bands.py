@@ -82,11 +82,13 @@ def prediction_intervals(
     return table
 
 
-def curve_band(information: Information, covariance: Covariance, name: str, level: float) -> pd.DataFrame:
+def curve_band(
+    information: Information, covariance: Covariance, name: str, level: float, span: tuple[float, float] | None = None
+) -> pd.DataFrame:
     problem = information.problem
     require(problem.model, name, problem.equations.curves, "a curve")
     curve = problem.equations.curves[name]
-    at = np.linspace(curve.knots[0], curve.knots[-1], 101)
+    at = np.linspace(*span or (curve.knots[0], curve.knots[-1]), 101)
     estimate, slopes = np.zeros_like(at), np.zeros((len(at), len(information.x)))
     for coefficient, shape in zip(curve.coefficients, curve.basis(at).T, strict=True):
         if coefficient not in problem.equations.constants:

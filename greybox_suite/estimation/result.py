@@ -308,7 +308,7 @@ class Fit(Summarised):
         return figures("fit").autocorrelation(self, output, ax)
 
     def plot_curve(self, name: str, ax: "Axes | None" = None) -> "Axes":
-        """A function of `[curves]`, with its band."""
+        """A function of `[curves]` over the range that the fitted data covers, with its band."""
         return figures("fit").curve(self, name, ax)
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The value of every name in a fitted model, along its smoothed states."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..engine import states
 from ..model.arithmetic import NUMPY
-from ..model.expression import parse
+from ..model.expression import Expression, parse
 from .result import Fit
 
 
@@ -50,6 +51,21 @@ class Trajectory:
     @np.errstate(all="ignore")
     def __getitem__(self, expression: str) -> np.ndarray:
         return np.broadcast_to(parse(expression, "expression").evaluate(self.values, self.functions), self.time.shape)
+
+    @np.errstate(all="ignore")
+    def span(self, curve: str, callers: Sequence[Expression]) -> tuple[float, float] | None:
+        """The range of the values at which these expressions evaluate a curve, if they vary."""
+        seen = [np.empty(0)]
+
+        def recording(argument: np.ndarray) -> Any:
+            seen.append(np.ravel(argument))
+            return self.functions[curve](argument)
+
+        for expression in callers:
+            expression.evaluate(self.values, self.functions | {curve: recording})
+        values = np.concatenate(seen)
+        values = values[np.isfinite(values)]
+        return (float(values.min()), float(values.max())) if len(values) and np.ptp(values) else None
 
     def varies(self, expression: str) -> bool:
         values = self[expression]

@@ -72,6 +72,9 @@ class Equations:
             pending += [self.define[name] for name in new if name in self.define]
         return found
 
+    def calling(self, function: str) -> list[Expression]:
+        return [own for _, own in self._placed() if any(call.value == function for call in own.calls)]
+
     def initial_expressions(self) -> list[Expression]:
         return [part for entry in self.initial.values() for part in (entry.mean, entry.sd) if part]
 

@@ -1,14 +1,17 @@
 """Figures of a fit: the data against the model, the residuals, and its curves."""
 
 import contextlib
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.runs import Run
 from ..errors import NumericalError
+from ..estimation.bands import curve_band
 from ..estimation.preview import Preview
 from ..estimation.result import Fit
+from ..estimation.trajectory import Trajectory
 from ..model.edits import require
 from ..model.model import Model
 from .style import DATA, FAINT, MODEL, OTHER, axes, band, dots, finish
@@ -97,7 +100,16 @@ def autocorrelation(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
 
 
 def curve(fit: Fit, name: str, ax: Axes | None) -> Axes:
-    ax, table = axes(ax), fit.curve(name)
+    # A state that is not measured may have moved away from the knots since they were placed.
+    callers = fit.model._equations.calling(name)
+    table = curve_band(fit._information, fit._covariance, name, 0.95, Trajectory.of(fit).span(name, callers))
+    arguments = {
+        before.value if before.kind == "name" else ""
+        for caller in callers
+        for before, call in pairwise(caller.operations)
+        if call.kind == "apply" and call.value == name
+    }
+    ax, label = axes(ax), (len(arguments) == 1 and arguments.pop()) or "argument"
     ax.plot(table["value"], table["estimate"], color=MODEL)
     band(ax, table["value"], table["lower"], table["upper"], MODEL)
-    return finish(ax, "x", f"{name}(x)", f"{name}, with its 95% band")
+    return finish(ax, label, name, f"{name}, with {'its' if table['se'].notna().any() else 'no'} 95% band")

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._display import in_words
+from .._display import in_words, p_equals
 from ..comparison.result import OTHER_QUESTION, Comparison
 from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
 from ..estimation.preview import Preview
@@ -65,7 +65,7 @@ def add_curves(page: Page, fit: Fit) -> None:
     equations = fit.model._equations
     shared = {*fit._problem.names, *equations.constants}
     names = [name for name, curve in equations.curves.items() if set(curve.coefficients) <= shared]
-    page.figures([partial(fit.plot_curve, name) for name in names], "The estimated functions.")
+    page.figures([partial(fit.plot_curve, name) for name in names], "The estimated functions, over the fitted data.")
 
 
 def fit_page(fit: Fit) -> Page:
@@ -199,7 +199,7 @@ def comparison_page(result: Comparison) -> Page:
     )
     page.bullets(result.warnings, warning=True)
     page.figures([result.plot], "A decision needs the whole interval on one side.")
-    page.table(result.table, f"{result.test} test: {result.statistic:.4g}, p = {result.p:.3g}.")
+    page.table(result.table, f"{result.test} test: {result.statistic:.4g}, {p_equals(result.p, 3)}.")
     page.text(OTHER_QUESTION)
     if result.simplified and result.extended:
         page.heading("Equations")
