@@ -17,7 +17,7 @@ import greybox_suite as gb
 from greybox_suite.model.expression import parse
 from greybox_suite.report.mathml import typeset
 
-from .examples import DECAY, TANK, decay_data, decay_runs, tank_data
+from .examples import DECAY, RELAXING, TANK, decay_data, decay_runs, relaxing_data, tank_data
 
 FIXTURES = Path(__file__).with_name("fixtures")
 HOSTILE = "<script>alert(1)</script> $\\bad{$"
@@ -138,6 +138,25 @@ def test_a_curve_is_drawn_only_where_there_is_data(call, label, span):
     x, y = ax.lines[0].get_data()
     assert (ax.get_xlabel(), x[0], x[-1]) == (label, *span)
     assert y[[0, -1]] == pytest.approx([1, 9], abs=0.4)
+
+
+@pytest.mark.parametrize("hold", ["zero", "linear"])
+def test_the_model_is_drawn_between_distant_rows(hold):
+    def exact(t):
+        return 5 * np.exp(-t) + (hold == "linear") * (t - 1 + np.exp(-t))
+
+    t = np.array([0, 0.1, 0.2, 0.2, 0.3, 6])
+    keys = RELAXING.to_dict() | {"hold": hold, "diffusion": 0, "constants": {"k": 1}, "parameters": {}}
+    data = pd.DataFrame({"t": t, "u": t if hold == "linear" else 1.0 * (t == 6), "y": exact(t) + 1e-4 * np.cos(30 * t)})
+    x, y = gb.fit(gb.Model(**keys), data).plot(ax=Figure().subplots()).lines[0].get_data()
+    assert np.diff(x).max() < 0.05 and y == pytest.approx(exact(x), abs=1e-3)
+
+
+def test_the_drawn_band_of_an_sde_is_the_predicted_one():
+    fit = gb.fit(RELAXING, relaxing_data(rows=30))
+    corners = fit.plot(ax=Figure().subplots()).collections[1].get_paths()[0].vertices
+    for time, upper in fit.predict(None)[["t", "upper_y"]].to_numpy():
+        assert corners[corners[:, 0] == time, 1].max() == pytest.approx(upper, abs=1e-4)
 
 
 def test_a_probability_that_underflows_is_not_called_zero():

@@ -65,6 +65,16 @@ class Run:
     def take(self, rows: np.ndarray) -> "Run":
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
 
+    def subdivided(self, count: int, linear_hold: bool) -> "Run":
+        """Without measurements, and with rows added until no interval is over 1/`count` of the whole."""
+        gaps = np.diff(self.time, append=self.time[-1])
+        pieces = np.maximum(np.ceil(count * gaps / (gaps.sum() or 1)), 1).astype(int)
+        before = np.repeat(np.arange(len(gaps)), pieces)
+        share = (np.arange(len(before)) - (np.cumsum(pieces) - pieces)[before]) / pieces[before]
+        change = np.diff(self.inputs, axis=0, append=self.inputs[-1:])[before] * linear_hold
+        held = self.unmeasured().take(before)
+        return replace(held, time=held.time + share * gaps[before], inputs=held.inputs + share[:, None] * change)
+
 
 def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[Run, ...]:
     """The runs in `data`. Unless `measured`, the output columns need not be there."""

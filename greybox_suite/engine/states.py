@@ -66,6 +66,14 @@ def simulated(engine: Filter, theta: np.ndarray, run: Run, tolerance: float = SI
     return _predicted(engine, engine.check(theta, run, grid), grid.arrivals)
 
 
+def simulated_finely(engine: Filter, theta: np.ndarray, run: Run) -> tuple[np.ndarray, Path]:
+    """Times close enough to draw a line through, and the simulation at them."""
+    fine = run.subdivided(200, engine.kernel.system.linear_hold)
+    carry = engine.start(theta, run)  # the initial covariance depends on the first interval
+    grid = engine.plan(theta, fine, 1e-6, carry=carry)
+    return fine.time, _predicted(engine, engine.check(theta, fine, grid, carry), grid.arrivals)
+
+
 def predicted(engine: Filter, theta: np.ndarray, grid: Grid, steps: int = 1) -> Path:
     """Each row from the measurements up to `steps` rows before it."""
     details, run = engine.details(theta, grid), grid.run
