@@ -60,18 +60,23 @@ def smoothed(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray,
     return mean[grid.arrivals], _sd(engine, covariance[grid.arrivals])
 
 
-def simulated(engine: Filter, theta: np.ndarray, run: Run, tolerance: float = SIMULATION_TOLERANCE) -> Path:
+def simulated(
+    engine: Filter,
+    theta: np.ndarray,
+    run: Run,
+    tolerance: float = SIMULATION_TOLERANCE,
+    carry: np.ndarray | None = None,
+) -> Path:
     """The path from the initial state, with no help from the measurements."""
-    grid = engine.plan(theta, run.unmeasured(), tolerance)
-    return _predicted(engine, engine.check(theta, run, grid), grid.arrivals)
+    grid = engine.plan(theta, run.unmeasured(), tolerance, carry=carry)
+    return _predicted(engine, engine.check(theta, run, grid, carry), grid.arrivals)
 
 
 def simulated_finely(engine: Filter, theta: np.ndarray, run: Run) -> tuple[np.ndarray, Path]:
     """Times close enough to draw a line through, and the simulation at them."""
     fine = run.subdivided(200, engine.kernel.system.linear_hold)
     carry = engine.start(theta, run)  # the initial covariance depends on the first interval
-    grid = engine.plan(theta, fine, 1e-6, carry=carry)
-    return fine.time, _predicted(engine, engine.check(theta, fine, grid, carry), grid.arrivals)
+    return fine.time, simulated(engine, theta, fine, 1e-6, carry)
 
 
 def predicted(engine: Filter, theta: np.ndarray, grid: Grid, steps: int = 1) -> Path:

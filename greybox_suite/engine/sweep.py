@@ -89,7 +89,7 @@ class Sweep:
         rows, given = np.ascontiguousarray(rows, dtype=float), np.ascontiguousarray(given)
         results = np.empty((len(rows), self._size * (1 + p)))
         if taped := self._taped(len(rows) + _TAPE_AFTER * bool(p)):
-            taped.run((np.ascontiguousarray(theta, dtype=float), rows, given, carry, results), p)
+            taped.run(theta, (rows, given, carry, results), p)
         else:
             parts = [np.broadcast_to(theta, (len(rows), len(theta))), *[given] * bool(given.size), rows]
             self._interpret(np.ascontiguousarray(np.hstack(parts)), carry, results)
@@ -101,9 +101,7 @@ class Sweep:
         while len(rows) and not (parts and parts[-1][-1, 0] < 0):
             results = np.empty((2 * len(rows) + 200, self._size))
             if taped := self._taped(len(results)):
-                count = taped.run(
-                    (np.ascontiguousarray(theta, dtype=float), rows, NOTHING, carry, results), repeat=True
-                )
+                count = taped.run(theta, (rows, NOTHING, carry, results), repeat=True)
             else:
                 count = self._interpret_repeated(theta, rows, carry, results)
             parts.append(results[:count])

@@ -112,15 +112,15 @@ class Tape:
         """Whether tape.c knows every operation. Another version of CasADi may bring new ones."""
         return set(self._code[:, 0].tolist()) <= set(_CODES.values())
 
-    def run(self, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
-        """With the contiguous arrays of theta, rows, given, carry and results. Returns the number of results."""
-        theta, rows, given, carry, results = arrays
+    def run(self, theta: np.ndarray, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
+        """With the contiguous arrays of rows, given, carry and results. Returns the number of results."""
+        theta, (rows, given, carry, results) = np.ascontiguousarray(theta, dtype=float), arrays
         n_carry, n_theta, n_given, n_row, n_result = self._widths
         count, room, each = len(rows), len(results), 1 + p
         sizes = n_theta, count * n_row, count * n_given * each, n_carry * each, room * n_result * each
         if (theta.size, rows.size, given.size, carry.size, results.size) != sizes:  # C would run past their ends
             raise ValueError(f"The arrays of a tape need the sizes {sizes}.")
-        done = int(_program()(*self._addresses, p, repeat, count, room, *map(_address, arrays)))
+        done = int(_program()(*self._addresses, p, repeat, count, room, _address(theta), *map(_address, arrays)))
         if done < 0:
             raise MemoryError
         return done

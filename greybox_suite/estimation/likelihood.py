@@ -54,8 +54,9 @@ class Innovated:
         self, index: np.ndarray, robust: bool = False, prior: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
         self.index, self.robust = index, robust
-        self.prior_mean: np.ndarray = prior[0] if prior else np.zeros(index.max(initial=-1) + 1)
-        self.prior_precision: np.ndarray = prior[1] if prior else self.prior_mean
+        none: np.ndarray = np.zeros(index.max(initial=-1) + 1)
+        self.prior_mean: np.ndarray = prior[0] if prior else none
+        self.prior_precision: np.ndarray = prior[1] if prior else none
         self._informed = self.prior_precision.nonzero()[0]
 
     def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:

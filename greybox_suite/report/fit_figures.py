@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.runs import Run
-from ..engine.states import simulated_finely
+from ..engine.states import Path, simulated_finely
 from ..errors import NumericalError
 from ..estimation.bands import curve_band
 from ..estimation.preview import Preview
@@ -52,20 +52,25 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
     ax, (j, k) = axes(ax), _chosen(fit.model, fit._runs, output, run)
     own = fit._runs[k]
     x, label = _abscissa(fit.model, own)
-    engine, simulations = fit._problem.filter, []
+    engine, simulation = fit._problem.filter, None
     if fit.model.states:  # a line from row to row would not be the model's path across a gap
         with contextlib.suppress(NumericalError):  # the residual analysis reports a simulation that fails
-            simulations.append(simulated_finely(engine, fit._x[fit._problem.index[k]], own))
-    if len(engine.random):
-        curves = [(x, fit._path(k, 1), "one step ahead", MODEL)]
-        curves += [(*simulation, "pure simulation", OTHER) for simulation in simulations]
-    else:
-        curves = [(*(simulations[0] if simulations else (x, fit._path(k, 1))), "model", MODEL)]
-    for at, path, name, color in curves:
+            simulation = simulated_finely(engine, fit._x[fit._problem.index[k]], own)
+
+    def draw(at: np.ndarray, path: Path, name: str, color: str) -> None:
         order = np.argsort(at, kind="stable")
         mean, sd = path.outputs[order, j], path.output_sd[order, j]
         ax.plot(at[order], mean, color=color, lw=1.3, label=name, zorder=3)
         band(ax, at[order], mean - _WIDTH * sd, mean + _WIDTH * sd, color)
+
+    if len(engine.random):
+        draw(x, fit._path(k, 1), "one step ahead", MODEL)
+        if simulation:
+            draw(*simulation, "pure simulation", OTHER)
+    elif simulation:
+        draw(*simulation, "model", MODEL)
+    else:
+        draw(x, fit._path(k, 1), "model", MODEL)
     dots(ax, x, own.outputs[:, j], label="measured")
     _frame(ax, own.outputs[:, j])
     return finish(ax, label, fit.model.outputs[j], _title(own))
