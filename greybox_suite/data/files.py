@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import DataError
-from ..model.entries import FileOptions
+from ..model.file_options import FileOptions
 from .table import MISSING, Table, folded, without_unit
 
 MAX_BYTES = 500_000_000

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, suggest
-from ..model.entries import FileOptions
+from ..model.file_options import FileOptions
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n. a.", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing", "\\n"]

@@ -45,18 +45,6 @@ class Input:
     equals: str | None = None
 
 
-@dataclass(frozen=True)
-class FileOptions:
-    """The [files] table: it settles what a data file leaves ambiguous."""
-
-    decimal: str | None = None
-    date_order: str | None = None
-    time_zone: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    missing: tuple[str, ...] = ()
-
-
 def table(value: object, place: str, allowed: Iterable[str] | None = None) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise ModelError(f"{place}: expected a table of name = value, not {value!r}.")
@@ -182,16 +170,6 @@ def ranges(entry: object, place: str) -> dict[str, tuple[float, float]]:
 def names(entry: object, place: str) -> tuple[str, ...]:
     """One text, or a list of them."""
     return tuple(text(item, place) for item in (entry if isinstance(entry, list) and entry else [entry]))
-
-
-def file_options(entry: object, place: str) -> FileOptions:
-    choices = {"decimal": (".", ","), "date_order": ("dmy", "mdy")}
-    given = dict(table(entry, place, FileOptions.__dataclass_fields__))
-    missing = given.pop("missing", [])
-    return FileOptions(
-        **{key: text(value, f"{place} {key}", choices.get(key, ())) for key, value in given.items()},
-        missing=tuple(map(str, missing if isinstance(missing, list) else [missing])),
-    )
 
 
 def functions(entry: object, place: str) -> dict[str, Opaque]:

@@ -13,6 +13,7 @@ from .arithmetic import Functions
 from .curve import Curve
 from .entries import Initial, Parameter
 from .expression import FUNCTIONS, Expression, parse
+from .file_options import file_options
 
 SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "functions")
 TABLES = (
@@ -111,7 +112,7 @@ class Equations:
         self.hold = setting("hold", ("zero", "linear")) or "zero"
         self.inputs = entries.inputs(keys.get("inputs", []), f"{source}, inputs")
         self.functions = entries.functions(keys.get("functions", {}), f"{source}, functions")
-        self.files = entries.file_options(keys.get("files", {}), f"{source}, [files]")
+        self.files = file_options(keys.get("files", {}), f"{source}, [files]")
         self.start_time = keys.get("start_time")
         if self.start_time is not None and not hasattr(self.start_time, "year"):
             self.start_time = entries.number(self.start_time, f"{source}, start_time")
