@@ -88,19 +88,21 @@ def test_a_fit_needs_no_compiler(cache):
 
 @needs_compiler
 def test_the_cache_is_keyed_by_content(cache, monkeypatch):
-    assert compiler.library(SOURCE).answer() == 42
+    assert compiler.compiled(SOURCE).library.answer() == 42
     monkeypatch.setenv("CC", "no-such-compiler")
-    assert compiler.library(SOURCE).answer() == 42 and compiler.library(SOURCE.replace("42", "43")) is None
+    assert (
+        compiler.compiled(SOURCE).library.answer() == 42 and not compiler.compiled(SOURCE.replace("42", "43")).library
+    )
 
 
 @needs_compiler
 def test_a_damaged_entry_is_replaced_and_never_loaded(cache):
-    compiler.library(SOURCE)
+    compiler.compiled(SOURCE)
     (entry,) = cache.iterdir()
     whole = entry.read_bytes()
     entry.unlink()  # a new file, as this process has the old one mapped
     entry.write_bytes(whole[: len(whole) // 2])
-    assert compiler.library(SOURCE).answer() == 42
+    assert compiler.compiled(SOURCE).library.answer() == 42
     assert [len(path.read_bytes()) for path in cache.iterdir()] == [len(whole)]
 
 
@@ -116,7 +118,31 @@ def test_processes_can_fill_one_cache_at_once(cache):
 def test_a_cache_that_cannot_be_written_does_no_harm(cache, monkeypatch):
     (cache / "file").touch()
     monkeypatch.setenv("GREYBOX_CACHE", str(cache / "file" / "below"))
-    assert compiler.library(SOURCE).answer() == 42
+    assert compiler.compiled(SOURCE).library.answer() == 42
+
+
+@needs_compiler
+@pytest.mark.parametrize("exposed", ["folder", "entry", "parent"])
+def test_a_cache_that_others_can_write_is_never_loaded(exposed, cache, monkeypatch):
+    monkeypatch.setenv("GREYBOX_CACHE", str(folder := cache / "own"))
+    compiler.compiled(SOURCE)
+    (entry,) = folder.iterdir()
+    compiler.compiled(SOURCE.replace("42", "13"))
+    (other,) = set(folder.iterdir()) - {entry}
+    entry.unlink()
+    planted = other.rename(folder / f"{entry.name.split('-')[0]}-{other.name.split('-')[1]}")
+    assert compiler.compiled(SOURCE).library.answer() == 13  # well named, so only its permissions can tell
+    (place := {"folder": folder, "entry": planted, "parent": cache}[exposed]).chmod(0o777)
+    found = compiler.compiled(SOURCE)
+    assert found.library.answer() == 42 and f"other users can write to {place}." in found.refusal
+
+
+@needs_compiler
+def test_the_compiler_may_have_options(cache, monkeypatch):
+    monkeypatch.setenv("CC", "cc -pipe -DANSWER=7")
+    assert compiler.compiled(SOURCE.replace("42", "ANSWER")).library.answer() == 7
+    monkeypatch.setenv("CC", "cc --no-such-option")
+    assert "cc --no-such-option failed" in compiler.compiled(SOURCE).failure
 
 
 def analysis():

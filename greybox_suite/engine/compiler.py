@@ -5,60 +5,114 @@ import ctypes
 import hashlib
 import os
 import platform
+import shlex
 import shutil
+import stat
 import subprocess
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 # No fused or reordered arithmetic: every processor then gives CasADi's own values, to the last bit.
 _FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC")
 
 
-def library(source: str) -> ctypes.CDLL | None:
-    """From the cache, or else compiled and stored there. None where there is no compiler, or it fails."""
+@dataclass(frozen=True)
+class Compiled:
+    """`failure` says why there is no library. `refusal` says what in the cache was not trusted."""
+
+    library: ctypes.CDLL | None
+    failure: str = ""
+    refusal: str = ""
+
+
+class _Failed(Exception):
+    pass
+
+
+def compiled(source: str) -> Compiled:
+    """From the cache, or else compiled and stored there."""
     key = _digest("\n".join([source, *_FLAGS, platform.system(), platform.machine(), *platform.libc_ver()]).encode())
-    return _cached(key) or _built(source, key)
+    folder, entries, exposed = _folder(), [], None
+    with contextlib.suppress(OSError):
+        entries = sorted(folder.glob(f"{key}-*.so"))
+        exposed = _exposed(folder, entries)
+    refusal = f"The cache of compiled code was not used, because other users can write to {exposed}." * bool(exposed)
+    try:
+        found = None if exposed else _loaded(entries, key)
+        return Compiled(found or _built(source, key, None if exposed else folder), refusal=refusal)
+    except _Failed as failure:
+        return Compiled(None, str(failure), refusal)
 
 
 def _folder() -> Path:
     from platformdirs import user_cache_path
 
-    return Path(os.environ.get("GREYBOX_CACHE") or user_cache_path("greybox-suite")).absolute()
+    return Path(os.path.realpath(os.environ.get("GREYBOX_CACHE") or user_cache_path("greybox-suite")))
 
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def _cached(key: str) -> ctypes.CDLL | None:
+def _exposed(folder: Path, entries: list[Path]) -> Path | None:
+    """The first place through which another user could choose the code that is loaded."""
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache folder private
+        return None
+    for path in (*folder.parents, folder, *entries):
+        if os.path.lexists(path):
+            status, above = path.lstat(), path in folder.parents
+            # In a sticky folder such as /tmp, nobody can replace what belongs to someone else.
+            writers = (0 if status.st_mode & stat.S_ISVTX else stat.S_IWOTH) if above else stat.S_IWOTH | stat.S_IWGRP
+            if status.st_mode & writers or status.st_uid not in (0, os.geteuid()):
+                return path
+    return None
+
+
+def _loaded(entries: list[Path], key: str) -> ctypes.CDLL | None:
     """An entry's name holds its own checksum, so a damaged one is found out before it is loaded."""
     with contextlib.suppress(OSError):
-        for path in _folder().glob(f"{key}-*.so"):
+        for path in entries:
             if path.stem == f"{key}-{_digest(path.read_bytes())}":
                 return ctypes.CDLL(str(path))
             path.unlink()
     return None
 
 
-def _built(source: str, key: str) -> ctypes.CDLL | None:
-    names = [os.environ["CC"]] if "CC" in os.environ else ["cc", "gcc", "clang"]
-    compiler = next(filter(None, map(shutil.which, names)), None)
-    if compiler is None:
-        return None
-    with contextlib.suppress(OSError, subprocess.SubprocessError), tempfile.TemporaryDirectory() as scratch:
-        file, output = Path(scratch) / "source.c", Path(scratch) / f"{key}.so"
-        file.write_text(source)
-        subprocess.run([compiler, *_FLAGS, file, "-o", output, "-lm"], check=True, capture_output=True, timeout=60)
-        with contextlib.suppress(OSError):  # a cache that cannot be written costs only the next compilation
-            _store(key, output.read_bytes())
-        return _cached(key) or ctypes.CDLL(str(output))
-    return None
+def _command() -> list[str]:
+    """`CC` may hold options, as it does for make."""
+    if not (given := os.environ.get("CC", "").strip()):
+        if found := next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None):
+            return [found]
+        raise _Failed("there is no C compiler (cc, gcc or clang) on the PATH")
+    with contextlib.suppress(ValueError):  # an open quote
+        words = [given] if shutil.which(given) else shlex.split(given)
+        if shutil.which(words[0]):
+            return words
+    raise _Failed(f'the compiler CC="{given}" was not found')
 
 
-def _store(key: str, content: bytes) -> None:
-    folder = _folder()
+def _built(source: str, key: str, cache: Path | None) -> ctypes.CDLL:
+    command = _command()
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            file, output = Path(scratch) / "source.c", Path(scratch) / f"{key}.so"
+            file.write_text(source)
+            subprocess.run([*command, *_FLAGS, file, "-o", output, "-lm"], check=True, capture_output=True, timeout=60)
+            stored = []
+            with contextlib.suppress(OSError):  # a cache that cannot be written costs only the next compilation
+                stored = [_store(cache, key, output.read_bytes())] if cache else []
+            return _loaded(stored, key) or ctypes.CDLL(str(output))
+    except subprocess.CalledProcessError as error:
+        said = error.stderr.decode(errors="replace").strip().partition("\n")[0]
+        raise _Failed(f"{shlex.join(command)} failed ({said or f'status {error.returncode}'})") from None
+    except (OSError, subprocess.SubprocessError) as error:
+        raise _Failed(f"the compiled code could not be made or loaded ({error})") from None
+
+
+def _store(folder: Path, key: str, content: bytes) -> Path:
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     # Renamed into place, so another process sees the whole entry or none of it.
     with tempfile.NamedTemporaryFile(dir=folder, suffix=".part", delete=False) as file:
         file.write(content)
-    os.replace(file.name, folder / f"{key}-{_digest(content)}.so")
+    return Path(file.name).replace(folder / f"{key}-{_digest(content)}.so")

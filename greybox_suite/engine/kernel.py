@@ -13,6 +13,7 @@ import casadi as ca
 from ..model.equations import Equations
 from . import tape
 from .integrator import covariance_step, mean_step
+from .size import require_buildable
 from .sweep import Jacobians, Sweep, dense
 from .system import System, column
 
@@ -45,6 +46,7 @@ class Kernel:
 
     def __init__(self, equations: Equations, stochastic: bool, robust: bool, zeros: tuple[str, ...]) -> None:
         self.system = system = System(equations, stochastic)
+        require_buildable(system, equations.source)
         self.robust = robust
         self._zeros = column([system.theta[i] for i, name in enumerate(equations.parameters) if name in zeros])
         self.n_states, self.n_random = system.x.numel(), len(system.random)
@@ -194,6 +196,16 @@ class Kernel:
             ca.vertcat(self._given, ca.vec(given)),
             system.compilable,
         )
+
+    @property
+    def notes(self) -> list[str]:
+        """Whether the slow path is taken, and why; and what was not trusted on the way to the fast one."""
+        if not self.system.compilable:
+            why = "the model calls a Python function"
+        elif not (why := tape.obstacle()) and not self.values.has_slopes:
+            why = f"CasADi {ca.__version__} uses an operation that the compiled program does not know"
+        slow = f"The filter ran on the slow path, without compiled code, because {why}. The results are the same."
+        return [slow] * bool(why) + list(filter(None, [tape.cache_refusal()]))
 
     @cached_property
     def is_large(self) -> bool:

@@ -146,7 +146,7 @@ class System:
         if ca.depends_on(slopes, moving):
             return False
         # A switch has no slope, so it shows only when the linear part is compared with the whole.
-        switches = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
+        switches = {compare(self.t, self.x[0]).op() for compare in COMPARE.values()}
         pending, seen = ca.vertsplit(self.drift), set()
         while pending:
             node = pending.pop()

@@ -18,24 +18,40 @@ import numpy as np
 from . import compiler
 
 _TEXT = Path(__file__).with_suffix(".c").read_text()
-_CODES = {name: getattr(ca, name) for name in re.findall(r"OP_\w+", _TEXT)}
-SOURCE = "".join(f"#define {name} {code}\n" for name, code in _CODES.items()) + _TEXT
-_FLAT = {ca.OP_SIGN, ca.OP_CEIL, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
+# An operation that this CasADi lacks gets a code that nothing has. What needs it then runs without a tape.
+_CODES = {
+    name: getattr(ca, name, -position) for position, name in enumerate(sorted(set(re.findall(r"OP_\w+", _TEXT))), 1)
+}
+SOURCE = "".join(f"#define {name} ({code})\n" for name, code in _CODES.items()) + _TEXT
+_FLAT = {_CODES[f"OP_{name}"] for name in ("SIGN", "CEIL", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR")}
+
+
+@cache
+def _compiled() -> compiler.Compiled:
+    return compiler.compiled(SOURCE)
 
 
 @cache
 def _program() -> Any:
-    library = compiler.library(SOURCE)
-    if library is None:
-        return None
+    library = _compiled().library
+    assert library
     address, number, count = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.sweep.argtypes = [*[address] * 3, number, number, count, count, *[address] * 5]
     library.sweep.restype = count
     return library.sweep
 
 
+def obstacle() -> str:
+    """Why no tape can be run here; empty where one can."""
+    return "GREYBOX_COMPILE is 0" if os.environ.get("GREYBOX_COMPILE") == "0" else _compiled().failure
+
+
 def available() -> bool:
-    return os.environ.get("GREYBOX_COMPILE") != "0" and _program() is not None
+    return not obstacle()
+
+
+def cache_refusal() -> str:
+    return "" if os.environ.get("GREYBOX_COMPILE") == "0" else _compiled().refusal
 
 
 def _address(array: np.ndarray) -> int:
@@ -64,11 +80,11 @@ def _instructions(function: Any, offsets: list[int]) -> tuple[list[tuple[int, ..
             held[outputs[0]] = name, name < offsets[3], int(not offsets[1] <= name < offsets[2])
         elif op == ca.OP_OUTPUT:
             a, sloped, depth = held[inputs[0]]
-            rows.append((depth + 1, ca.OP_ASSIGN, offsets[4 + outputs[0]] + outputs[1], a, a, sloped, False))
+            rows.append((depth + 1, _CODES["OP_ASSIGN"], offsets[4 + outputs[0]] + outputs[1], a, a, sloped, False))
         else:
             (a, in_a, depth_a), (b, in_b, depth_b) = held[inputs[0]], held[inputs[-1]]
             in_a, in_b = (
-                in_a and op not in _FLAT and op != ca.OP_IF_ELSE_ZERO,
+                in_a and op not in _FLAT and op != _CODES["OP_IF_ELSE_ZERO"],
                 in_b and op not in _FLAT and len(inputs) > 1,
             )
             depth = max(depth_a, depth_b)

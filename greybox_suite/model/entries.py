@@ -11,6 +11,8 @@ from .curve import Curve
 from .expression import FUNCTIONS, Expression, parse
 from .opaque import Opaque
 
+MAX_KNOTS = 200
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -48,7 +50,9 @@ class Input:
 def table(value: object, place: str, allowed: Iterable[str] | None = None) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise ModelError(f"{place}: expected a table of name = value, not {value!r}.")
-    known = list(value if allowed is None else allowed)
+    if allowed is None:
+        return value
+    known = dict.fromkeys(allowed)
     for key in value:
         if key not in known:
             hint = suggest(str(key), known) or f" The keys are: {', '.join(known)}."
@@ -154,6 +158,8 @@ def curve(name: str, entry: object, place: str) -> Curve:
     knots = [number(knot, f"{place}, knots") for knot in listed] if isinstance(listed, list) else []
     if len(knots) < 2 or knots != sorted(set(knots)):
         raise ModelError(f"{place}: knots must be a list of two or more rising numbers, not {listed!r}.")
+    if len(knots) > MAX_KNOTS:
+        raise ModelError(f"{place}: {len(knots)} knots; the limit is {MAX_KNOTS}. Five to ten follow most shapes.")
     return Curve(name, tuple(knots), flag(given.get("through_zero", False), f"{place}, through_zero"))
 
 

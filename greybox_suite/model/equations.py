@@ -21,7 +21,7 @@ TABLES = (
     *("curves", "initial", "diffusion", "noise", "supported", "files"),
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-MAX_STATES = 200
+MAX_STATES, MAX_ENTRIES, MAX_TERMS = 200, 10_000, 500_000
 
 
 class Equations:
@@ -30,6 +30,7 @@ class Equations:
     def __init__(self, keys: Mapping[str, Any], source: str) -> None:
         self.source = source
         self._keys = entries.table(keys, source, SETTINGS + TABLES)
+        self._require_few_entries()
         self._read_settings()
         self.drift = self._expressions("drift")
         self.states = tuple(self.drift)
@@ -48,6 +49,7 @@ class Equations:
         self.initial = self._read_initial()
         self.diffusion = self._standard_deviations("diffusion", self.states, "sigma")
         self.noise = self._standard_deviations("noise", self.outputs, "sd")
+        self._require_few_terms()
         declared = self._read_parameters()
         self._check_names(declared)
         self.used = self.reach(expression for _, expression in self._placed(with_definitions=False))
@@ -97,6 +99,22 @@ class Equations:
         """Evaluates expressions, given values for the states, inputs and parameters."""
         return Scope(self, values, time, functions)
 
+    def _require_few_entries(self) -> None:
+        sizes = {key: len(value) for key, value in self._keys.items() if isinstance(value, Mapping | list)}
+        if sum(sizes.values()) > MAX_ENTRIES:
+            raise ModelError(
+                f"{self.source}, [{max(sizes, key=sizes.__getitem__)}]: the model has {sum(sizes.values()):,} "
+                f"entries; the limit is {MAX_ENTRIES:,}."
+            )
+
+    def _require_few_terms(self) -> None:
+        count = 0
+        for place, expression in self._placed():
+            curves = (self.curves[call.value] for call in expression.calls if call.value in self.curves)
+            count += len(expression.operations) + sum(len(curve.knots) ** 2 for curve in curves)
+            if count > MAX_TERMS:
+                raise ModelError(f"{place}: here the equations pass the limit of {MAX_TERMS:,} terms in all.")
+
     def _read_settings(self) -> None:
         keys, source = self._keys, self.source
         if keys.get("format", FORMAT) != FORMAT:
@@ -142,7 +160,8 @@ class Equations:
             ) from None
 
     def _listed(self, name: str) -> bool:
-        return any(name == key for section in ("parameters", "constants") for key, _, _ in self._entries(section))
+        sections = ("parameters", "constants")
+        return any(name in entries.table(self._keys.get(key, {}), f"{self.source}, [{key}]") for key in sections)
 
     def _read_initial(self) -> dict[str, Initial]:
         given = {state: entries.initial(value, at) for state, value, at in self._entries("initial", self.states)}

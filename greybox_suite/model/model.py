@@ -15,6 +15,8 @@ from .._display import FORMAT, Summarised, text_table
 from ..errors import ModelError
 from .equations import SETTINGS, TABLES, Equations
 
+MAX_BYTES = 4_000_000
+
 
 class Model(Summarised):
     """A static, ODE or SDE model. The keyword arguments are the keys of a model file.
@@ -46,7 +48,9 @@ class Model(Summarised):
         """Read a model file. Its expressions are parsed, never executed; only you can supply `functions`."""
         path = Path(path)
         try:
-            content = path.read_bytes()
+            with path.open("rb") as file:
+                content = file.read(MAX_BYTES + 1)
+            _require_small(len(content), path.name)
             text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         except OSError as error:
             raise ModelError(f"{path}: cannot read the model file: {error.strerror}.") from None
@@ -162,7 +166,13 @@ def as_model(model: ModelLike) -> Model:
     return model if isinstance(model, Model) else Model.load(model)
 
 
+def _require_small(size: int, source: str) -> None:
+    if size > MAX_BYTES:
+        raise ModelError(f"{source}: the model file is larger than the limit of {MAX_BYTES // 10**6} MB.")
+
+
 def _read_toml(text: str, source: str) -> dict[str, Any]:
+    _require_small(len(text), source)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

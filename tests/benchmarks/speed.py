@@ -128,7 +128,7 @@ def bioreactor(data, folder, dynamax, filterpy):
     gb.Model(**constant).save(folder / "constant.toml")
     unit = timed(lambda: peers.filterpy_loglik(data, peer_dynamax.BIOREACTOR_START), 30)[0]
     row("one pass of the filterpy baseline", f"{1000 * unit:.1f} ms")
-    seconds = timed(lambda: compiler.library(f"{tape.SOURCE}/* {time.time()} */"))[0]
+    seconds = timed(lambda: compiler.compiled(f"{tape.SOURCE}/* {time.time()} */"))[0]
     row("compiling the program that runs the kernels, once on a machine", f"{seconds / unit:.0f} passes")
     (cold, fit), warm = timed(lambda: first_fit(BIOREACTOR, data)), timed(lambda: gb.fit(BIOREACTOR, data))[0]
     row(
