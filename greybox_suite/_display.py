@@ -45,7 +45,7 @@ def cell(value: Any, column: object = "") -> str:
         return "yes" if value else "no"
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    if isinstance(value, float) and column in ("p", "p_adjusted") and value < _TINY:
+    if isinstance(value, float) and column in ("p", "p_adjusted", "probability") and value < _TINY:
         return f"<{_TINY:g}"
     if isinstance(value, float):
         return format(value, _FORMATS.get(str(column), ".5g"))
@@ -55,6 +55,10 @@ def cell(value: Any, column: object = "") -> str:
 def p_equals(p: float, digits: int = 2) -> str:
     """For a sentence. A probability that underflows is not zero."""
     return f"p < {_TINY:g}" if p < _TINY else f"p = {p:.{digits}g}"
+
+
+def probability_text(p: float) -> str:
+    return f"below {_TINY:g}" if p < _TINY else f"{p:.3g}"
 
 
 def text_table(table: pd.DataFrame) -> str:

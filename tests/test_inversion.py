@@ -235,3 +235,35 @@ def test_whitens_two_examples_from_zero():
     assert first.warnings == ()
     second = gb.complete(second_example.MODEL, second_example.simulated(0))
     assert second_example.largest_error(second) < 0.01 and second.rms_after == pytest.approx(1e-5, rel=0.25)
+
+
+def test_priors_count_in_validate_and_complete():
+    """A straight line with a prior on its level, for which the posterior mode has a closed form."""
+    rng, temperature = np.random.default_rng(0), np.linspace(20, 40, 8)
+    runs = [pd.DataFrame({"y": 1 + 0.1 * T + rng.normal(0, 0.2, 5), "T": T}) for T in temperature]
+    level = {"start": 1, "prior": {"mean": 3.5, "sd": 0.03}}
+    model = gb.Model(observe={"y": "a"}, parameters={"a": level, "sd_y": 0.2})
+    result, y = gb.complete(model, runs, ["T"]), np.concatenate([run["y"] for run in runs])
+    weight = len(y) / result.fit.estimates["sd_y"] ** 2
+    expected = (weight * y.mean() + 3.5 / 0.03**2) / (weight + 1 / 0.03**2)
+    assert abs(expected - y.mean()) > 0.2 and result.fit.estimates["a_base"] == pytest.approx(expected, abs=1e-4)
+    assert result.model.to_dict()["parameters"]["a_base"]["prior"] == level["prior"]
+    for terms in (result.terms["a"], gb.validate(model, runs, ["T"]).to_dict()["A"]["a"]):
+        assert terms["1"]["estimate"] + 30 * terms["T"]["estimate"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_robust_cycle_validates_robustly():
+    runs = decay_runs(1, rows=20, effect=0.002)
+    runs["r2"].loc[[3, 8], "y"] += 8
+    plain, robust = (gb.validate(DECAY, runs, ["T"], robust=robust) for robust in (False, True))
+    assert robust.probability < 0.01 < plain.probability
+    closing = gb.ModelCycle(DECAY, runs, conditions=["T"], robust=True, max_rounds=0).run().validation
+    assert closing.probability < 0.01 and any("outlier-resistant" in warning for warning in closing.warnings)
+    assert gb.complete(DECAY, runs, ["T"], robust=True).fit.to_dict()["robust"]
+
+
+def test_a_probability_that_underflows_is_not_called_zero():
+    x = np.linspace(0, 1, 200)
+    runs = [pd.DataFrame({"y": T + 1e-3 * np.sin(1e3 * x * T), "T": T}) for T in range(1, 6)]
+    result = gb.validate(gb.Model(observe={"y": "a"}, parameters={"a": 1}), runs, ["T"])
+    assert "probability below 1e-300" in result.summary()

@@ -211,6 +211,7 @@ def validate(
     as_given: Annotated[
         bool, typer.Option("--as-given", help="Test the model at its starting values, on new data.")
     ] = False,
+    robust: Robust = False,
     out: Out = None,
     as_json: Json = False,
     jobs: Jobs = 1,
@@ -226,6 +227,7 @@ def validate(
         "runs": runs or None,
         "interactions": interactions,
         "as_given": as_given,
+        "robust": robust,
     }
     run(lambda progress: gb.validate(model, data, conditions, seed=seed, progress=progress, **settings), context.params)
 
@@ -243,6 +245,7 @@ def complete(
     threshold: Annotated[float, typer.Option(metavar="T", help="Standard errors that a term needs, for se.")] = 2.75,
     ridge: Annotated[float, typer.Option(metavar="W", help="Shrink the terms; allows more terms than values.")] = 0.0,
     folds: Annotated[int, typer.Option(metavar="N", help="Cross-validate, leaving out whole runs.")] = 0,
+    robust: Robust = False,
     out: Out = None,
     as_json: Json = False,
     jobs: Jobs = 1,
@@ -259,7 +262,7 @@ def complete(
         "interactions": interactions,
         "select": select,
     }
-    settings |= {"threshold": threshold, "ridge": ridge, "folds": folds}
+    settings |= {"threshold": threshold, "ridge": ridge, "folds": folds, "robust": robust}
     run(lambda progress: gb.complete(model, data, conditions, seed=seed, progress=progress, **settings), context.params)
 
 

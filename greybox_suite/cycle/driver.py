@@ -231,7 +231,7 @@ class ModelCycle:
             return None
         self._settings.progress(f"validating against {in_words(conditions)}")
         try:
-            return validate(final.model, self._runs, conditions, seed=self._settings.seed)
+            return validate(final.model, self._runs, conditions, robust=self._robust, seed=self._settings.seed)
         except GreyboxError as error:
             notes.append(f"The model could not be validated against {in_words(conditions)}. {error}")
             return None

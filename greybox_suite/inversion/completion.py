@@ -16,7 +16,7 @@ from ..estimation.fitting import recording_support
 from ..estimation.result import Fit
 from ..estimation.search import bounds_of, solve
 from ..model.model import Model, ModelLike
-from .conditions import collinear
+from .conditions import CONSTANT, collinear
 from .design import Design, Entries, Estimate
 from .function import FunctionModel
 from .selection import Selector
@@ -186,12 +186,14 @@ def _final_fit(after: Estimate, ridge: np.ndarray | None) -> tuple[Fit, pd.DataF
     subject = after.design.subject
     assert isinstance(subject, ModelSubject)
     model, names = written_model(after, ridge)
-    problem = Problem(model, load_runs(model._equations, subject.runs))
+    problem = Problem(model, load_runs(model._equations, subject.runs), robust=subject.robust)
     bounds = bounds_of(problem).holding(~problem.physical & (ridge is not None), problem.given)
     fit = recording_support(Fit(solve(problem, [problem.given], bounds)), _ranges(problem, subject.related))
     table, final = coefficient_table(after, kept(after)), fit.parameters
     for entry, name in names.items():
-        if name in final.index:
+        # The table's constant is at conditions of zero; with a prior, the model's is at their mean.
+        centred = entry[1] == CONSTANT and entry[0] in subject.priors and name != entry[0]
+        if name in final.index and not centred:
             table.loc[entry] = final.loc[name, ["estimate", "se"]].to_numpy(dtype=float)
     table.index = pd.MultiIndex.from_tuples(
         [shown_as(subject.model, entry) for entry in table.index], names=table.index.names
@@ -214,6 +216,7 @@ def complete(
     threshold: float = 2.75,
     ridge: float = 0.0,
     folds: int = 0,
+    robust: bool = False,
     seed: int = 0,
     progress: Progress = silent,
 ) -> Completion:
@@ -228,7 +231,7 @@ def complete(
     if not (threshold > 0 and ridge >= 0):
         raise GreyboxError(f"threshold must be above 0, and ridge 0 or more: {threshold}, {ridge}.")
     rule = threshold if select == "se" else None if select == "none" else select
-    design: Design = design_for(model, data, conditions, vary, runs, expand, interactions, fixed, None, seed)
+    design: Design = design_for(model, data, conditions, vary, runs, expand, interactions, fixed, None, seed, robust)
     subject, first = design.subject, first_coefficients(design, start)
     progress("fitting without the conditions")
     before = design.best(*without_conditions(design, first))

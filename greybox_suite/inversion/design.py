@@ -20,19 +20,24 @@ Entries = Mapping[str, Mapping[str, float]]
 
 @dataclass(frozen=True)
 class _Mapped:
-    """A subject's objective in the coefficients, with a ridge on them."""
+    """A subject's objective in the coefficients, with the priors and a ridge on them."""
 
     inner: Innovated
     design: "Design"
     ridge: np.ndarray
 
     def value(self, a: np.ndarray) -> float:
-        return self.inner.value(self.design.parameters(a)) + float(self.ridge @ a**2) / 2
+        return self.inner.value(self.design.parameters(a)) + self._penalty(a)
 
     def quadratic(self, a: np.ndarray) -> Quadratic:
         at, matrix = self.inner.quadratic(self.design.parameters(a)), self.design.matrix
-        information = matrix.T @ at.information @ matrix + np.diag(self.ridge)
-        return Quadratic(at.value + float(self.ridge @ a**2) / 2, at.gradient @ matrix + self.ridge * a, information)
+        prior = self.design.prior(a)
+        gradient = at.gradient @ matrix + self.ridge * a + prior.residuals @ prior.jacobian
+        information = matrix.T @ at.information @ matrix + np.diag(self.ridge) + prior.jacobian.T @ prior.jacobian
+        return Quadratic(at.value + self._penalty(a), gradient, information)
+
+    def _penalty(self, a: np.ndarray) -> float:
+        return float(self.ridge @ a**2 + np.sum(self.design.prior(a).residuals ** 2)) / 2
 
     def adapted(self, a: np.ndarray) -> "_Mapped":
         return replace(self, inner=self.inner.adapted(self.design.parameters(a)))
@@ -82,6 +87,15 @@ class Design:
     def parameters(self, a: np.ndarray) -> np.ndarray:
         return np.asarray(self.matrix @ a + self.offset)
 
+    def prior(self, a: np.ndarray) -> Linearised:
+        """The related parameters' priors, as further residuals. Each is on the parameter's mean over the runs."""
+        subject, x = self.subject, self.parameters(a)
+        residuals, jacobian = np.empty(len(subject.priors)), np.empty((len(subject.priors), len(a)))
+        for row, (name, (mean, sd)) in enumerate(subject.priors.items()):
+            where = subject.related[name]
+            residuals[row], jacobian[row] = (x[where].mean() - mean) / sd, self.matrix[where].mean(axis=0) / sd
+        return Linearised(residuals, jacobian)
+
     def coefficients(self, x: np.ndarray) -> np.ndarray:
         """The coefficients that give x on average, with A at zero but for its constant column."""
         plain = self.constant | ~self.in_relation
@@ -113,9 +127,9 @@ class Design:
 
     @property
     def keeps_sign(self) -> np.ndarray:
-        """The constants of parameters whose bounds say that they are not zero."""
-        own = self.subject.bounds
-        return self.constant & ((own.lower[self._places] >= 0) | (own.upper[self._places] <= 0))
+        """The constants of parameters whose bounds or priors say that they are not zero."""
+        own, believed = self.subject.bounds, np.array([name in self.subject.priors for name, _ in self.entries])
+        return self.constant & ((own.lower[self._places] >= 0) | (own.upper[self._places] <= 0) | believed)
 
     def solve(
         self,
@@ -197,11 +211,11 @@ class Estimate:
     def se(self) -> np.ndarray:
         """NaN for a coefficient that is held, on a bound, or not determined."""
         among = self.inside & ~self.design.spreads
-        scaled, lengths = unit_columns(self.jacobian[:, among])
+        scaled, lengths = unit_columns(np.vstack([self.jacobian, self.design.prior(self.a).jacobian])[:, among])
         _, sizes, right = np.linalg.svd(scaled, full_matrices=False)
         right, sizes = right[sizes > 1e-7], sizes[sizes > 1e-7]
         se = np.full(len(self.a), np.nan)
-        own = np.linalg.norm(right / sizes[:, None], axis=0) / lengths * np.sqrt(len(scaled) / max(self.df, 1))
+        own = np.linalg.norm(right / sizes[:, None], axis=0) / lengths * np.sqrt(len(self.jacobian) / max(self.df, 1))
         se[among] = np.where(np.sum(right**2, axis=0) > 1 - 1e-6, own, np.nan)
         return se
 

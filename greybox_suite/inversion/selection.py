@@ -48,9 +48,11 @@ class Selector:
     def _moves(self, current: Estimate) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
         """Each neighbouring set of terms, with its predicted score and coefficients."""
         design, free = self.design, current.free
-        scaled, lengths = unit_columns(current.jacobian)
+        prior = design.prior(current.a)
+        scaled, lengths = unit_columns(np.vstack([current.jacobian, prior.jacobian]))
+        misses = np.append(current.in_parameters.residuals, prior.residuals)
         # One triangular factor stands for all the rows.
-        factor = np.asarray(np.linalg.qr(np.column_stack([scaled, current.in_parameters.residuals]), mode="r"))
+        factor = np.asarray(np.linalg.qr(np.column_stack([scaled, misses]), mode="r"))
         columns, residuals = factor[:, :-1], factor[:, -1]
         kept, spare = np.flatnonzero(free & self.optional), np.flatnonzero(~free & self.optional)
         changes = [(i,) for i in (*kept, *spare)] + [

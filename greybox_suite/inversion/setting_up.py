@@ -64,10 +64,13 @@ def design_for(
     fixed: Entries | None = None,
     offsets: Mapping[str, Any] | None = None,
     seed: int = 0,
+    robust: bool = False,
 ) -> Design:
     subject: Subject
     vary = [vary] if isinstance(vary, str) else vary
     if isinstance(model, FunctionModel):
+        if robust:
+            raise GreyboxError("robust needs a Model: a FunctionModel's residuals are fitted by least squares.")
         items = (
             {str(k): v for k, v in data.items()}
             if isinstance(data, Mapping)
@@ -92,7 +95,7 @@ def design_for(
                 'A Model\'s conditions are columns of its data, or expressions of them: ["T", "log(pH)"].'
             )
         terms = Conditions.of_runs(kept, model._equations).terms([*requests, *(expand or ())], interactions)
-        subject = ModelSubject(model, kept, vary, seed)
+        subject = ModelSubject(model, kept, vary, seed, robust)
     require_names(offsets or {}, subject.related, "offsets")
     try:
         shape = (len(labels), *terms[0].values.shape[1:])

@@ -1,6 +1,6 @@
 """What is inverted: a Model with its runs, or a Python function with its data, behind one interface."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Subject:
     pooled: bool  # whether all residuals are in one unit
     warnings: list[str]
     scales: dict[str, float]
-    has_process_noise = False
+    priors: Mapping[str, tuple[float, float]] = {}  # of related parameters; the objective holds the others
+    has_process_noise = robust = False
     runs: tuple[Run, ...] = ()
     model: Model | None = None
 
@@ -66,8 +67,8 @@ class Subject:
 class ModelSubject(Subject):
     model: Model
 
-    def __init__(self, model: Model, runs: Sequence[Run], vary: Sequence[str] | None, seed: int) -> None:
-        self.model, self.runs, self.vary, self.seed = model, tuple(runs), vary, seed
+    def __init__(self, model: Model, runs: Sequence[Run], vary: Sequence[str] | None, seed: int, robust: bool) -> None:
+        self.model, self.runs, self.vary, self.seed, self.robust = model, tuple(runs), vary, seed, robust
         equations, keys = model._equations, model.to_dict()
         physical = [name for name in equations.parameters if name in equations.physical]
         curves = {name: [c for c in curve.coefficients if c in physical] for name, curve in equations.curves.items()}
@@ -78,14 +79,20 @@ class ModelSubject(Subject):
         self.varied = plain if vary is None else [one for name in vary for one in curves.get(name, [name])]
         names = [name for name in physical if name in shared or name in self.varied]
         self.warnings = [warning for run in runs for warning in run.warnings]
-        if priors := [name for name in names if equations.parameters[name].prior]:
-            self.warnings.append(f"Inversion uses the data alone: the priors of {in_words(priors)} were left out.")
-        self._plain = Problem(self._scaled(model), runs)
+        self.priors = {name: prior for name in names if (prior := equations.parameters[name].prior)}
+        if priors := [name for name, parameter in equations.parameters.items() if parameter.prior]:
+            self.warnings.append(
+                f"The priors of {in_words(priors)} count in every fit, so the tests are approximate. Where such a "
+                "parameter follows the conditions, its prior is on its mean over the runs."
+            )
+        if robust:
+            self.warnings.append("The likelihood is the outlier-resistant one, so the tests are approximate.")
+        self._plain = Problem(self._scaled(model), runs, robust=robust)
         keys = self._plain.model.to_dict()
         for name in names:
             p = equations.parameters[name]
             keys.setdefault("parameters", {})[name] = {"start": p.start, "min": p.min, "max": p.max, "per_run": True}
-        self.problem = problem = Problem(rebuilt(model, keys), runs)
+        self.problem = problem = Problem(rebuilt(model, keys), runs, robust=robust)
         self.labels, self.names, self.bounds = [run.label for run in runs], problem.names, bounds_of(problem)
         self.related = {name: problem.index[:, list(problem.equations.parameters).index(name)] for name in names}
         self.spreads = ~problem.physical
@@ -140,4 +147,6 @@ class ModelSubject(Subject):
         return self._spread(search(self._plain, None, self.seed).optimum.x)
 
     def subset(self, positions: Sequence[int]) -> "ModelSubject":
-        return ModelSubject(self.model, [self.runs[position] for position in positions], self.vary, self.seed)
+        return ModelSubject(
+            self.model, [self.runs[position] for position in positions], self.vary, self.seed, self.robust
+        )

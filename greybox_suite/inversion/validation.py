@@ -8,7 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._display import FORMAT, Progress, Summarised, figures, in_words, silent, strict, text_table, warning_lines
+from .._display import (
+    FORMAT,
+    Progress,
+    Summarised,
+    figures,
+    in_words,
+    probability_text,
+    silent,
+    strict,
+    text_table,
+    warning_lines,
+)
 from ..errors import DataError, GreyboxError
 from ..estimation.result import OUTLIER
 from ..model.model import Model, ModelLike
@@ -124,7 +135,7 @@ class Validation(Summarised):
         permuted = "not possible" if self.probability_permuted is None else f"{self.probability_permuted:.3g}"
         return [
             self.conclusion,
-            f"F test: {self.f:.4g} on {self.df} degrees of freedom, probability {self.probability:.3g}. "
+            f"F test: {self.f:.4g} on {self.df} degrees of freedom, probability {probability_text(self.probability)}. "
             f"Probability from permuting the runs: {permuted}.",
             f"RMS residual: {self.rms_before:.5g} before, {self.rms_after:.5g} after.",
         ]
@@ -149,6 +160,7 @@ def validate(
     as_given: bool = False,
     negligible: float = 0.05,
     permutations: int = 999,
+    robust: bool = False,
     seed: int = 0,
     progress: Progress = silent,
 ) -> Validation:
@@ -159,8 +171,9 @@ def validate(
     `{"k": {"T": 0.1}}`, and `offsets` gives b. `vary` limits the parameters and `runs` the runs.
     "Before" is the best fit without the conditions or, `as_given`, the model at its starting values.
     An improvement of the RMS by a smaller share than `negligible` is called too small to matter.
+    `robust` chooses the outlier-resistant likelihood.
     """
-    design = design_for(model, data, conditions, vary, runs, expand, interactions, fixed, offsets, seed)
+    design = design_for(model, data, conditions, vary, runs, expand, interactions, fixed, offsets, seed, robust)
     if len(design.terms) == 1 and not as_given:
         raise GreyboxError("Name at least one condition to validate against.")
     first = first_coefficients(design, start)
@@ -225,7 +238,7 @@ def permuted_probability(
         return permuted if least < 0.4 else None
     if probability < LEVEL and permuted > 2 * LEVEL or (probability < LEVEL / 10 and permuted > LEVEL):
         warnings.append(
-            f"The two probabilities disagree ({probability:.2g} and {permuted:.2g} permuted). The runs "
+            f"The two probabilities disagree ({probability_text(probability)} and {permuted:.2g} permuted). The runs "
             "differ, but these "
             "conditions explain that no better than shuffled ones do. Trust the permuted probability."
         )

@@ -46,9 +46,12 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
     taken = {*equations.names, *equations.curves, *(name for term in design.terms for name in term.inputs)}
     names: dict[Entry, str] = {}
 
-    def coefficient(position: int, name: str, **bounds: float) -> None:
+    def coefficient(position: int, name: str, belief: tuple[float, float] | None = None, **bounds: float) -> None:
         value, names[design.entries[position]] = float(estimate.a[position]), name
-        prior = {"prior": {"mean": 0.0, "sd": ridge[position] ** -0.5}} if ridge is not None and ridge[position] else {}
+        if belief:  # it is on the mean over the runs, which the constant becomes once the terms are centred
+            value = float(estimate.x[subject.related[design.entries[position][0]]].mean())
+        belief = (0.0, ridge[position] ** -0.5) if ridge is not None and ridge[position] else belief
+        prior = {"prior": {"mean": belief[0], "sd": belief[1]}} if belief else {}
         entry = {key: bound for key, bound in bounds.items() if np.isfinite(bound)} | prior
         keys["parameters" if estimate.free[position] else "constants"][name] = (
             {"start": value, **entry} if entry and estimate.free[position] else value
@@ -60,16 +63,19 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
         if not own:
             keys["constants"][parameter] = 0.0
         elif len(own) == 1 and design.constant[own[0]]:
-            coefficient(
-                own[0], parameter, min=equations.parameters[parameter].min, max=equations.parameters[parameter].max
-            )
+            given = equations.parameters[parameter]
+            coefficient(own[0], parameter, given.prior, min=given.min, max=given.max)
             if equations.parameters[parameter].per_run and estimate.free[own[0]]:
-                keys["parameters"][parameter] = {"start": float(estimate.a[own[0]]), "per_run": False}
+                entry = keys["parameters"][parameter]
+                keys["parameters"][parameter] = (entry if isinstance(entry, dict) else {"start": entry}) | {
+                    "per_run": False
+                }
         else:
-            parts = []
+            parts, belief = [], subject.priors.get(parameter) if design.constant[own[0]] else None
             for position in own:
                 term = terms[design.entries[position][1]]
                 inputs.update(term.inputs)
+                centre = float(term.values.mean()) if belief and not design.constant[position] else 0.0
                 if term.bump:
                     spline, number = term.bump
                     curve = identifier(f"{parameter}_spline_{spline.name}")
@@ -81,18 +87,15 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
                         parts.append(f"{curve}({term.text})")
                     del keys["constants"][f"{curve}_{number}"]
                     coefficient(position, f"{curve}_{number}")
+                    parts += [f"{curve}_{number}*({-centre:.12g})"] * bool(centre)
                     continue
                 name = fresh_name(
                     identifier(f"{parameter}_{'base' if design.constant[position] else term.name}"), taken
                 )
-                coefficient(position, name)
-                parts.append(
-                    name
-                    if design.constant[position]
-                    else f"{name}*({term.text})"
-                    if set(term.text) & set("+-")
-                    else f"{name}*{term.text}"
-                )
+                coefficient(position, name, belief if design.constant[position] else None)
+                text = term.text + f" {'-' if centre > 0 else '+'} {abs(centre):.12g}" * bool(centre)
+                factor = f"({text})" if set(text) & set("+-") else text
+                parts.append(name if design.constant[position] else f"{name}*{factor}")
             keys["define"][parameter] = " + ".join(parts)
     keys["inputs"] = (list(inputs) if all(name == column for name, column in inputs.items()) else inputs) or None
     return rebuilt(model, keys), names
