@@ -25,7 +25,7 @@ def progress(message):
 
 
 def cycle_and_test(model, data, unseen, chosen, **settings):
-    """Run the cycle. `unseen` takes no part in it, not even as held-out data, so its error is unbiased."""
+    """Run the cycle. `unseen` takes no part in this run of it, not even as held-out data."""
     result = gb.ModelCycle(model, data, max_rounds=1 if chosen.small else 5, progress=progress, **settings).run()
     print(result)
     fits = {
@@ -34,12 +34,13 @@ def cycle_and_test(model, data, unseen, chosen, **settings):
         "after": result.fit,
     }
     errors = {name: gb.analyse_residuals(fit, unseen).errors.query("runs == 'held-out'") for name, fit in fits.items()}
-    print("\nSimulation RMSE on data that the cycle never saw:")
+    print("\nSimulation RMSE on data left out of this run:")
     print(
         pd.DataFrame({name: table.set_index("output")["simulation_rmse"] for name, table in errors.items()})
         .round(3)
         .to_string()
     )
+    print("The search was tuned with these errors in view, so they are optimistic: this is no independent test.")
     print("Report:", gb.save(result, chosen.out))
 
 

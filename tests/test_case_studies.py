@@ -39,7 +39,9 @@ def test_simulated_case_studies(name, tmp_path, monkeypatch, capsys):
 @needs_shared
 @pytest.mark.parametrize("name", MEASURED)
 def test_measured_case_studies(name, tmp_path, monkeypatch, capsys):
-    assert "never saw" in run(name, [DATA / MEASURED[name], "--out", tmp_path], monkeypatch, capsys)
+    assert "tuned with these errors in view" in run(
+        name, [DATA / MEASURED[name], "--out", tmp_path], monkeypatch, capsys
+    )
     assert gb.load(tmp_path).kind == "cycle"
 
 

@@ -263,7 +263,7 @@ def test_an_opaque_function_fits_as_its_formula_does(tmp_path):
 @needs_shared
 @pytest.mark.parametrize("check", references.CHECKS, ids=lambda check: check.__name__)
 def test_published_values(check):
-    for quantity, published, obtained, allowed in check():
+    for quantity, published, obtained, allowed, *_ in check():
         assert allowed is None or obtained == pytest.approx(published, abs=allowed), quantity
 
 
@@ -272,7 +272,8 @@ def test_published_values(check):
 @pytest.mark.parametrize("name", nist.FORMULAS)
 def test_nist_certified_values(name, start):
     estimates, errors = nist.digits(name, start)
-    assert estimates >= 4 and errors >= 3
+    # Lanczos1's residuals are 1e-13, some 200 last bits of its data: rounding alone moves their RMS by a thousandth.
+    assert estimates >= 4 and errors >= (2.5 if name == "Lanczos1" else 3)
 
 
 def test_many_runs_give_the_least_squares_solution():

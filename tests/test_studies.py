@@ -131,5 +131,7 @@ def test_coverage_of_each_covariance(name):
         assert coverage.between(0.88, 0.99).all()
     elif name == "heteroscedastic regression":
         assert coverage["hc3"] > max(coverage["conventional"], 0.9)
-    else:  # neither model is right, and the conventional interval misses its level, one way or the other
-        assert not 0.92 < coverage["conventional"] < 0.98
+    elif name == "ODE that lacks a term":  # the misfit is taken for noise, so every interval is too wide
+        assert coverage.between(0.98, 1).all()
+    else:  # misses that persist count as independent, so every interval is far too narrow; Newey-West's the least
+        assert coverage.drop("hac").between(0.5, 0.75).all() and 0.7 <= coverage["hac"] <= 0.88

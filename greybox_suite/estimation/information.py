@@ -73,20 +73,8 @@ class Information:
     def noise_factor(self) -> float:
         """n/(n - p) for least squares, which turns the fitted noise variance into s²; otherwise 1."""
         if self.least_squares and self.noise_levels.any() and not self.problem.prior_precision.any():
-            return self.problem.n_obs / self.df * self._rounding_luck() if self.df > 0 else math.nan
+            return self.problem.n_obs / self.df if self.df > 0 else math.nan
         return 1.0
-
-    def _rounding_luck(self) -> float:
-        """How much larger the squares are a few last bits away. On near-exact data an optimiser fits rounding too."""
-        if self.problem.equations.states:
-            return 1.0
-        found, floors = self.likelihood.innovations(self.x), np.concatenate(self.problem.variance_floors)
-        if not 100 < (np.concatenate([run.variance for run in found]) / floors).min() < 1e8:
-            return 1.0
-        nudges = np.spacing(self.x) * np.random.default_rng(0).integers(-2, 3, (64, len(self.x))) * self.free
-        runs = [found, *(self.likelihood.innovations(self.x + nudge) for nudge in nudges)]
-        own, *others = (sum(run.value**2 @ (1 / run.variance) for run in each) for each in runs)
-        return float(np.mean(others) / own) if own else 1.0
 
     def noise_variance(self) -> float:
         """The one noise variance of a least-squares model, as fitted."""

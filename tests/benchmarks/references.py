@@ -1,4 +1,4 @@
-"""Published values beside those obtained, for every set of the reference data.
+"""Reference values beside those obtained, for every set of the reference data.
 
 python -m tests.benchmarks.references
 """
@@ -15,8 +15,18 @@ from . import nist
 
 HEATER = DATA / "tclab" / "tclab_sine_test_5min_period.csv"
 
-# Each check gives rows of (quantity, published, obtained, allowed difference). The last is None where
-# the published figure comes from another model, and is shown only for comparison.
+# Each check gives rows of (quantity, reference, obtained, allowed difference). The last is None where a published
+# figure comes from another model. A reference is published, unless the row is marked by one of these two.
+
+
+def _computed(*rows):
+    """The reference was computed for this project, by a separate implementation."""
+    return [(*row, "computed") for row in rows]
+
+
+def _expected(*rows):
+    """What we ask of the result ourselves. It is tested, and is no reference value."""
+    return [(*row, "expected") for row in rows]
 
 
 def _near(fit, share, **published):
@@ -32,9 +42,9 @@ def bioreactor_constant_rate():
     fit = gb.fit(MODELS / "bioreactor_constant.toml", BATCH)
     tracked = gb.track(fit, "mu")
     return [
-        ("log-likelihood", 328.06, fit.loglik, 0.05),
+        *_computed(("log-likelihood", 328.06, fit.loglik, 0.05)),
         *_near(fit, 0.02, mu=0.68548, X_0=0.96973, sigma_X=0.18411, sigma_S=0.22206),
-        ("log-likelihood, rate tracked", 358.8, tracked.fit.loglik, 0.05),
+        *_computed(("log-likelihood, rate tracked", 358.8, tracked.fit.loglik, 0.05)),
         ("diffusion of the rate", 0.12276, tracked.diffusion, 0.05 * 0.12276),
     ]
 
@@ -44,9 +54,9 @@ def bioreactor_true_law():
     fit, ctsm = gb.fit(model, BATCH), gb.fit(model.fix({"K2": 0.5}), BATCH)
     aiba = gb.fit(model.replace("mu", "mu_max*S/(K1 + S)*exp(-K2*S)"), BATCH)
     return [
-        ("log-likelihood", 389.86, fit.loglik, 0.05),
+        *_computed(("log-likelihood", 389.86, fit.loglik, 0.05)),
         *_near(fit, 0.02, mu_max=1.0305, K1=0.037929, K2=0.54211, X_0=1.0148),
-        ("log-likelihood, Aiba's law", 389.02, aiba.loglik, 0.05),
+        *_computed(("log-likelihood, Aiba's law", 389.02, aiba.loglik, 0.05)),
         ("log-likelihood, K2 = 0.5", 388.48, ctsm.loglik, 0.02),
         *((f"{name}, K2 = 0.5", *rest) for name, *rest in _near(ctsm, 0.005, mu_max=1.0022, K1=0.031629, S_0=0.23835)),
     ]
@@ -66,7 +76,9 @@ def armadillo():
 
 def office_building():
     fit = gb.fit(MODELS / "flexhouse_ti.toml", DATA / "bacher_prbs1" / "inputPRBS1.csv")
-    return [("log-likelihood", 2479.23, fit.loglik, 0.01), *_near(fit, 1e-3, Ci=2.0709, Ria=5.2835, Aw=8.008, sd_yTi=0)]
+    return _computed(
+        ("log-likelihood", 2479.23, fit.loglik, 0.01), *_near(fit, 1e-3, Ci=2.0709, Ria=5.2835, Aw=8.008, sd_yTi=0)
+    )
 
 
 def nile():
@@ -112,7 +124,7 @@ def methanol():
     fit = _kinetics("cops_methanol", drift, 5, {"D": "(k2 + k5)*y1 + y2"})
     return [
         ("sum of squares", 9.02229e-3, _squares(fit), 1e-7),
-        ("parameters on a bound", 1, fit.parameters["at_bound"].sum(), 0),
+        *_expected(("parameters on a bound", 1, fit.parameters["at_bound"].sum(), 0)),
     ]
 
 
@@ -159,9 +171,9 @@ def heater_board():
     fit = gb.fit(heater_model(), HEATER)
     return [
         ("sum of squares, our estimates polished under backward Euler", 53.77, _backward_euler(fit), 0.01),
-        ("sum of squares, integrated exactly (by scipy)", _exactly(fit), _squares(fit), 1e-3),
+        *_computed(("sum of squares, integrated exactly (by scipy)", _exactly(fit), _squares(fit), 1e-3)),
         *_near(fit, 0.005, Ua=0.0417),
-        ("parameters named as not determined", 3, fit.parameters["se"].isna().sum(), 0),
+        *_expected(("parameters named as not determined", 3, fit.parameters["se"].isna().sum(), 0)),
     ]
 
 
@@ -195,7 +207,8 @@ def yeast():
         for name, value in (("cX", 0.45), ("cS", 0.40), ("cE", 0.39))
     ]
     return [
-        *_near(fit, 0.15, qS_max=1.58, Y_ox=0.54),
+        *_expected(*(plausible := _near(fit, 0.15, qS_max=1.58, Y_ox=0.54))),
+        *((*row[:3], None) for row in plausible),
         *errors,
         ("RMSE of cX, first day only", 0.45, first_day.estimates["sd_cX"], None),
     ]
@@ -222,7 +235,7 @@ def cascaded_tanks():
     error = errors["simulation_rmse"].iloc[-1]
     return [
         ("test simulation RMSE, with overflow", 0.18, error, None),
-        ("that is below the neural model's 0.33", 1, error < 0.33, 0),
+        *_expected(("that is below the neural model's 0.33", 1, error < 0.33, 0)),
     ]
 
 
@@ -236,9 +249,11 @@ def puromycin():
             (f"se of {name}", se, treated.parameters.loc[name, "se"], 3e-4 * se)
             for name, se in (("Vm", 6.947), ("K", 0.008281))
         ),
-        ("sum of squares, common", 7276.5, 23 * both.rms_before**2, 0.1),
-        ("sum of squares, Vm by state", 2240.9, 23 * completed.rms_after**2, 0.1),
-        ("sum of squares, both by state", 2055.1, 23 * both.rms_after**2, 0.1),
+        *_computed(
+            ("sum of squares, common", 7276.5, 23 * both.rms_before**2, 0.1),
+            ("sum of squares, Vm by state", 2240.9, 23 * completed.rms_after**2, 0.1),
+            ("sum of squares, both by state", 2055.1, 23 * both.rms_after**2, 0.1),
+        ),
     ]
 
 
@@ -254,14 +269,14 @@ def co2_uptake():
     worst = max(abs(estimates[f"{name}[{plant}]"] / value - 1) for (plant, name), value in plants.stack().items())
     return [
         ("log-likelihood, covariate model", -199, completed.fit.loglik, 0.5),
-        ("largest relative miss, per-plant fits", 0, worst, 0.005),
+        *_expected(("largest relative miss, per-plant fits", 0, worst, 0.005)),
     ]
 
 
 def hald_cement():
     table = pd.read_csv(DATA / "hald_cement" / "cement.csv").assign(one=1)
     result = gb.compare(table[["one", "x1", "x2"]], table[["one", "x1", "x2", "x3", "x4"]], table["y"])
-    return [("R_C", 0.8391, result.rc, 1e-4), ("degrees of freedom", 8, result.df, 0)]
+    return [*_computed(("R_C", 0.8391, result.rc, 1e-4)), *_expected(("degrees of freedom", 8, result.df, 0))]
 
 
 def noncentral_f():
@@ -279,14 +294,20 @@ CHECKS = [
 
 
 def main():
-    print("| data | quantity | published | obtained |\n|---|---|---|---|")
+    tables = {"published": [], "computed": [], "for another model": []}
     for check in CHECKS:
-        for position, (quantity, published, obtained, allowed) in enumerate(check()):
-            name, missed = (
-                check.__name__.replace("_", " ") * (not position),
-                " MISSED" * bool(allowed is not None and abs(obtained - published) > allowed),
+        for quantity, reference, obtained, allowed, *mark in check():
+            kind = mark[0] if mark else "for another model" if allowed is None else "published"
+            verdict = (
+                "" if allowed is None else f" {allowed:.2g}{' MISSED' * bool(abs(obtained - reference) > allowed)} |"
             )
-            print(f"| {name} | {quantity} | {published:.7g} | {obtained:.7g}{missed} |", flush=True)
+            row = f"| {quantity} | {reference:.9g} | {obtained:.9g} |{verdict}"
+            tables.get(kind, []).append((check.__name__.replace("_", " "), row))
+    for kind, rows in tables.items():
+        headers = ["data", "quantity", kind, "obtained", *["tolerance"] * (kind != "for another model")]
+        print(f"\n| {' | '.join(headers)} |\n{'|---' * len(headers)}|")
+        for position, (name, row) in enumerate(rows):
+            print(f"| {name * (not position or name != rows[position - 1][0])} {row}")
     results = pd.DataFrame(
         {(name, start + 1): nist.digits(name, start) for name in nist.FORMULAS for start in (0, 1)}
     ).T
@@ -297,8 +318,8 @@ def main():
             if not digits >= needed
         )
         print(
-            f"| NIST, {len(results)} fits | {quantity} to {needed} digits | all | "
-            f"{(results[column] >= needed).sum()}{'; missed: ' * bool(misses)}{misses} |"
+            f"\nNIST, {len(results)} fits: {quantity} to {needed} digits in "
+            f"{(results[column] >= needed).sum()}{'; missed: ' * bool(misses)}{misses}"
         )
 
 
