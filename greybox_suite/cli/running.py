@@ -51,7 +51,7 @@ def _require_writable(folder: Path) -> None:
 
 def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any]) -> None:
     """Run an analysis with a progress callback, then save and print its result as the `options` say."""
-    from ..report.saving import document, save, to_json
+    from ..report.saving import document, save, summary, to_json
 
     out, as_json = options["out"], options["as_json"]
     recorded = {
@@ -67,7 +67,7 @@ def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any
         _require_writable(Path(out))
     with parallel(options.get("jobs", 1), options.get("scheduler")), _progress() as progress:
         result = analysis(progress)
-        text = to_json(document(result, recorded)) if as_json else result.summary()
+        text = to_json(document(result, recorded)) if as_json else summary(result)
     # Printed first, so that a full disk does not lose a long analysis.
     try:
         print(text, flush=True)
@@ -82,8 +82,9 @@ def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any
 def as_csv(table: Any) -> str:
     """A spreadsheet runs text that starts like a formula, so such text gets a leading apostrophe."""
 
+    from ..data.formulas import guarded
+
     def harmless(value: Any) -> Any:
-        is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if is_formula and not value[1:].replace(".", "").isdigit() else value
+        return guarded(value) if isinstance(value, str) else value
 
     return str(table.map(harmless).rename(columns=harmless).to_csv(index=False, lineterminator="\n"))

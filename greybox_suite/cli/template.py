@@ -1,4 +1,4 @@
-"""A first model file, guessed from a data file's columns."""
+"""A first model file, written from a survey of the data. It is tried on that data before it is handed over."""
 
 import json
 from pathlib import Path
@@ -6,122 +6,82 @@ from pathlib import Path
 import numpy as np
 
 from .._display import FORMAT
-from ..data import clock
-from ..data.numbers import looks_numeric, numbers
-from ..data.sources import read_sources
-from ..data.table import Table, without_unit
+from ..data.runs import load_runs
 from ..errors import DataError, GreyboxError
 from ..model.edits import fresh_name, identifier
+from ..model.expression import FUNCTIONS
 from ..model.model import Model
 from ..report.saving import write_all
-
-_TIME_NAMES = {
-    "t",
-    "time",
-    "t h",
-    "t s",
-    "t min",
-    "zeit",
-    "age",
-    "elapsed",
-    "year",
-    "day",
-    "days",
-    "hour",
-    "hours",
-    "minutes",
-    "seconds",
-}
-_RUN_NAMES = {"run", "batch", "experiment", "subject", "id"}
-_MOST_OUTPUTS = 6
+from .survey import Survey, surveys
 
 
 def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
-
-
-def _is_time(header: str) -> bool:
-    # A capital T is a temperature.
-    return (
-        not header.startswith(("T ", "T(", "T_"))
-        and header != "T"
-        and (without_unit(header) in _TIME_NAMES or header.lower().startswith("time"))
-    )
-
-
-def _time_column(table: Table) -> int | None:
-    named = [i for i, header in enumerate(table.headers) if _is_time(header) and looks_numeric(table, i)]
-    return next(iter([*named, *(i for i in table.cells if clock.is_clock(table, i))]), None)
-
-
-def _columns(tables: tuple[Table, ...], skipped: set[str]) -> dict[str, np.ndarray]:
-    """The numeric columns that vary, with their present values."""
-    found = {}
-    for table in tables:
-        for column, header in enumerate(table.headers):
-            if (
-                header not in skipped
-                and table.headers.count(header) == 1
-                and not _is_time(header)
-                and looks_numeric(table, column)
-            ):
-                try:
-                    values = numbers(table, column)
-                except DataError:
-                    continue  # listed among the other columns; a fit will say what is wrong with it
-                if np.nanmax(values) > np.nanmin(values):
-                    found[header] = values[~np.isnan(values)]
-    return found
+    # TOML allows no DEL in a string, which JSON leaves as it is.
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def template(data: Path) -> str:
-    (source,) = read_sources(data, Model(observe={"?": 0})._equations)
-    first, headers = source.tables[0], [header for table in source.tables for header in table.headers if header]
-    position = _time_column(first)
-    time = None if position is None else first.headers[position]
-    run = next((header for header in first.headers if header.casefold() in _RUN_NAMES), None)
-    columns = _columns(source.tables, {"", "rownames", time or "", run or ""})
-    if not columns:
-        raise DataError(f"{source.place}: there is no column of numbers that varies, so nothing to model.")
-    # A setting holds its value from row to row, and a measurement does not.
-    inputs = [name for name, values in columns.items() if np.mean(np.diff(values) == 0) > 0.5 and len(set(values)) < 12]
-    outputs = [name for name in columns if name not in inputs][-_MOST_OUTPUTS if time else -1 :] or [list(columns)[-1]]
-    inputs = [name for name in (inputs if time else columns) if name not in outputs]
-    names: dict[str, str] = {}
-    for header in (*inputs, *outputs):
-        names[header] = fresh_name(identifier(header.split("(")[0].split("[")[0]) or "x", {"t", *names.values()})
+    """The first guess with which the data can be read."""
+    failures = []
+    for survey in surveys(data):
+        draft = _text(data, survey, 1.0)
+        try:
+            runs = load_runs(Model.from_toml(draft)._equations, data)
+        except DataError as error:
+            failures.append((error, draft))
+            continue
+        return _text(data, survey, max(float(np.ptp(run.time)) for run in runs) or 1.0)
+    raise DataError(
+        f"{failures[0][0]}\nNo model was written, as it could not read this data. "
+        f"To settle that in the model file, start from this draft:\n\n{failures[0][1]}"
+    )
 
+
+def _names(headers: list[str]) -> dict[str, str]:
+    """Names for columns that clash neither with each other nor with those made from them."""
+    names: dict[str, str] = {}
+    taken = {"t", "pi", "intercept", "_", *FUNCTIONS}
+    for header in headers:
+        name = identifier(header.split("(")[0].split("[")[0]).strip("_")
+        name = name if name.isidentifier() else f"x{name}"
+        if name.startswith(("rate_", "level_", "slope_", "sigma_", "sd_")) or name.endswith("_0"):
+            name = name.replace("_", "")
+        names[header] = fresh_name(name, taken)
+        taken.add(names[header])
+    return names
+
+
+def _text(data: Path, survey: Survey, span: float) -> str:
+    names = _names([*survey.inputs, *survey.outputs])
     lines = [
         f"# A first guess from {_quoted(data.name)}. Move any input that was taken for an output, and write "
         "your equations.",
-        f"name = {_quoted(data.stem)}",
+        f"name = {_quoted(data.stem.strip() or 'model')}",
+        f"time = {_quoted(survey.time)}"
+        if survey.time
+        else "# No time column was found, so this is a static model: nonlinear regression.",
     ]
-    lines += (
-        [f"time = {_quoted(time)}"]
-        if time
-        else ["# No time column was found, so this is a static model: nonlinear regression."]
-    )
-    if position is not None and (clock.is_clock(first, position) or len(source.tables) > 1):
-        lines.append('time_unit = "h"  # the unit of your rates: s, min, h or d')
+    if survey.time_unit:
+        lines.append(f'time_unit = "{survey.time_unit}"  # the unit of your rates: s, min, h or d')
+    run = survey.run
     lines.append(f"run = {_quoted(run)}" if run else '# run = "batch"  # a column that splits the table into runs')
-    listed = ", ".join(f"{_quoted(names[header])} = {_quoted(header)}" for header in inputs)
+    listed = ", ".join(f"{_quoted(names[header])} = {_quoted(header)}" for header in survey.inputs)
     lines.append(
-        f"inputs = {{ {listed} }}  # name = column" if inputs else '# inputs = ["F"]  # columns that drive the system'
+        f"inputs = {{ {listed} }}  # name = column" if listed else '# inputs = ["F"]  # columns that drive the system'
     )
-    if others := [header for header in dict.fromkeys(headers) if header not in (time, run, *names)]:
-        lines.append(f"# Other columns: {', '.join(map(_quoted, others))}")
-    sections = (
-        _dynamic(outputs, names, columns, first, position)
-        if position is not None
-        else _static(outputs[0], inputs, names, columns)
-    )
-    return "\n".join([*lines, *sections, "", "[constants]  # name = number", ""])
+    if survey.others:
+        lines.append(f"# Other columns: {', '.join(map(_quoted, survey.others))}")
+    if survey.time:
+        lines += _dynamic(survey.outputs, names, survey.columns, span)
+    else:
+        lines += _static(survey.outputs[0], survey.inputs, names, survey.columns)
+    if survey.files:
+        lines += ["", "[files]  # how the data is laid out"]
+        lines += [f"{key} = {_quoted(value)}" for key, value in survey.files.items()]
+    return "\n".join([*lines, "", "[constants]  # name = number", ""])
 
 
-def _dynamic(
-    outputs: list[str], names: dict[str, str], columns: dict[str, np.ndarray], table: Table, time: int
-) -> list[str]:
-    span = 1.0 if clock.is_clock(table, time) else float(np.ptp(numbers(table, time)[table.texts(time) != ""])) or 1.0
+def _dynamic(outputs: list[str], names: dict[str, str], columns: dict[str, np.ndarray], span: float) -> list[str]:
     states = [names[header] for header in outputs]
     lines = ["", "[drift]  # state = its rate of change. These placeholders relax towards a level."]
     lines += [f"{_quoted(state)} = {_quoted(f'rate_{state}*(level_{state} - {state})')}" for state in states]

@@ -168,14 +168,23 @@ class CycleResult(Summarised):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of the final fit and of its tests."""
-        return tuple(dict.fromkeys([*self.fit.warnings, *self.iterations[-1].verdict.warnings]))
+        """Those about the data, then those of the final fit and of its tests."""
+        return tuple(dict.fromkeys([*self._suspicions, *self.fit.warnings, *self.iterations[-1].verdict.warnings]))
+
+    @property
+    def _suspicions(self) -> list[str]:
+        """The warnings that the data, fitted or held out, may have been misread."""
+        unseen = self.iterations[0].verdict.residuals._held_out
+        runs = (*self.iterations[0].fit._runs, *(unseen.fit._runs if unseen else ()))
+        return list(dict.fromkeys(text for run in runs for text in run.suspicions))
 
     @property
     def _doubts(self) -> list[str]:
         """What should stop anyone from taking the result at its word."""
         first, final = self.iterations[0].fit, self.fit
         doubts = [wrong_signs(first._information)] * self.iterations[0].verdict.falsified
+        if self._suspicions:
+            doubts.append("The data may have been misread, which alone could explain this: settle its warnings first.")
         if not final.converged:
             doubts.append("The final fit did not converge.")
         if (loose := final._information.undetermined & final._problem.physical).any():
@@ -234,8 +243,14 @@ class CycleResult(Summarised):
         )
 
     def summary(self) -> str:
-        """The conclusion and the changes, each round, and the final estimates."""
-        lines = [self.conclusion, *(f"  {change}" for change in self.changes)]
+        """Any doubt about the data, the conclusion and the changes, each round, and the final estimates."""
+        first = self._suspicions
+        lines = [
+            *warning_lines(first),
+            *[""] * bool(first),
+            self.conclusion,
+            *(f"  {change}" for change in self.changes),
+        ]
         for number, iteration in enumerate(self.iterations, 1):
             lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
         if self.validation:
@@ -245,6 +260,5 @@ class CycleResult(Summarised):
                 *(f"  {line}" for line in (*self.validation.findings(), *warning_lines(self.validation.warnings))),
             ]
         lines += ["", f"Final model: log-likelihood {self.fit.loglik:.2f}", text_table(self.fit.parameters), ""]
-        return "\n".join(
-            [*lines, *(f"Note: {note}" for note in (*self.notes, *self.fit.notes)), *warning_lines(self.warnings)]
-        ).rstrip()
+        lines += [f"Note: {note}" for note in (*self.notes, *self.fit.notes)]
+        return "\n".join([*lines, *warning_lines(text for text in self.warnings if text not in first)]).rstrip()

@@ -1,154 +1,265 @@
-"""Columns of dates and times, in their usual spellings."""
+"""A run's time: which column holds it, its unit and its origin, and the sentence that says what was decided."""
 
-import re
-import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from .table import Table
+from ..model.equations import SECONDS, Equations
+from . import zones
+from .dates import has_dates
+from .numbers import looks_numeric, numbers
+from .readings import Reading, is_clock, read_time
+from .table import Table, missing_column, row_list
+from .units import PLURALS, SECONDS_IN, is_time_name
 
-_SHORT_DATE = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})(?![\d.])[ ,T]*(.*)")
-_TIME_OF_DAY = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_DATE = re.compile(
-    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\s?\d{1,2}[-/.]\s?\d{2}|\d{8}T\d"
-    r"|[a-z]{3}.*\d{4}|\d[- ][a-z]{3,9}[- ]\d\d",
-    re.IGNORECASE,
-)
-_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
-_ZONE = re.compile(r"(?:\d:\d\d(?:[.,]\d+)?|T\d{4,6})\s*(?:[ap]m\s*)?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$", re.IGNORECASE)
-# Abbreviations with one meaning; CST, IST and BST have several.
-_OFFSETS = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "WET": 0, "WEST": 1, "JST": 9}
-_OFFSETS |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_MORNING = 6 * 3600  # a clock that starts before this is more likely a stopwatch
 
 
-def _first(table: Table, column: int) -> str:
-    return next((text for text in table.texts(column) if text), "")
+@dataclass(frozen=True)
+class Clock:
+    """What t means in one run."""
+
+    account: str = ""  # for the user; empty if the column is plain numbers
+    unit: str | None = None  # the model's, or else the one that the file states
+    origin: pd.Timestamp | None = None  # the date-time at which t is 0
+    yearless: str | None = None  # the layout of dates that have no year
+    from_first_row: bool = False
+    guessed: bool = False  # whether day and month could be the other way round
+
+    def date_times(self, time: np.ndarray) -> pd.Index:
+        """The instants of these times, for a clock that has an origin."""
+        microseconds = np.round(time * SECONDS[str(self.unit)] * 1e6).astype("int64")
+        stamps = self.origin + pd.TimedeltaIndex(microseconds.astype("timedelta64[us]"))
+        return stamps.strftime(f"{self.yearless} %H:%M:%S") if self.yearless else stamps
 
 
-def has_dates(table: Table, column: int) -> bool:
-    if pd.api.types.is_numeric_dtype(table.cells[column]):
-        return False
-    first = _first(table, column)
-    return bool(_DATE.search(first)) and (first[:1].isdigit() or bool(_MONTH.search(first)))
+def unnamed_time(table: Table) -> int | None:
+    """A column without a header, or an index, that can only be the time. Whole numbers may just count the rows."""
+    for column in table.cells:
+        if not table.headers[column] or table.headers[column].startswith("Unnamed: "):
+            if is_clock(table, column):
+                return int(column)
+            if looks_numeric(table, column) and column in (0, table.cells.shape[1] - 1):
+                try:
+                    values = numbers(table.whole or table, column)
+                except DataError:
+                    continue
+                is_first = column == 0 or not table.plain
+                if is_first and (values % 1 > 0).any() and np.mean(np.diff(values, prepend=-np.inf) >= 0) > 0.8:
+                    return int(column)
+    return None
 
 
-def has_times_of_day(table: Table, column: int) -> bool:
-    return not pd.api.types.is_numeric_dtype(table.cells[column]) and bool(
-        _TIME_OF_DAY.fullmatch(_first(table, column))
-    )
-
-
-def is_clock(table: Table, column: int) -> bool:
-    timed = pd.api.types.is_timedelta64_dtype(table.cells[column])
-    return timed or has_dates(table, column) or has_times_of_day(table, column)
-
-
-def has_zone(table: Table, column: int) -> bool:
-    return bool(table.options.time_zone or _ZONE.search(_with_offset(_first(table, column))))
-
-
-def seconds(table: Table, column: int, absolute: bool) -> np.ndarray:
-    """Seconds since 1970, or since midnight. With `absolute` the date matters, not only differences."""
-    cells = table.cells[column]
-    if pd.api.types.is_timedelta64_dtype(cells):
-        return cells.dt.total_seconds().to_numpy()
-    dates = [column] if has_dates(table, column) else [i for i in table.cells if has_dates(table, i)]
-    times = [column] if column not in dates else [i for i in table.cells if has_times_of_day(table, i)]
-    if not dates:
-        return _times_of_day(table, column)
-    texts = table.texts(dates[0])
-    if len(times) == 1 and all(":" not in text or text.endswith(" 00:00:00") for text in texts):
-        table.note(f'the time is the columns "{table.headers[dates[0]]}" and "{table.headers[times[0]]}" together.')
-        days = texts.map(lambda text: text.removesuffix(" 00:00:00"))
-        texts = (days + " " + table.texts(times[0])).where((days != "") & (table.texts(times[0]) != ""), "")
-    elif column not in dates:
-        return _times_of_day(table, column)
-    return _date_times(table, dates[0], texts, absolute)
-
-
-def instant(moment: object, time_zone: str | None) -> float:
-    """A model file's date-time, in the seconds that `seconds` gives."""
-    stamp = pd.Timestamp(moment)
-    return float((stamp if stamp.tzinfo else stamp.tz_localize(time_zone or "UTC")).timestamp())
-
-
-def _times_of_day(table: Table, column: int) -> np.ndarray:
-    values = []
-    for row, text in table.texts(column).items():
-        if not (match := _TIME_OF_DAY.fullmatch(text)):
-            if text:
-                raise table.bad_cell(column, row, "is not a time such as 13:05 or 13:05:20.")
-            values.append(np.nan)
+def _named(table: Table, names: Sequence[str]) -> int | None:
+    for name in names:
+        column = table.once(("time column", name), lambda whole, name=name: whole.match(name))  # type: ignore[misc]
+        if column is None or column >= table.cells.shape[1]:
             continue
-        hours, minutes, rest, half = match.groups()
-        hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
-        values.append(3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", ".")))
-        if values[-1] < np.nanmax(values[-50:]):
-            raise table.bad_cell(
-                column, row, "is earlier than the row before: a new day, or rows out of order? Add the date."
-            )
-    return np.array(values)
+        is_temperature = name == "t" and not is_time_name(table.headers[column]) and not is_clock(table, column)
+        if not (is_temperature and (_likely(table) or unnamed_time(table) is not None)):
+            return table.find(name)
+    if (column := table.once("unnamed", unnamed_time)) is not None:
+        table.note(f'the column without a name was taken for "{names[0]}".')
+    return column
 
 
-def _with_offset(text: str) -> str:
-    stem, _, zone = text.rpartition(" ")
-    text = f"{stem}{_OFFSETS[zone]:+03d}:00" if zone in _OFFSETS else text
-    return re.sub(r"\s*(?:UTC|GMT)([-+])(\d{1,2})(?!\d)", lambda m: f"{m[1]}{int(m[2]):02d}", text)
+def _likely(table: Table) -> list[int]:
+    return [i for i in table.cells if is_clock(table, i) or is_time_name(table.headers[i])]
 
 
-def _day_first(table: Table, column: int, absolute: bool) -> bool:
-    found = {row: m for row, text in (table.whole or table).texts(column).items() if (m := _SHORT_DATE.match(text))}
-    dates = {(int(m[1]), int(m[3]), m[4]) for m in found.values()}
-    if any(first > 12 for first, _, _ in dates):
-        return True
-    if any(second > 12 for _, second, _ in dates):
-        return False
-    if table.options.date_order:
-        return table.options.date_order == "dmy"
-    harmless = all(first == second for first, second, _ in dates) or (len(dates) == 1 and not absolute)
-    if harmless or all(m[2] == "." for m in found.values()):  # nobody writes month.day.year
-        return True
-    raise table.bad_cell(
-        column,
-        next(iter(found)),
-        'is ambiguous: day or month first? Settle it in the model file, with [files] date_order = "dmy" or "mdy".',
-    )
+def time_columns(tables: Sequence[Table], equations: Equations, in_folder: bool) -> list[int]:
+    """Each table's time column. A folder's files are joined on their dates, unless all have the model's numbers."""
+    named = [_named(table, equations.time) for table in tables]
+    clocks = [column is not None and is_clock(t, column) for t, column in zip(tables, named, strict=True)]
+    if in_folder and (None in named or any(clocks)):
+        dated = [next((i for i in table.cells if has_dates(table, i)), None) for table in tables]
+        if None not in dated:
+            named = [own if clock else date for own, date, clock in zip(named, dated, clocks, strict=True)]
+    for table, column in zip(tables, named, strict=True):
+        if column is None:
+            likely = _likely(table) or [i for i in table.cells if not table.headers[i] and table.sample(i, 1)]
+            which = f'the column "{table.headers[likely[0]]}"' if likely else ""
+            which = "the column without a name" if which.endswith('""') else which
+            hint = f' If {which} is the time, write time = "{table.name(likely[0])}".' if likely else " "
+            role = 'its time (time = "..." names another)'
+            raise missing_column([table], table.source, equations.time[0], role, hint)
+    return [column for column in named if column is not None]
 
 
-def _date_times(table: Table, column: int, texts: pd.Series, absolute: bool) -> np.ndarray:
-    day_first = _day_first(table, column, absolute)
-
-    def year_first(text: str) -> str:
-        if match := _SHORT_DATE.match(text):
-            day, month = (match[1], match[3]) if day_first else (match[3], match[1])
-            century = "" if len(match[4]) == 4 else "20" if int(match[4]) < 69 else "19"
-            if int(month) > 12:
-                return "not a date"
-            text = f"{century}{match[4]}-{int(month):02d}-{int(day):02d} {match[5]}".strip()
-        return _with_offset(re.sub(r"(?<=:\d\d),(?=\d)", ".", text))
-
-    present = texts[texts != ""].map(year_first)
-    zoned = present.map(lambda text: bool(_ZONE.search(text)))
-    if zoned.nunique() > 1:
-        raise table.bad_cell(
-            column, zoned.index[zoned != zoned.iloc[0]][0], "differs from the first row: only one has a time zone."
-        )
-    stamps = pd.to_datetime(present, format="ISO8601", utc=True, errors="coerce")
-    if stamps.isna().any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            stamps = pd.to_datetime(present, format="mixed", utc=True, errors="coerce")
-    unknown_zone = present.str.contains(r":\d\d\s*(?!AM|PM|UTC|GMT)[A-Z]{3,5}$")
-    if (bad := stamps.isna() | unknown_zone | ~present.map(lambda text: bool(_DATE.search(text)))).any():
-        raise table.bad_cell(column, bad.index[bad][0], "is not a date and time such as 2024-03-01 13:05:00+01:00.")
-    if table.options.time_zone and not zoned.any():
-        try:
-            stamps = stamps.dt.tz_localize(None).dt.tz_localize(table.options.time_zone, ambiguous="infer")
-        except Exception as error:  # the classes differ between versions of pandas
+def read_clock(
+    tables: Sequence[Table], columns: Sequence[int], valued: Sequence[np.ndarray], equations: Equations
+) -> tuple[list[np.ndarray], Clock]:
+    """The time of each table's rows in the model's unit, NaN for a row to drop. `valued` are those that hold data."""
+    dated_start = hasattr(equations.start_time, "year")
+    readings = [
+        read_time(t, c, equations, dated_start or len(tables) > 1) for t, c in zip(tables, columns, strict=True)
+    ]
+    for table, column, reading, holds in zip(tables, columns, readings, valued, strict=True):
+        if (untimed := np.isnan(reading.values) & holds).any():
+            problem = "is not a time, and the row holds values. Give its time, or delete the row."
+            raise table.bad_cell(column, table.rows[untimed][0], problem)
+        if reading.kind != "numbers" and equations.time_unit is None:
+            holding = f"date-times ({reading.spelling})" if reading.spelling[:1] in ("U", "y") else "dates or times"
             raise DataError(
-                f'{table.source}: cannot apply [files] time_zone = "{table.options.time_zone}": {error}.'
-            ) from None
-    elapsed = (stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-    return elapsed.reindex(texts.index).to_numpy(dtype=float)
+                f'{table.source}: the column "{table.headers[column]}" holds {holding}, so the model '
+                f'needs time_unit = "h" (or {", ".join(unit for unit in SECONDS if unit != "h")}).'
+            )
+        if len(tables) > 1:
+            table.note(f'joined on its column "{table.name(column)}".')
+    if len({(own.kind == "instants", own.zone is None, own.yearless is None) for own in readings}) > 1:
+        raise DataError(
+            f"{', '.join(t.source for t in tables)}: these clocks cannot be joined. Every file needs date-times with "
+            "a year, or every file numbers; if only some have a time zone, set [files] time_zone in the model file."
+        )
+    if all(np.isnan(own.values).all() for own in readings):
+        return [own.values for own in readings], Clock()
+    if readings[0].kind == "instants":
+        return _since_an_instant(readings, equations)
+    if dated_start:
+        holding = "numbers" if readings[0].kind == "numbers" else "times without a date"
+        raise DataError(f"{tables[0].source}: the time column holds {holding}, but start_time is a date.")
+    return _since_zero(tables, columns, readings, valued, equations)
+
+
+def require_one_unit(stated: Iterable[tuple[str, str | None]]) -> None:
+    """Of places and their units. Without the model's time_unit there is nothing to convert them to."""
+    places = {unit: place for place, unit in stated if unit}
+    if len(places) > 1:
+        said = ", but ".join(f"in {PLURALS.get(u, u.lstrip('?'))} in {place}" for u, place in list(places.items())[:2])
+        raise DataError(
+            f'The time is {said}. Give the model\'s own unit, such as time_unit = "h", and the files are converted.'
+        )
+
+
+def _since_zero(
+    tables: Sequence[Table],
+    columns: Sequence[int],
+    readings: list[Reading],
+    valued: Sequence[np.ndarray],
+    equations: Equations,
+) -> tuple[list[np.ndarray], Clock]:
+    unit, header, first = equations.time_unit, tables[0].name(columns[0]), readings[0]
+    if unit is None:
+        require_one_unit((table.source, own.unit) for table, own in zip(tables, readings, strict=True))
+        unit = next((own.unit for own in readings if own.unit), None)
+        account = f't is the column "{header}", in {PLURALS[unit]}.' if unit in PLURALS else ""
+        return [own.values for own in readings], Clock(account, unit)
+    parts = list(zip(tables, columns, readings, valued, strict=True))
+    values = [own.values if own.kind == "numbers" else _in_order(t, c, own, holds) for t, c, own, holds in parts]
+    of_day = [_are_times_of_day(table, column, own, equations) for table, column, own, _ in parts]
+    origin = 0.0
+    if any(of_day):
+        if any(own.kind in ("numbers", "durations") for own in readings):
+            raise DataError(
+                f"{', '.join(t.source for t in tables)}: times of day cannot be joined with elapsed times. Write "
+                'dates in every file or, if all count from one start, set [files] time_format = "h:mm".'
+            )
+        origin = float(np.nanmin(np.concatenate(values)))
+        clock = f"{origin // 3600:02.0f}:{origin % 3600 // 60:02.0f}" + f":{origin % 60:02g}" * bool(origin % 60)
+        account = f't is {PLURALS[unit]} since {clock}, the first time of day in "{header}".'
+    elif first.kind != "numbers":
+        spelling = f", read as {first.spelling}" * bool(first.spelling)
+        account = f't is {PLURALS[unit]} since 0:00 of the durations in "{header}"{spelling}.'
+    else:
+        others = dict.fromkeys(PLURALS[own.unit] for own in readings if own.unit in PLURALS and own.unit != unit)
+        how = f"converted from {' and '.join(others)} to" if others else "in" if first.unit == unit else "taken as"
+        account = f't is the column "{header}", {how} {PLURALS[unit]}.'
+    times = []
+    for own, reading in zip(values, readings, strict=True):
+        per_unit = SECONDS_IN.get(reading.unit or unit, SECONDS[unit]) if reading.kind == "numbers" else 1.0
+        # Rounded, so that 6 min and 0.1 h are one time.
+        times.append(
+            own if per_unit == SECONDS[unit] and not origin else _rounded((own - origin) * per_unit / SECONDS[unit])
+        )
+    return times, Clock(account, unit, from_first_row=any(of_day))
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    largest = np.nanmax(np.abs(values), initial=0.0)
+    short = np.round(values, 9 - int(np.log10(largest or 1.0)))
+    return np.where(np.abs(short - values) <= 4 * np.spacing(np.abs(values)), short, values)
+
+
+def _are_times_of_day(table: Table, column: int, reading: Reading, equations: Equations) -> bool:
+    """A column such as 08:00:00 does not say. Both readings have the same intervals; they differ in where t is 0."""
+    if reading.kind != "clock":
+        return reading.kind == "times of day"
+    earliest = table.once(("earliest", column), lambda w: np.nanmin(read_time(w, column, equations, False).values))
+    of_day = bool(earliest >= _MORNING and equations.start_time is None)
+    start = (equations.start_time or 0) * SECONDS[str(equations.time_unit)]
+    if (earliest - start >= _MORNING and not of_day) or (
+        earliest and equations.uses_time and equations.start_time is None
+    ):
+        taken = "times of day, with t = 0 at the first row" if of_day else "durations, with t = 0 at 0:00"
+        table.doubt(
+            f'the times in "{table.name(column)}" were taken as {taken}. Settle it with [files] time_format = "h:mm" '
+            'for durations, or "time of day".'
+        )
+    return of_day
+
+
+def _in_order(table: Table, column: int, reading: Reading, valued: np.ndarray) -> np.ndarray:
+    """Without an instrument's unused rows at the end. A time of day that goes back may be on the next day."""
+    values = reading.values.copy()
+    last = np.flatnonzero(valued)[-1] if valued.any() else len(values)
+    if len(unused := last + 1 + np.flatnonzero(values[last + 1 :] == 0)) and values[last] > 0:
+        table.note(f"skipped {row_list(table.rows[unused])} (empty, at the time 0:00 after the last values).")
+        values[unused] = np.nan
+    for series in table.series() if reading.kind != "durations" else ():
+        series = series[~np.isnan(values[series])]
+        steps = np.diff(values[series])
+        is_newest_first = np.sum(steps < 0) > 1 and not (steps > 0).any()
+        if (steps < 0).any() and not is_newest_first:
+            raise table.bad_cell(
+                column,
+                table.rows[series[1:][steps < 0][0]],
+                'is earlier than the row before. If a new day began, add the date; if a new run, set run = "..."; '
+                'if these are durations in any order, set [files] time_format = "h:mm".',
+            )
+    return values
+
+
+def _since_an_instant(readings: list[Reading], equations: Equations) -> tuple[list[np.ndarray], Clock]:
+    first, unit = readings[0], str(equations.time_unit)
+    zone, dated_start = first.zone, hasattr(equations.start_time, "year")
+    if dated_start:
+        origin, zone, shift = _start(readings, equations)
+    else:
+        origin, shift = float(np.nanmin(np.concatenate([own.values for own in readings]))), 0.0
+    stamp = pd.Timestamp(np.datetime64(round(origin * 1e6), "us"))
+    stamp = stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
+    layout = f"{'%d %B' if first.yearless else '%Y-%m-%d'} %H:%M{':%S' * bool(stamp.second)}"
+    account = f"t is {PLURALS[unit]} since {stamp.strftime(layout)}{f' {zone}' * (zone is not None)}"
+    account += ", the start_time" if dated_start else ", the first row"
+    account += f"; the times were read as {first.spelling}." if first.spelling else "."
+    account += " The dates have no year." * bool(first.yearless)
+    times = [np.round(own.values - shift - origin, 6) / SECONDS[unit] for own in readings]
+    return times, Clock(account, unit, stamp, first.yearless, not dated_start, any(own.guessed for own in readings))
+
+
+def _start(readings: list[Reading], equations: Equations) -> tuple[float, tzinfo | None, float]:
+    """start_time in seconds since 1970, the zone to show it in, and the offset that the data takes from it."""
+    start, zone = pd.Timestamp(equations.start_time), readings[0].zone
+    if start.tzinfo is not None:
+        offset = start.utcoffset().total_seconds()
+        return (
+            (start.timestamp(), zone, 0.0) if zone else (start.timestamp(), timezone(timedelta(seconds=offset)), offset)
+        )
+    wall, written = start.timestamp(), readings[0].offsets
+    if zone is None:
+        return wall, None, 0.0
+    if written is not None and isinstance(zone, timezone) and not equations.files.time_zone:
+        offset = written[np.nanargmin(np.abs(readings[0].values + written - wall))]  # that of the nearest row
+        return wall - offset, timezone(timedelta(seconds=offset)), 0.0
+    (early,), (late,) = zones.offsets(np.array([wall]), zone)
+    if early != late:
+        why = "never was a time" if np.isnan(early) else "came twice"
+        raise DataError(
+            f"{equations.source}, start_time: {start} {why} in {zone}, as the clocks were changed. "
+            f"Write it with its offset, as in {start.isoformat()}+01:00."
+        )
+    return wall - early, zone, 0.0

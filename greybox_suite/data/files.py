@@ -1,28 +1,22 @@
-"""Text files and workbooks as Tables: finds the encoding, the separator and the header row."""
+"""Text files and workbooks as Tables: finds the encoding, the separator, and the sheets to read."""
 
 import codecs
 import csv
 import hashlib
-import io
 import re
 import unicodedata
-import zipfile
-from collections import Counter
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
-
-import pandas as pd
 
 from ..errors import DataError
 from ..model.file_options import FileOptions
-from .table import MISSING, Table, folded, without_unit
+from .headers import HEADER_WITHIN, MAX_CELLS, Row, find_header, matched, require_size, tabulate
+from .table import Table
+from .workbook import Sheet, read_sheets
 
 MAX_BYTES = 500_000_000
-HEADER_WITHIN = 500  # lines
 
-Row = tuple[int, list[str]]  # the line's number, and its fields
-
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,34 +27,34 @@ _BYTE_ORDER_MARKS = {
 }
 # Between spaces, a date with its time of day is still one field.
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: (?:[AaPp][Mm]|UTC)\b)?|\S+)')
-_VALUE = re.compile(r"[-+−<>]?\s*(?:[.,]?\d[\d.,:/ '’TZ+-]*(?:[eEdD][-+]?\d+)?|\d.*\d:\d\d.*)")
 
 
-def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Table:
-    """Read one file. The `wanted` column names help to tell its header from titles and comments."""
+def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> list[Table]:
+    """A file's table, or one for each sheet that is a run. The `wanted` names help to tell a header from titles."""
     try:
         if path.stat().st_size > MAX_BYTES:
             raise DataError(f"{path}: the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
         content = path.read_bytes()
     except OSError as error:
         raise DataError(f"{path}: cannot read the data file: {error.strerror}.") from None
-    source, notes = str(path), list[str]()
+    source, checksum = str(path), hashlib.sha256(content).hexdigest()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{source}: this is an old or protected Excel file. Save it as .xlsx or .csv.")
-    spaced = False
     if content.startswith(b"PK\x03\x04"):
-        rows = _sheet_rows(content, source, options, wanted)
-    else:
-        lines = re.split(r"\r\r\n|\r\n|\r|\n", _decode(content, source, options, notes).rstrip("\x1a\x00"))
-        head = lines[:HEADER_WITHIN]
-        separator = max(_SEPARATORS, key=lambda s: _find_header(list(_split(head, s, None)), wanted)[0])
-        rows, spaced = list(_split(lines, separator, source)), separator == " "
-    if not rows:
-        raise DataError(f"{source}: the file is empty.")
-    headers, body = _body(rows, _find_header(rows[:HEADER_WITHIN], wanted)[1], notes)
-    cells = _rectangle(headers, body, source, spaced, notes)
-    notes = [f"{source}: {note}" for note in notes]
-    return Table(source, tuple(headers), cells, options, hashlib.sha256(content).hexdigest(), wanted, notes)
+        return _workbook_tables(read_sheets(content, source, MAX_BYTES), source, checksum, options, wanted)
+    notes: list[str] = []
+    text = _decode(content, source, options, notes).rstrip("\x1a\x00")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Counted before anything is split, as the pieces take many times the file's size in memory.
+    require_size(text.count("\n") + max(map(text.count, _SEPARATORS[:-1])), source)
+    lines = text.split("\n")
+    head = lines[:HEADER_WITHIN]
+    separator = max(_SEPARATORS, key=lambda s: find_header(list(_split(head, s, None)), wanted)[0])
+    if separator == " " and len(text) > 2 * MAX_CELLS:
+        require_size(sum(len(line.split()) for line in lines), source)
+    table = tabulate(list(_split(lines, separator, source)), source, checksum, options, wanted, separator == " ")
+    table.notes[:0] = [f"{source}: {note}" for note in notes]
+    return [table]
 
 
 def _decode(content: bytes, source: str, options: FileOptions, notes: list[str]) -> str:
@@ -108,133 +102,43 @@ def _split(lines: list[str], separator: str, source: str | None) -> Iterator[Row
             raise DataError(f"{source}, row {number}: {error}.") from None
 
 
-def _sheet_rows(content: bytes, source: str, options: FileOptions, wanted: Collection[str]) -> list[Row]:
-    import openpyxl
-
-    try:
-        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_BYTES:
-            raise ValueError(f"unpacked, it is larger than the limit of {MAX_BYTES // 10**6} MB")
-        sheets: dict[str, list[Row]] = {}
-        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()
-            cells = ([_sheet_cell(value) for value in row] for row in sheet.iter_rows(values_only=True))
-            sheets[sheet.title] = [(number, row) for number, row in enumerate(cells, 1) if any(row)]
-    except Exception as error:  # openpyxl has no common error class
-        raise DataError(f"{source}: cannot read this as an .xlsx workbook: {error}.") from None
-    if options.sheet in sheets:
-        candidates = [options.sheet]
-    else:
-        scores = {title: _find_header(rows[:HEADER_WITHIN], wanted)[0][:2] for title, rows in sheets.items()}
-        candidates = [title for title, score in scores.items() if score == max(scores.values())]
-    if len(candidates) != 1 or options.sheet not in (None, *sheets):
+def _workbook_tables(
+    sheets: list[Sheet], source: str, checksum: str, options: FileOptions, wanted: Collection[str]
+) -> list[Table]:
+    named = options.sheet not in ((), ("*",))
+    chosen = [sheet for sheet in sheets if sheet.title in options.sheet] if named else _suitable(sheets, wanted)
+    if not chosen or (named and len(chosen) < len(options.sheet)):
         raise DataError(
-            f'{source}: name the sheet to read in the model file, as [files] sheet = "...". '
-            f"The sheets are: {', '.join(sheets)}."
+            f'{source}: name the sheet to read in the model file, as [files] sheet = "...", or list several that '
+            f"are one run each. The sheets are: {', '.join(sheet.title for sheet in sheets)}."
         )
-    rows = sheets[str(candidates[0])]
-    width = max((len(fields) for _, fields in rows), default=0)
-    return [(number, fields + [""] * (width - len(fields))) for number, fields in rows]
-
-
-def _sheet_cell(value: object) -> str:
-    # The exponent marks a number as one: 1.234 alone could be read as a thousand and more.
-    return (
-        f"{value!r}e0"
-        if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value))
-        else ("" if value is None else str(value).strip())
-    )
-
-
-def _is_value(field: str) -> bool:
-    return _VALUE.fullmatch(field) is not None
-
-
-def _header_names(fields: list[str], width: int) -> list[str]:
-    """A header without the comment mark or label that may lead it: `# t y`, `Data: y x`."""
-    if len(fields) == width + 1 and (fields[0] in ("#", "%") or fields[0].endswith(":")):
-        return fields[1:]
-    return [re.sub(r"^#\s*(?=\S)", "", fields[0]), *fields[1:]]
-
-
-def _find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
-    """How convincing the likeliest header is, and its position among the rows."""
-    names = {folded(name) for name in wanted}
-    is_data = [
-        not fields[0].startswith("#") and 2 * sum(map(_is_value, fields)) >= sum(map(bool, fields)) > 0
-        for _, fields in rows
-    ]
-    widths = Counter(len(fields) for (_, fields), data in zip(rows, is_data, strict=True) if data)
-    width = max(widths, key=widths.__getitem__, default=0)
-    best: tuple[tuple[int, ...], int] = ((0,), 0)
-    for position, (_, fields) in enumerate(rows):
-        header = _header_names(fields, width)
-        if is_data[position] and all(_is_value(field) for field in fields if field):
-            continue
-        matches = len(names & {key(name) for name in header for key in (folded, without_unit)})
-        leads_data = any(is_data[position + 1 : position + 6])
-        below = is_data[position + 4 :] or is_data[position + 1 :]  # past any rows of units
-        named = sum(bool(name) and not _is_value(name) for name in header)
-        score = (matches, leads_data, sum(below) >= 0.8 * len(below), named > 1, len(header) == width, named)
-        if score > best[0]:
-            best = (score, position)
-    return best
-
-
-def _body(rows: list[Row], position: int, notes: list[str]) -> tuple[list[str], list[Row]]:
-    header = rows[position][1]
-    skipped = {"above the header": [number for number, _ in rows[:position]], "comments, units, totals or notes": []}
-    body: list[Row] = []
-    for number, fields in rows[position + 1 :]:
-        comment = (
-            fields[0].startswith(("#", "//"))
-            and fields[0].casefold() not in MISSING
-            and not fields[0].endswith(("!", "?"))
+    several, tables = len(chosen) > 1, []
+    require_size(sum(sheet.size for sheet in chosen), source)
+    for sheet in chosen:
+        place = f'{source}, sheet "{sheet.title}"' if several else source
+        table = tabulate(sheet.rows(), place, checksum, options, wanted)
+        tables.append(replace(table, copies=sheet.copies, sheet=sheet.title if several else None))
+        if sheet.copies:
+            table.note("a merged cell counts for each of its rows; if it is a measurement, only once.")
+    titles = ", ".join(sheet.title for sheet in chosen)
+    if several and not options.sheet:
+        tables[0].doubts.append(
+            f"{source}: the sheets {titles} were read as one run each. If one is a copy or a summary, list the "
+            'others under [files] sheet; sheet = "*" confirms them all.'
         )
-        if (
-            comment
-            or fields[0].casefold().rstrip(":") in _SUMMARIES
-            or fields == header
-            or _is_remark(fields, len(header), not body)
-        ):
-            skipped["comments, units, totals or notes"].append(number)
-        else:
-            body.append((number, fields))
-    notes += [f"skipped {row_list(numbers)} ({kind})." for kind, numbers in skipped.items() if numbers]
-    widths = Counter(len(fields) for _, fields in body)
-    return _header_names(header, max(widths, key=widths.__getitem__, default=len(header))), body
+    if not named and (others := [sheet for sheet in sheets if sheet not in chosen and sheet.size]):
+        similar = several and any(matched(sheet.header(wanted), wanted) for sheet in others if not sheet.hidden)
+        (tables[0].doubts if similar else tables[0].notes).append(
+            f"{source}: read the sheet(s) {titles}, and not {', '.join(sheet.title for sheet in others)} (hidden, or "
+            "without the model's columns). [files] sheet names others."
+        )
+    return tables
 
 
-def _is_remark(fields: list[str], width: int, under_header: bool) -> bool:
-    """A units row under the header, or a line of prose."""
-    if under_header:
-        worded = [field for field in fields if field.casefold() not in MISSING and field != "1"]
-        return bool(worded) and not any(map(_is_value, worded)) and (fields[0] != "1" or len(worded) > 1)
-    return width > 1 and not any(fields[1:]) and not fields[0][:1].isdigit() and not _is_value(fields[0])
-
-
-def _rectangle(headers: list[str], body: list[Row], source: str, spaced: bool, notes: list[str]) -> pd.DataFrame:
-    if not body:
-        raise DataError(f"{source}: there are no rows of data under the header.")
-    width = len(headers)
-    widest = max(len(fields) for _, fields in body)
-    cells = pd.DataFrame(
-        [fields + [""] * (widest - len(fields)) for _, fields in body], [number for number, _ in body], dtype=object
-    )
-    filled = (cells != "").any()
-    if filled.iloc[width:].any() and filled.sum() == width and not filled.all():
-        cells = cells.loc[:, filled].set_axis(range(width), axis=1)
-        notes.append("the rows have empty fields that the header lacks; they were left out.")
-    else:
-        for number, fields in body:
-            if any(fields[width:]) or (spaced and len(fields) != width):
-                hint = "Write NA for a missing value." if len(fields) < width else "Is a separator inside a value?"
-                raise DataError(f"{source}, row {number}: {len(fields)} fields, but the header has {width}. {hint}")
-    named = max((position + 1 for position, name in enumerate(headers) if name), default=0)
-    if short := [number for number, fields in body if len(fields) < named]:
-        notes.append(f"fewer fields than the header in {row_list(short)}; the rest were read as missing.")
-    return cells.reindex(columns=range(width), fill_value="")
-
-
-def row_list(numbers: Collection[int]) -> str:
-    shown = ", ".join(map(str, list(numbers)[:5]))
-    return f"row{'s' * (len(numbers) > 1)} {shown}" + (f" and {len(numbers) - 5} more" if len(numbers) > 5 else "")
+def _suitable(sheets: list[Sheet], wanted: Collection[str]) -> list[Sheet]:
+    """The sheets that suit the model best, if they are alike; otherwise none."""
+    scores = {s: (*find_header(s.rows(HEADER_WITHIN), wanted)[0][:2], not s.hidden) for s in sheets if s.size}
+    top = max(scores.values(), default=None)
+    best = [sheet for sheet, score in scores.items() if score == top]
+    columns = {matched(header := sheet.header(wanted), wanted) or frozenset(filter(None, header)) for sheet in best}
+    return (best if len(columns) == 1 else []) if scores else sheets[:1]

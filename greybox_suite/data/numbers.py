@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from .table import Table
+from .table import UNCALCULATED, Table, Typed
 
 _TRUTH = {"true": "1", "false": "0"}
 _GROUP_MARKS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
@@ -28,22 +28,35 @@ def _tidy(text: str) -> str:
 def _marks_shown(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     shown = set()
-    for text in map(_tidy, set(texts)):
+    for text in map(_tidy, {text for text in texts if "." in text or "," in text}):
         readings = [mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(text)]
         if len(readings) == 1:
             shown.add(readings[0])
     return shown
 
 
+def is_number(text: str) -> bool:
+    tidy = _tidy(text)
+    return any(pattern.fullmatch(tidy) for pattern in _WRITTEN.values())
+
+
 def looks_numeric(table: Table, column: int) -> bool:
-    """Whether most of the column is numbers."""
-    texts = [_tidy(text) for text in table.texts(column) if text]
-    return 2 * sum(any(p.fullmatch(text) for p in _WRITTEN.values()) for text in texts) > len(texts)
+    """Whether most of the column is numbers, judged by its first values."""
+
+    def judge(whole: Table) -> bool:
+        texts = whole.sample(column, 1000)
+        return 2 * sum(text == UNCALCULATED or is_number(text) for text in texts) > len(texts)
+
+    return table.once(("numeric", column), judge)
 
 
 def numbers(table: Table, column: int) -> np.ndarray:
     """A column's values, NaN where missing."""
-    cells = table.cells[column]
+    return table.own(table.once(("numbers", column), lambda whole: _numbers(whole, column))).copy()
+
+
+def _numbers(table: Table, column: int) -> np.ndarray:
+    cells = table.column(column)
     if pd.api.types.is_numeric_dtype(cells):
         values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
@@ -52,7 +65,7 @@ def numbers(table: Table, column: int) -> np.ndarray:
         with contextlib.suppress(ValueError):
             values[values == float(marker)] = np.nan
     if (infinite := np.isinf(values)).any():
-        raise table.bad_cell(column, cells.index[infinite][0], "is not a finite number.")
+        raise table.bad_cell(column, table.rows[infinite][0], "is not a finite number.")
     return values
 
 
@@ -63,12 +76,14 @@ def _from_text(table: Table, column: int) -> np.ndarray:
         with contextlib.suppress(ValueError):
             return np.array([float(text or "nan") for text in texts])
     values = np.full(len(texts), np.nan)
-    for position, (row, text) in enumerate(texts.items()):
-        if tidy := _tidy(text):
-            if not _WRITTEN[mark].fullmatch(tidy):
+    for position, text in enumerate(texts):
+        if isinstance(text, Typed):
+            values[position] = float(text)
+        elif text:
+            if not _WRITTEN[mark].fullmatch(tidy := _tidy(text)):
                 raise table.bad_cell(
                     column,
-                    row,
+                    table.rows[position],
                     "is not a number. Correct it, or have it read as missing with "
                     f'[files] missing = ["{text[:60]}"] in the model file.',
                 )
@@ -76,25 +91,35 @@ def _from_text(table: Table, column: int) -> np.ndarray:
     return values
 
 
+def _written(cells: Iterable[object]) -> list[str]:
+    """The cells that someone wrote as text. A stored number says nothing about their decimal mark."""
+    return [cell for cell in cells if isinstance(cell, str) and not isinstance(cell, Typed)]
+
+
 def _decimal_mark(table: Table, column: int) -> str:
     """Decided by the column, else by the model's option, else by the other columns."""
-    whole = table.whole or table
-    texts = whole.texts(column)
+    texts = _written(table.texts(column))
     if "," not in "".join(texts) and not all(_EITHER.fullmatch(text) for text in texts if "." in text):
         return "."
     if shown := _marks_shown(texts):
-        return max(shown, key=lambda mark: sum(bool(_WRITTEN[mark].fullmatch(_tidy(text))) for text in texts))
-    unclear = [(row, text) for row, text in texts.items() if _EITHER.fullmatch(_tidy(text))]
-    if table.options.decimal or not unclear:
+        if len(shown) == 1:
+            return shown.pop()
+        return max(".,", key=lambda mark: sum(bool(_WRITTEN[mark].fullmatch(_tidy(text))) for text in texts))
+    text = next((text for text in texts if ("." in text or "," in text) and _EITHER.fullmatch(_tidy(text))), None)
+    if table.options.decimal or text is None:
         return table.options.decimal or "."
-    row, text = unclear[0]
     written = "," if "," in text else "."
-    elsewhere = _marks_shown(text for other in whole.cells for text in whole.texts(other))
+    elsewhere = table.once("marks", _marks_anywhere)
     if written in elsewhere or (written == "." and not elsewhere):
         return written
     raise table.bad_cell(
         column,
-        row,
+        table.rows[table.texts(column) == text][0],
         f"is ambiguous: {text.replace(',', '.')} or {text.replace(written, '')}? Settle it in the model file, "
         'with [files] decimal = "," or decimal = ".".',
     )
+
+
+def _marks_anywhere(table: Table) -> set[str]:
+    worded = (cells for _, cells in table.cells.items() if not pd.api.types.is_numeric_dtype(cells))
+    return _marks_shown(text.strip() for cells in worded for text in _written(cells.tolist()))

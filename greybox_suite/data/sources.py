@@ -13,8 +13,10 @@ import pandas as pd
 from ..errors import DataError
 from ..model.equations import Equations
 from .files import read_file
+from .layouts import widened
 from .numbers import looks_numeric, numbers
-from .table import Table, missing_column
+from .suspicions import near_labels
+from .table import Table, groups, missing_column
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".prn", ".asc", ".log", ".xlsx", ".xlsm")
 
@@ -39,43 +41,56 @@ class Source:
     def distinct(self, name: str, role: str) -> list[float] | list[str]:
         """The different values that a column takes."""
         found = self.require(name, role)
-        if all(looks_numeric(table.whole or table, column) for table, column in found):
+        if all(looks_numeric(table, column) for table, column in found):
             values = np.concatenate([numbers(table, column) for table, column in found])
             return list(dict.fromkeys(values[~np.isnan(values)].tolist()))
-        return list(dict.fromkeys(text for table, column in found for text in table.texts(column) if text))
+        return list(dict.fromkeys(text for table, column in found for text in table.labels(column) if text))
 
 
 def read_sources(data: Any, equations: Equations) -> list[Source]:
     """Read a path, a DataFrame, or a list or dict of them."""
     wanted = {*equations.time, *equations.run, *equations.outputs, *(i.column for i in equations.inputs.values())}
+    wanted |= {name for name in (equations.files.name_column, equations.files.value_column) if name}
     if isinstance(data, Mapping):
         items: list[tuple[str | None, Any]] = [(str(label), item) for label, item in data.items()]
     else:
         items = [(None, item) for item in (data if isinstance(data, list | tuple) else [data])]
     if not items:
         raise DataError("No data was given.")
-    wholes = [_read(item, label, position, equations, wanted) for position, (label, item) in enumerate(items, 1)]
-    wholes = _told_apart(wholes, [Path(whole.place).parent.name for whole in wholes])
+    read = [_read(item, label, position, equations, wanted) for position, (label, item) in enumerate(items, 1)]
+    wholes = _told_apart([whole for own in read for whole, _ in own], [prefix for own in read for _, prefix in own])
+    wholes = [replace(whole, tables=tuple(widened(table, equations) for table in whole.tables)) for whole in wholes]
     split = [(whole.label, part) for whole in wholes for part in _split(whole, equations.run)]
     return _told_apart([part for _, part in split], [label for label, _ in split])
 
 
-def _read(item: Any, label: str | None, position: int, equations: Equations, wanted: Collection[str]) -> Source:
+def _read(
+    item: Any, label: str | None, position: int, equations: Equations, wanted: Collection[str]
+) -> list[tuple[Source, str]]:
+    """Each source in an item, with what tells it from another item's of the same label."""
     if isinstance(item, pd.DataFrame):
         place = f'DataFrame "{label}"' if label else f"DataFrame {position}"
         if item.empty:
             raise DataError(f"{place}: the table is empty.")
-        return Source(label or str(position), place, (Table.from_frame(item, place, equations.files, wanted),))
+        return [(Source(label or str(position), place, (Table.from_frame(item, place, equations.files, wanted),)), "")]
     if not isinstance(item, str | os.PathLike):
         raise DataError(f"Data is a path, a DataFrame, or a list or dict of them, not {type(item).__name__}.")
     path = Path(item)
-    if not path.is_dir():
-        return Source(label or path.stem, str(path), (read_file(path, equations.files, wanted),))
-    tables, skipped = [], []
+    if path.is_dir():
+        return [(Source(label or path.resolve().name, str(path), _folder(path, equations, wanted)), path.parent.name)]
+    name = label or path.stem
+    return [
+        (Source(table.sheet or name, table.source, (table,)), name if table.sheet else path.parent.name)
+        for table in read_file(path, equations.files, wanted)
+    ]
+
+
+def _folder(path: Path, equations: Equations, wanted: Collection[str]) -> tuple[Table, ...]:
+    tables, skipped = list[Table](), []
     for file in sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))):
         if file.is_file() and file.suffix.lower() in SUFFIXES:
             try:
-                tables.append(read_file(file, equations.files, wanted))
+                tables += read_file(file, equations.files, wanted)
                 continue
             except DataError:
                 # A damaged table must stop the run; a page of notes beside the tables need not.
@@ -84,9 +99,14 @@ def _read(item: Any, label: str | None, position: int, equations: Equations, wan
         skipped.append(file.name)
     if not tables:
         raise DataError(f"{path}: the folder holds no data files ({', '.join(SUFFIXES)}).")
+    if sheet := next((table for table in tables if table.sheet), None):
+        raise DataError(
+            f"{sheet.source}: the workbook's sheets would be runs, but a folder is one run. Give the workbook itself, "
+            'or name one sheet with [files] sheet = "...".'
+        )
     if skipped:
         tables[0].notes.append(f"{path}: skipped {', '.join(skipped)} (not tables).")
-    return Source(label or path.resolve().name, str(path), tuple(tables))
+    return tuple(tables)
 
 
 def _names_columns(file: Path, wanted: Collection[str]) -> bool:
@@ -100,18 +120,28 @@ def _split(whole: Source, columns: Sequence[str]) -> list[Source]:
         return [whole]
     parts: dict[str, list[Table]] = {}
     for table in whole.tables:
-        keys = []
-        for name in columns:
-            if (column := table.find(name)) is None:
-                raise missing_column([table], table.source, name, "the run's label")
-            texts = table.texts(column)
-            if (empty := texts == "").any():
-                raise table.bad_cell(column, texts.index[empty][0], "does not say which run the row belongs to.")
-            keys.append(texts.map(lambda text: text.removesuffix(".0")))
-        labels = np.array([", ".join(row) for row in zip(*keys, strict=True)])
-        for label in dict.fromkeys(labels.tolist()):
-            parts.setdefault(label, []).append(table.part(labels == label))
+        keys = [_run_labels(table, name) for name in columns]
+        labels = keys[0] if len(keys) == 1 else np.array([", ".join(row) for row in zip(*keys, strict=True)], object)
+        for label, positions in groups(labels).items():
+            if label.strip(", "):
+                parts.setdefault(label, []).append(table.part(positions))
+    if not parts:
+        raise DataError(f'{whole.place}: the column "{columns[0]}" labels no run.')
     return [Source(label, f'{whole.place}, run "{label}"', tuple(tables)) for label, tables in parts.items()]
+
+
+def _run_labels(table: Table, name: str) -> np.ndarray:
+    if (column := table.find(name)) is None:
+        raise missing_column([table], table.source, name, "the run's label")
+    codes, distinct = pd.factorize(table.labels(column))
+    labels = np.array([text.removesuffix(".0") for text in distinct], dtype=object)[codes]
+    if (empty := labels == "").any():
+        # A note beside the table is no row of it.
+        empty &= np.any([table.texts(i) != "" for i in map(table.match, table.claimed) if i is not None], axis=0)
+        if empty.any():
+            raise table.bad_cell(column, table.rows[empty][0], "does not say which run the row belongs to.")
+    near_labels(table, column, labels, "was taken for another run")
+    return labels
 
 
 def _told_apart(sources: list[Source], prefixes: list[str]) -> list[Source]:

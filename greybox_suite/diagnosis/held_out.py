@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.runs import Data, same_data
+from ..data.runs import Data, require_same_time_unit, same_data
 from ..errors import DataError
 from ..estimation.extrapolation import extrapolations
 from ..estimation.fitting import on_new_runs
@@ -28,6 +28,7 @@ class HeldOut:
 
 def held_out(fitted: Fit, data: Data) -> HeldOut:
     new = on_new_runs(fitted, data)
+    require_same_time_unit([*fitted._runs, *new._runs])
     for run in new._runs:
         if twin := next((own for own in fitted._runs if same_data(own, run)), None):
             raise DataError(

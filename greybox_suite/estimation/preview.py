@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._display import FORMAT, Summarised, figures, strict, text_table, warning_lines
-from ..data.runs import Data, Run, load_runs
+from ..data.runs import Data, Run, load_runs, notes_of
 from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.model import Model, ModelLike, as_model
@@ -85,7 +85,7 @@ def check(model: ModelLike, data: Data) -> Preview:
         except GreyboxError as error:
             simulated.append(None)
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
-    notes = dict.fromkeys(note for run in problem.runs for note in run.notes)
+    notes = dict.fromkeys(notes_of(problem.runs, every=True))
     if model._equations.uses_time and "T" in model._equations.names:
         notes['The equations use "t", which is the time, as well as "T".'] = None
     return Preview(model, tuple(dict.fromkeys(warnings)), tuple(notes), problem.runs, tuple(simulated))

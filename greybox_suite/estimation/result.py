@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from .._display import FORMAT, Progress, Summarised, figures, strict, text_table, warning_lines
-from ..data.runs import Data, Run
+from ..data.runs import Data, Run, load_runs, notes_of, require_same_time_unit
 from ..engine import states
 from ..engine.grid import Grid
 from ..engine.problem import Problem
@@ -118,8 +118,8 @@ class Fit(Summarised):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """How the files were read, where that was not plain."""
-        return tuple(dict.fromkeys(note for run in self._runs for note in run.notes))
+        """What t means, and how the files were read where that was not plain."""
+        return tuple(notes_of(self._runs))
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -168,6 +168,9 @@ class Fit(Summarised):
         A new run starts from its first row's measurements where it has them, and otherwise from the mean of the
         fitted runs; the table's `attrs["warnings"]` then says so, as it does where a law is taken beyond its range.
         """
+        if data is not None:
+            data = load_runs(self._problem.equations, data, measured=False)
+            require_same_time_unit([*self._runs, *data])
         return prediction_intervals(self._information, self._covariance, data, level)
 
     def profile(self, names: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -270,7 +273,7 @@ class Fit(Summarised):
         rows = [
             (
                 run.label,
-                int(run.rows[row]),
+                int(run.output_rows[row, j]),
                 run.time[row] if self.model.states else np.nan,
                 outputs[j],
                 run.outputs[row, j],

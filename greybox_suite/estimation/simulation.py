@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._display import in_words
-from ..data.runs import Data, Run, load_runs
+from ..data.runs import Data, Run, load_runs, notes_of
 from ..engine import states
 from ..engine.problem import Problem
 from ..errors import GreyboxError
@@ -23,7 +23,8 @@ def simulate(
     Without `noise` this is the path of the ODE. With it, each of `paths` sample paths has process and
     measurement noise drawn from `seed`. `full` adds the inputs and states, so the table can be fitted.
     An initial state that has no value is taken from the first measurement of it in `data`.
-    The table's `attrs["warnings"]` lists data that was dropped or filled in, and laws taken beyond their range.
+    The table's `attrs["warnings"]` lists data that was dropped or filled in, and laws taken beyond their range;
+    `attrs["notes"]` says what t means. The time is written as date-times where `data` has them.
     """
     model = as_model(model)
     if paths < 1 or (paths > 1 and not noise):
@@ -44,10 +45,16 @@ def simulate(
             columns.append(own | ({fresh_name("path", own): np.full(len(path), number)} if paths > 1 else {}))
             runs.append(run)
             visited.append(path)
-    table = by_row(equations, runs, columns)
+    table = by_row(equations, runs, columns, as_given=True)
+    table.attrs["notes"] = notes_of(problem.runs)
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
     table.attrs["warnings"] += extrapolations(equations, runs, visited)
     for run in problem.runs:
+        if run.clock.guessed:
+            table.attrs["warnings"].append(
+                f"{run.source.place}: the date was taken as {run.clock.origin:%d %B}, though its fields could be in "
+                "another order. Settle it with [files] date_order."
+            )
         if means := [
             name for name, own in equations.parameters.items() if own.runs and run.label not in dict(own.runs)
         ]:

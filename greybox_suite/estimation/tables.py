@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ..data.durations import as_clock
 from ..data.runs import Run
+from ..data.units import SECONDS_IN, unit_in
 from ..model.edits import fresh_name
 from ..model.equations import Equations
 
@@ -14,12 +16,33 @@ def named(names: Sequence[str], values: np.ndarray, prefix: str = "") -> dict[st
     return {prefix + name: column for name, column in zip(names, values.T, strict=True)}
 
 
-def by_row(equations: Equations, runs: Sequence[Run], columns: Sequence[Mapping[str, np.ndarray]]) -> pd.DataFrame:
-    """One table of all runs: the time (for a static model, the inputs), these columns, and the run's label."""
-    frames = []
+def _time(equations: Equations, run: Run, as_given: bool, dated: bool) -> np.ndarray | pd.Index:
+    """A column that is read as the same times again: under a name such as `Time (min)`, it is in that unit."""
+    if as_given and dated:
+        return run.clock.date_times(run.time)
+    stated, unit = unit_in(equations.time[0]), equations.time_unit
+    if as_given and unit and stated in ("h:mm", "mm:ss"):
+        return pd.Index([as_clock(time * SECONDS_IN[unit]) for time in run.time])
+    if unit and stated in SECONDS_IN and stated != unit and equations.files.time_format != "number":
+        return run.time * SECONDS_IN[unit] / SECONDS_IN[stated]
+    return run.time
+
+
+def by_row(
+    equations: Equations, runs: Sequence[Run], columns: Sequence[Mapping[str, np.ndarray]], as_given: bool = False
+) -> pd.DataFrame:
+    """One table of all runs: the time (for a static model, the inputs), these columns, and the run's label.
+
+    With `as_given`, the time is date-times if every run was given them.
+    """
+    frames, dated = [], all(run.clock.origin is not None for run in runs)
     for run, own in zip(runs, columns, strict=True):
         timed = equations.states or equations.uses_time
-        leading = {equations.time[0]: run.time} if timed else named(tuple(equations.inputs), run.inputs)
+        leading = (
+            {equations.time[0]: _time(equations, run, as_given, dated)}
+            if timed
+            else named(tuple(equations.inputs), run.inputs)
+        )
         frame = pd.DataFrame({**leading, **own})
         frame[fresh_name("run", frame.columns)] = run.label
         frames.append(frame[run.rows > 0])

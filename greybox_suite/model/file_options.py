@@ -1,8 +1,18 @@
 """The [files] table of a model file."""
 
 from dataclasses import dataclass
+from zoneinfo import ZoneInfo
 
-from .entries import table, text
+import pandas as pd
+
+from ..errors import ModelError
+from .entries import names, table, text
+
+_CHOICES = {
+    "decimal": (".", ","),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "time_format": ("number", "unix", "serial", "h:mm", "mm:ss", "time of day"),
+}
 
 
 @dataclass(frozen=True)
@@ -12,16 +22,34 @@ class FileOptions:
     decimal: str | None = None
     date_order: str | None = None
     time_zone: str | None = None
+    time_format: str | None = None
     encoding: str | None = None
-    sheet: str | None = None
+    sheet: tuple[str, ...] = ()
+    name_column: str | None = None
+    value_column: str | None = None
     missing: tuple[str, ...] = ()
 
 
 def file_options(entry: object, place: str) -> FileOptions:
-    choices = {"decimal": (".", ","), "date_order": ("dmy", "mdy")}
     given = dict(table(entry, place, FileOptions.__dataclass_fields__))
     missing = given.pop("missing", [])
-    return FileOptions(
-        **{key: text(value, f"{place} {key}", choices.get(key, ())) for key, value in given.items()},
+    sheets = names(given.pop("sheet"), f"{place} sheet") if "sheet" in given else ()
+    options = FileOptions(
+        **{key: text(value, f"{place} {key}", _CHOICES.get(key, ())) for key, value in given.items()},
+        sheet=tuple(dict.fromkeys(sheets)),
         missing=tuple(map(str, missing if isinstance(missing, list) else [missing])),
     )
+    if options.time_zone:
+        _require_zone(options.time_zone, place)
+    return options
+
+
+def _require_zone(name: str, place: str) -> None:
+    try:
+        # pandas knows offsets such as "+01:00" too, and ZoneInfo opens no file outside its database.
+        pd.Timestamp(0, tz=name if name.removeprefix("UTC")[:1] in "+-" else ZoneInfo(name.replace("utc", "UTC")))
+    except (KeyError, ValueError, OSError):
+        raise ModelError(
+            f'{place} time_zone: "{name}" is not a known time zone. Write one such as "Europe/Berlin", '
+            '"America/New_York", "UTC" or "+01:00".'
+        ) from None

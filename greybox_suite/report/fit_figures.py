@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.runs import Run
+from ..data.units import SECONDS_IN, unit_in
 from ..engine.states import Path, simulated_finely
 from ..errors import NumericalError
 from ..estimation.bands import curve_band
@@ -31,7 +32,10 @@ def _abscissa(model: Model, run: Run) -> tuple[np.ndarray, str]:
     """Time; for a static model its only varying input, or else the row."""
     equations = model._equations
     if equations.states or equations.uses_time:
-        return run.time, equations.time[0] + (f" ({equations.time_unit})" if equations.time_unit else "")
+        name, unit = equations.time[0], run.clock.unit if run.clock.unit in SECONDS_IN else None
+        if unit and (stated := unit_in(name)):  # a name such as "Time (min)" may not be the model's unit
+            return run.time, name if stated == unit else f"t ({unit})"
+        return run.time, f"{name} ({unit})" if unit else name
     varying = np.flatnonzero(np.ptp(run.inputs, axis=0))
     return (run.inputs[:, varying[0]], model.inputs[varying[0]]) if len(varying) == 1 else (run.rows, "row")
 

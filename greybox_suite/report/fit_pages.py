@@ -82,7 +82,7 @@ def fit_page(fit: Fit) -> Page:
     )
     points = [
         ("Residuals", pattern if failed else "They show no pattern." if len(tests) else "There are too few to test."),
-        ("Warnings", f"{len(fit.warnings)}, listed under the parameters." * bool(fit.warnings)),
+        ("Warnings", f"{len(fit.warnings)}, listed above or under the parameters." * bool(fit.warnings)),
         ("What to do next", "Run greybox cycle, which tests the model fully and looks for what is missing."),
     ]
     page.answer(lead, points, fit.converged and not failed)

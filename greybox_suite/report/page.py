@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from importlib.resources import files
@@ -21,6 +22,9 @@ from . import mathml
 Drawing = Callable[..., Axes]  # called with `ax`
 
 _OPEN_ROWS = 14  # a longer table folds the rest away
+_UNPRINTABLE = re.compile(
+    "[\\x00-\\x08\\x0b\\x0c\\x0e-\\x1f\\x7f-\\x9f\\ud800-\\udfff\\ufffe\\uffff]"
+)  # not allowed in XML
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "svg.fonttype": "none",
@@ -51,6 +55,18 @@ class Page:
     def bullets(self, lines: Iterable[str], warning: bool = False) -> None:
         if lines := list(lines):
             self.blocks.append(("warnings" if warning else "list", lines))
+
+    def warn_first(self, lines: list[str]) -> None:
+        """Put warnings above everything, and only there. No answer is good while they stand."""
+        if not lines:
+            return
+        blocks: list[tuple[str, Any]] = [("h3", "Check the data first"), ("warnings", lines)]
+        for kind, block in self.blocks:
+            if kind == "answer":
+                blocks.append((kind, block | {"good": False}))
+            elif kind != "warnings" or (block := [line for line in block if line not in lines]):
+                blocks.append((kind, block))
+        self.blocks = blocks
 
     def table(self, table: pd.DataFrame, caption: str) -> None:
         if table.empty:
@@ -87,11 +103,15 @@ class Page:
 
     def html(self) -> str:
         source = files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
-        return (
+        return _printable(
             jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
             .from_string(source)
             .render(page=self)
         )
+
+
+def _printable(text: str) -> str:
+    return _UNPRINTABLE.sub("\ufffd", text)
 
 
 def _lines(model: Model) -> list[str]:
@@ -107,6 +127,6 @@ def _image(drawing: Drawing) -> dict[str, str]:
         warnings.filterwarnings("ignore", "Glyph")  # text stays text, so the browser's fonts draw it
         figure = Figure(figsize=(4.1, 2.9))
         ax = drawing(ax=figure.add_axes((0.16, 0.16, 0.81, 0.74)))
-        figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
+        figure.savefig(svg := io.StringIO(), format="svg", dpi=150, metadata={"Date": None})
     alt = f"{ax.get_title('left')}: {ax.get_ylabel()} against {ax.get_xlabel()}"
-    return {"data": base64.b64encode(svg.getvalue()).decode(), "alt": alt}
+    return {"data": base64.b64encode(_printable(svg.getvalue()).encode()).decode(), "alt": alt}

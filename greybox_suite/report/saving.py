@@ -14,11 +14,11 @@ from typing import Any
 
 import pandas as pd
 
-from .._display import strict
+from .._display import strict, warning_lines
 from .._version import __version__
 from ..comparison.result import Comparison
 from ..cycle.record import CycleResult
-from ..data.runs import Run
+from ..data.runs import Run, notes_of
 from ..errors import GreyboxError
 from ..estimation.preview import Preview
 from ..estimation.result import Fit
@@ -43,6 +43,18 @@ def _runs(result: Result) -> tuple[Run, ...]:
     return result._runs
 
 
+def _suspicions(result: Result) -> list[str]:
+    return list(dict.fromkeys(text for run in _runs(result) for text in run.suspicions))
+
+
+def summary(result: Result) -> str:
+    """The result's own summary, with whatever it leaves unsaid about how the data was read."""
+    text = result.summary()
+    notes = [] if isinstance(result, Preview) else notes_of(_runs(result))
+    above = warning_lines(warning for warning in _suspicions(result) if warning not in text)
+    return "\n".join([*above, text, *(f"Note: {note}" for note in notes if note not in text)])
+
+
 def document(result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
     """What result.json holds: the result, its summary, and where it came from."""
     provenance = {
@@ -52,7 +64,9 @@ def document(result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
         "data": {table.source: table.checksum for run in _runs(result) for table in run.source.tables},
     }
     model = result.model.to_toml() if result.model else None
-    return dict(strict(result.to_dict() | {"model": model, "summary": result.summary(), "provenance": provenance}))
+    content = {"notes": notes_of(_runs(result))} | result.to_dict()
+    content["warnings"] = list(dict.fromkeys([*content.get("warnings", ()), *_suspicions(result)]))
+    return dict(strict(content | {"model": model, "summary": summary(result), "provenance": provenance}))
 
 
 def to_json(content: Mapping[str, Any]) -> str:
@@ -72,8 +86,9 @@ def _html(result: Result, provenance: Mapping[str, Any]) -> str:
         Preview: fit_pages.check_page,
     }
     page = pages[type(result)](result)
+    page.warn_first(_suspicions(result))
     page.heading("How this was made")
-    page.bullets(dict.fromkeys(note for run in _runs(result) for note in run.notes))
+    page.bullets(notes_of(_runs(result), every=isinstance(result, Preview)))
     page.text("Versions: " + ", ".join(f"{name} {number}" for name, number in provenance["versions"].items()) + ".")
     page.text(
         *["Options: " + ", ".join(f"{name} = {value}" for name, value in provenance["options"].items()) + "."]

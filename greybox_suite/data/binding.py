@@ -1,0 +1,221 @@
+"""Ties a source's columns to a model: the one place where cells become a Run."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+from ..model.entries import Input
+from ..model.equations import Equations
+from . import suspicions
+from .clock import Clock, read_clock, time_columns
+from .numbers import numbers
+from .run import BY_ROW, Run
+from .sources import Source
+from .table import Table, as_text, row_list
+
+
+def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured: bool) -> Run:
+    tables = _tables_used(source, equations, measured)
+    doubts: list[str] = []
+    # Each kind of column is a block with a row for each row of the tables, and NaN where a cell is empty.
+    inputs = [_block(t, [_input(t, entry, doubts) for entry in equations.inputs.values()]) for t in tables]
+    outputs = [_block(t, [_output(t, name, doubts if measured else []) for name in equations.outputs]) for t in tables]
+    valued = [~np.isnan(np.hstack(blocks)).all(axis=1) for blocks in zip(inputs, outputs, strict=True)]
+
+    is_timed, is_stacked = bool(equations.states or equations.uses_time), False
+    if is_timed:
+        columns = time_columns(tables, equations, len(source.tables) > 1)
+        times, clock = read_clock(tables, columns, valued, equations)
+        for table, column, time, own in zip(tables, columns, times, outputs, strict=True):
+            doubts += suspicions.sentinels_in_time(table, column)
+            if equations.states:
+                stacked = list(suspicions.stacked_runs(table, column, time, ~np.isnan(own), equations))
+                doubts, is_stacked = doubts + stacked, is_stacked or bool(stacked)
+    elif len(tables) > 1:
+        raise DataError(f"{source.place}: a static model has no time on which to join a folder's files.")
+    else:
+        times, clock = [_cases(tables[0])], Clock()
+
+    time, rows, driving = np.concatenate(times), np.concatenate([table.rows for table in tables]), np.vstack(inputs)
+    output_rows = np.broadcast_to(rows[:, None], (len(rows), len(equations.outputs)))
+    run = Run(source, layout, time, driving, np.vstack(outputs), rows, np.isnan(driving), output_rows, clock=clock)
+    kept = np.flatnonzero(~np.isnan(time))
+    is_joined = len(tables) > 1 or any(table.long for table in tables)
+    run = run.take(kept[np.argsort(time[kept], kind="stable")] if equations.states or is_joined else kept)
+    if equations.states and len(run.time):
+        doubts += _about_timeline(run, equations, is_stacked)
+    if is_joined and len(run.time):
+        run = _joined(run, by_inputs=not equations.states)
+    run = _on_timeline(run, equations) if equations.states else _complete_rows(run)
+    if not len(run.time) or (measured and not run.present.any()):
+        raise DataError(f"{source.place}: there are no measurements of {', '.join(equations.outputs)}.")
+    found = tuple(dict.fromkeys([*(text for table in source.tables for text in table.doubts), *doubts]))
+    return replace(run, warnings=(*found, *run.warnings), suspicions=found)
+
+
+def _tables_used(source: Source, equations: Equations, measured: bool) -> list[Table]:
+    used = [table for entry in equations.inputs.values() for table, _ in source.require(entry.column, "an input")]
+    for name in equations.outputs:
+        used += [table for table, _ in (source.require(name, "an output") if measured else source.holding(name))]
+    tables = [table for table in source.tables if table in used] or list(source.tables[:1])
+    for table in source.tables:
+        if table not in tables:
+            table.note("not used: it has none of the model's inputs or outputs.")
+    return tables
+
+
+def _block(table: Table, columns: list[np.ndarray | None]) -> np.ndarray:
+    block = np.full((len(table.cells), len(columns)), np.nan)
+    for position, values in enumerate(columns):
+        if values is not None:
+            block[:, position] = values
+    return block
+
+
+def _find(table: Table, name: str) -> int | None:
+    column = table.find(name)
+    if table.long and column is not None and column != table.stored(column):
+        names, among = table.long[0], {table.headers[column], *table.claimed}
+        effect = "its values were not used"
+        table.once(("near", column), lambda w: suspicions.near_labels(w, names, w.labels(names), effect, among))
+    return column
+
+
+def _input(table: Table, entry: Input, doubts: list[str]) -> np.ndarray | None:
+    if (column := _find(table, entry.column)) is None:
+        return None
+    if (category := entry.equals) is None:
+        doubts += suspicions.sentinels(table, column)
+        return numbers(table, column)
+    table.once(
+        ("near", column, category),
+        lambda whole: suspicions.near_labels(whole, column, whole.labels(column), "counts as 0", [as_text(category)]),
+    )
+    labels = table.labels(column, category)
+    return np.where(labels == "", np.nan, (labels == as_text(category)).astype(float))
+
+
+def _output(table: Table, name: str, doubts: list[str]) -> np.ndarray | None:
+    if (column := _find(table, name)) is None:
+        return None
+    doubts += suspicions.sentinels(table, column)
+    values = numbers(table, column)
+    if copies := table.copies.get(table.stored(column)):  # a merged cell is one measurement
+        values[[row in copies for row in table.rows]] = np.nan
+    return values
+
+
+def _cases(table: Table) -> np.ndarray:
+    """In place of a static model's time: a number that the rows of one case share."""
+    if not table.long:
+        return np.arange(len(table.cells), dtype=float)
+    # The other columns tell the cases apart, but not one that numbers the rows or only describes the name.
+    cells, names = table.cells.astype(str).fillna(""), table.labels(table.long[0])
+    keys = [
+        column
+        for column in cells
+        if column not in table.long and cells[column].duplicated().any()
+        if cells[column].groupby(names).nunique().max() > 1
+    ]
+    if not keys:
+        return np.arange(len(cells), dtype=float)
+    return np.asarray(cells.groupby(keys, sort=False).ngroup(), dtype=float)
+
+
+def _about_timeline(run: Run, equations: Equations, is_stacked: bool) -> Iterator[str]:
+    place, driving = run.source.place, equations.reach([*equations.drift.values(), *equations.diffusion.values()])
+    steady = []
+    for values, (name, entry) in zip(run.inputs.T, equations.inputs.items(), strict=True):
+        if not np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
+            steady.append(name)
+        elif name in driving and not is_stacked:  # runs that were merged are the cause, and have their own warning
+            yield from suspicions.fleeting_input(
+                place, entry.column, run.time, values, run.rows, equations.hold == "linear"
+            )
+    if not run.clock.from_first_row:
+        yield from suspicions.late_start(place, run.time, run.rows[0], steady, equations)
+
+
+def _joined(run: Run, by_inputs: bool) -> Run:
+    """Values of one time, from different files or names, share a row. The n-th replicates of each go together.
+
+    With `by_inputs`, as in a static model, so do only those whose inputs agree.
+    """
+    group = np.cumsum(np.diff(run.time, prepend=run.time[0]) > 0)
+    if by_inputs and (shared := ~np.isnan(run.inputs).any(axis=0)).any():
+        group = (
+            pd.DataFrame(np.column_stack([group, run.inputs[:, shared]]))
+            .groupby(list(range(shared.sum() + 1)))
+            .ngroup()
+            .to_numpy()
+        )
+    blocks = {name: getattr(run, name) for name in ("inputs", "outputs")}
+    present = ~np.isnan(np.hstack(list(blocks.values())))
+    # An input that is only said again, as on each row of a long table, needs no row of its own.
+    for given, values in zip(present.T, run.inputs.T, strict=False):
+        known = np.flatnonzero(given)
+        given[known[1:]] = (np.diff(values[known]) != 0) | (np.diff(group[known]) != 0)
+    nth = pd.DataFrame(present).groupby(group).cumsum().to_numpy(dtype=int) - 1
+    depth = np.ones(group.max() + 1, dtype=int)
+    np.maximum.at(depth, group, nth.max(axis=1) + 1)
+    start = np.cumsum(depth) - depth
+    first = np.unique(group, return_index=True)[1]
+    result = run.take(np.repeat(first, depth))
+    values, origins = np.full((depth.sum(), present.shape[1]), np.nan), np.zeros((depth.sum(), present.shape[1]), int)
+    row, column = np.nonzero(present)
+    target = start[group[row]] + nth[row, column]
+    values[target, column], origins[target, column] = np.hstack(list(blocks.values()))[row, column], run.rows[row]
+    (inputs, outputs), output_rows = np.hsplit(values, [run.inputs.shape[1]]), origins[:, run.inputs.shape[1] :]
+    inputs = pd.DataFrame(inputs).groupby(np.repeat(np.arange(len(depth)), depth)).ffill().to_numpy(dtype=float)
+    rows = np.where(origins.any(axis=1), origins.max(axis=1), result.rows)
+    return replace(result, inputs=inputs, outputs=outputs, rows=rows, filled=np.isnan(inputs), output_rows=output_rows)
+
+
+def _complete_rows(run: Run) -> Run:
+    """A static model cannot use a row without its inputs."""
+    incomplete = np.isnan(run.inputs).any(axis=1)
+    if len(lost := run.rows[incomplete & run.present.any(axis=1)]):
+        run = replace(run, warnings=(f"{run.source.place}: dropped {row_list(lost)}, where an input is missing.",))
+    return run.take(~incomplete)
+
+
+def _on_timeline(run: Run, equations: Equations) -> Run:
+    if not len(run.time):
+        return run
+    start = run.time[0] if equations.start_time is None else equations.start_time
+    start = 0.0 if hasattr(start, "year") else start
+    if start not in run.time:
+        at, blank = np.searchsorted(run.time, start), BY_ROW | {"time": start}
+        added: dict[str, Any] = {name: np.insert(getattr(run, name), at, blank[name], axis=0) for name in blank}
+        run = replace(run, **added)
+    run = _fill_inputs(run, equations)
+    if dropped := int(run.present[run.time < start].sum()):
+        warning = f"{run.source.place}: dropped {dropped} measurement(s) from before start_time."
+        run = replace(run, warnings=(*run.warnings, warning))
+    return run.take(run.time >= start)
+
+
+def _fill_inputs(run: Run, equations: Equations) -> Run:
+    inputs, warnings = run.inputs.copy(), []
+    for values, entry in zip(inputs.T, equations.inputs.values(), strict=True):
+        gaps = np.isnan(values)
+        if gaps.all():
+            raise DataError(f'{run.source.place}: the input "{entry.column}" has no values.')
+        if not gaps.any():
+            continue
+        times, known = run.time[~gaps], values[~gaps]
+        if equations.hold == "linear":
+            values[gaps] = np.interp(run.time[gaps], times, known)
+        else:
+            values[gaps] = known[np.maximum(np.searchsorted(times, run.time[gaps], side="right") - 1, 0)]
+        how = "interpolating" if equations.hold == "linear" else "holding the last value"
+        early = f" Before t = {times[0]:g} it takes its first value." if run.time[0] < times[0] else ""
+        if (filled := int((gaps & ~np.isin(run.time, times) & (run.rows > 0)).sum())) or (early and np.ptp(known)):
+            warnings.append(
+                f'{run.source.place}: the input "{entry.column}" was filled in {filled} row(s) by {how}.{early}'
+            )
+    return replace(run, inputs=inputs, warnings=(*run.warnings, *warnings))

@@ -1,0 +1,92 @@
+"""A Run: one experiment's times, inputs and measurements, in a model's order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .clock import Clock
+from .sources import Source
+
+# The fields that have an entry for each row, and that entry in a row that is added.
+BY_ROW = {"time": np.nan, "inputs": np.nan, "outputs": np.nan, "rows": 0, "filled": True, "output_rows": 0}
+_MOST_ORIGINS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Rows are in time order, and the initial state holds at the first. A missing measurement is NaN."""
+
+    source: Source
+    layout: tuple[Any, ...]  # what the model said about the data: runs with an equal layout suit it too
+    time: np.ndarray
+    inputs: np.ndarray
+    outputs: np.ndarray
+    rows: np.ndarray  # the row's number in its file; 0 for a row added at the start time
+    filled: np.ndarray  # which inputs were missing
+    output_rows: np.ndarray  # each measurement's own row in its file: rows of one time may have been joined
+    warnings: tuple[str, ...] = ()  # data that was dropped or filled in, and the suspicions
+    suspicions: tuple[str, ...] = ()  # those warnings that may mean that the data was misread
+    clock: Clock = Clock()
+
+    @property
+    def label(self) -> str:
+        return self.source.label
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        return ~np.isnan(self.outputs)
+
+    @cached_property
+    def first_row(self) -> np.ndarray:
+        """Its time and inputs, as a table of one row."""
+        return np.column_stack([self.time[:1], self.inputs[:1]])
+
+    @property
+    def notes(self) -> list[str]:
+        return notes_of([self])
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """One entry for each present value, spread out by row and output with NaN between."""
+        result = np.full((*self.outputs.shape, *values.shape[1:]), np.nan)
+        result[self.present] = values
+        return result
+
+    def unmeasured(self) -> "Run":
+        return replace(self, outputs=np.full_like(self.outputs, np.nan))
+
+    def take(self, rows: np.ndarray) -> "Run":
+        return replace(self, **{name: getattr(self, name)[rows] for name in BY_ROW})
+
+    def subdivided(self, count: int, linear_hold: bool) -> "Run":
+        """Without measurements, and with rows added until no interval is over 1/`count` of the whole."""
+        gaps = np.diff(self.time, append=self.time[-1])
+        pieces = np.maximum(np.ceil(count * gaps / (gaps.sum() or 1)), 1).astype(int)
+        before = np.repeat(np.arange(len(gaps)), pieces)
+        share = (np.arange(len(before)) - (np.cumsum(pieces) - pieces)[before]) / pieces[before]
+        change = np.diff(self.inputs, axis=0, append=self.inputs[-1:])[before] * linear_hold
+        held = self.unmeasured().take(before)
+        return replace(held, time=held.time + share * gaps[before], inputs=held.inputs + share[:, None] * change)
+
+
+def notes_of(runs: Sequence[Run], every: bool = False) -> list[str]:
+    """What t means, and then how the files were read. Each is said once, however many runs share it.
+
+    Of many runs with an origin of their own, only the first are listed, unless `every`.
+    """
+    accounts: dict[str, list[Run]] = {}
+    for run in runs:
+        accounts.setdefault(run.clock.account, []).append(run)
+    notes = []
+    for account, own in accounts.items():
+        places = list(dict.fromkeys(run.source.place for run in own))
+        others = f" and {len(places) - 1} more" * (len(places) > 1)
+        notes += [account if len(own) == len(runs) > 1 else f"{places[0]}{others}: {account}"] * bool(account)
+    if len(notes) > _MOST_ORIGINS and not every:
+        notes[_MOST_ORIGINS - 1 :] = [
+            f"{len(notes) - _MOST_ORIGINS + 1} more runs have a t of their own; greybox check lists them."
+        ]
+    shared = {id(table.notes): table.notes for run in runs for table in run.source.tables}
+    return list(dict.fromkeys([*notes, *(note for own in shared.values() for note in own)]))

@@ -1,0 +1,168 @@
+"""The sheets of an .xlsx workbook. Only cells that hold something cost time, wherever they stand.
+
+openpyxl reads the workbook's parts, but not the cells: it pads rows to their last column, and its fast mode
+shows neither merged cells nor whether a formula has a stored value.
+"""
+
+import io
+import re
+import warnings
+import zipfile
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import IO, Any
+from xml.etree.ElementTree import Element, fromstring, iterparse
+
+from ..errors import DataError
+from .durations import DAY, as_clock
+from .headers import HEADER_WITHIN, Row, find_header, require_size
+from .table import UNCALCULATED, Typed, as_text
+
+_MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_SCANNED = 2_000_000  # cells of a sheet in which its header is sought
+
+
+@dataclass(eq=False)
+class Sheet:
+    title: str
+    hidden: bool
+    cells: dict[int, dict[int, str]] = field(default_factory=dict)  # by row and column, as the sheet numbers them
+    merged: dict[int, set[int]] = field(default_factory=dict)  # by column, the rows filled from a merged cell
+
+    @cached_property
+    def _columns(self) -> list[int]:
+        return sorted({column for row in self.cells.values() for column in row})
+
+    @property
+    def size(self) -> int:
+        return len(self.cells) * len(self._columns)
+
+    @cached_property
+    def copies(self) -> dict[int, set[int]]:
+        return {bisect_left(self._columns, column): rows for column, rows in self.merged.items()}
+
+    def rows(self, most: int | None = None) -> list[Row]:
+        """Without the empty rows and columns."""
+        numbers = sorted(self.cells)[: most and min(most, _SCANNED // max(len(self._columns), 1))]
+        return [(number, [self.cells[number].get(column, "") for column in self._columns]) for number in numbers]
+
+    def header(self, wanted: Collection[str]) -> list[str]:
+        rows = self.rows(HEADER_WITHIN)
+        return rows[find_header(rows, wanted)[1]][1]
+
+
+def read_sheets(content: bytes, source: str, most_bytes: int) -> list[Sheet]:
+    from openpyxl.reader.excel import ExcelReader
+
+    try:
+        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()) > most_bytes:
+            raise ValueError(f"unpacked, it is larger than the limit of {most_bytes // 10**6} MB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about parts of the workbook that hold no data
+            book = ExcelReader(io.BytesIO(content), read_only=True, keep_links=False)
+            book.read_manifest()
+            book.read_strings()
+            book.read_workbook()
+            reader, parts = _CellReader(book, source), list(book.parser.find_sheets())
+        if len({part.target for _, part in parts}) < len(parts):
+            raise ValueError("two sheets share their cells")
+        return [
+            reader.fill(Sheet(as_text(entry.name), entry.state != "visible"), book.archive.open(part.target))
+            for entry, part in parts
+            if part.target in book.valid_files and "chartsheet" not in part.Type
+        ]
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:  # openpyxl has no common error class
+        raise DataError(f"{source}: cannot read this as an .xlsx workbook: {error}.") from None
+
+
+class _CellReader:
+    def __init__(self, book: Any, source: str) -> None:
+        from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
+
+        self.book, self.source, self.count = book, source, 0
+        styles = fromstring(book.archive.read("xl/styles.xml") if "xl/styles.xml" in book.valid_files else "<none/>")
+        custom = styles.iterfind(f"{_MAIN}numFmts/{_MAIN}numFmt")
+        codes = BUILTIN_FORMATS | {int(own.attrib["numFmtId"]): own.attrib["formatCode"] for own in custom}
+        used = (codes.get(int(own.get("numFmtId", 0)), "") for own in styles.iterfind(f"{_MAIN}cellXfs/{_MAIN}xf"))
+        self.time_formats = {
+            str(style): re.sub(r'"[^"]*"|\[[^\]hms][^\]]*\]', "", code).lower()
+            for style, code in enumerate(used)
+            if is_date_format(code)
+        }
+        # Programs that cannot calculate may store 0 for every formula, and ask for it to be done on opening.
+        self.postponed = b'fullCalcOnLoad="1"' in book.archive.read(book.parser.workbook_part_name)
+
+    def fill(self, sheet: Sheet, xml: IO[bytes]) -> Sheet:
+        from openpyxl.utils.cell import column_index_from_string
+
+        number, formulas, ranges = 0, [], []
+        for _, element in iterparse(xml):
+            if element.tag == f"{_MAIN}row":
+                number, column = int(element.get("r", number + 1)), 0
+                for cell in element:
+                    letters = cell.get("r", "").rstrip("0123456789")
+                    column = column_index_from_string(letters) if letters else column + 1
+                    if len(cell) and (text := self._text(cell)):
+                        sheet.cells.setdefault(number, {})[column] = text
+                        if cell[0].tag == f"{_MAIN}f":
+                            formulas.append((number, column))
+                self.count += len(element)
+                require_size(self.count, self.source)
+                element.clear()
+            elif element.tag == f"{_MAIN}mergeCell":
+                ranges.append(element.attrib["ref"])
+        if self.postponed and all(sheet.cells[row][column] == "0" for row, column in formulas):
+            for row, column in formulas:
+                sheet.cells[row][column] = UNCALCULATED
+        self._merge(sheet, ranges)
+        return sheet
+
+    def _merge(self, sheet: Sheet, ranges: list[str]) -> None:
+        """Copy each merged cell down the rows that it spans."""
+        from openpyxl.utils.cell import range_boundaries
+
+        numbers = sorted(sheet.cells)
+        for column, top, _, bottom in map(range_boundaries, ranges):
+            if text := sheet.cells.get(top, {}).get(column):
+                below = numbers[bisect_right(numbers, top) : bisect_right(numbers, bottom)]
+                self.count += len(below)
+                require_size(self.count, self.source)
+                for number in below:
+                    sheet.cells[number][column] = text
+                    sheet.merged.setdefault(column, set()).add(number)
+
+    def _text(self, cell: Element) -> str:
+        kind, value = cell.get("t", "n"), cell.findtext(f"{_MAIN}v")
+        if kind == "inlineStr":
+            pieces = (*cell.iterfind(f"{_MAIN}is/{_MAIN}t"), *cell.iterfind(f"{_MAIN}is/{_MAIN}r/{_MAIN}t"))
+            return as_text("".join(piece.text or "" for piece in pieces))
+        if not value:
+            is_empty_text = kind == "str" and value is not None
+            return UNCALCULATED if cell.find(f"{_MAIN}f") is not None and not is_empty_text else ""
+        if kind == "s":
+            return as_text(self.book.shared_strings[int(value)])
+        if kind == "b":
+            return str(value != "0")
+        if kind != "n":
+            return as_text(value)
+        if code := self.time_formats.get(cell.get("s", "0")):
+            return self._time(float(value), code)
+        return value if value.lstrip("-").isdigit() else Typed(float(value))
+
+    def _time(self, days: float, code: str) -> str:
+        """A date-time, or a duration spelled so that it has one reading."""
+        from openpyxl.utils.datetime import from_excel
+
+        is_elapsed = re.search(r"\[[hms]", code)
+        # Below 60 days, a format without a year is a stopwatch's and not a date in January 1900.
+        if not is_elapsed and days >= (1 if "y" in code or not re.search("[hs]", code) else 60):
+            try:
+                return str(from_excel(days, self.book.wb.epoch))
+            except (OverflowError, ValueError):
+                return "#VALUE!"
+        text = as_clock(days * DAY)
+        return f"0d {text}" if is_elapsed and days >= 0 else text.removesuffix(".000") if "h" in code else text
