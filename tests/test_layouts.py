@@ -175,7 +175,7 @@ def test_a_late_first_row_matters_only_to_a_fixed_initial_state():
     assert all("start_time = 0" in said(table, **DRIVEN, initial={"x": x}) for x in (100, "u", "u/k"))
     assert not said(table) and not said(table, initial={"x": 100}, start_time=1)
     assert not said(table, initial={"x": {"mean": 3, "sd": 1}})
-    many = said({label: table for label in range(20)}, initial={"x": 100})
+    many = said(dict.fromkeys(range(20), table), initial={"x": 100})
     assert many.count("start_time = 0") == 3 and "17 more like this" in many
 
 

@@ -145,6 +145,24 @@ def test_the_compiler_may_have_options(cache, monkeypatch):
     assert "cc --no-such-option failed" in compiler.compiled(SOURCE).failure
 
 
+@needs_compiler
+@pytest.mark.parametrize("operation", ["OP_MUL", "OP_LT", "OP_IF_ELSE_ZERO"])
+def test_a_casadi_without_an_operation_falls_back_and_says_so(operation):
+    code = (
+        f"import casadi; del casadi.{operation}; from tests.examples import *; from tests.test_speed_paths import *\n"
+    )
+    code += "fit = gb.fit(TANK.replace('k', 'c/sqrt(h)', {'c': 1}), tank_data(), starts=1)\n"
+    code += "print(fit.estimates['c'], fit.notes)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
+    assert float(done.stdout.split()[0]) == pytest.approx(0.6, abs=0.01)
+    assert "slow path" in done.stdout and "does not know" in done.stdout
+
+
+def test_the_result_says_when_the_slow_path_was_taken(monkeypatch):
+    monkeypatch.setenv("GREYBOX_COMPILE", "0")
+    assert "slow path, without compiled code, because GREYBOX_COMPILE is 0" in gb.fit(TANK, tank_data()).summary()
+
+
 def analysis():
     fit = gb.fit(RELAXING, relaxing_data(rows=60), seed=3)
     return fit.with_covariance("bootstrap", replicates=40, seed=3).to_dict(), fit.profile(["k", "sd_y"]).to_dict()

@@ -13,6 +13,7 @@ from ..model.equations import Equations
 from . import suspicions
 from .clock import Clock, read_clock, time_columns
 from .numbers import numbers
+from .occurrences import Occurrences
 from .run import BY_ROW, Run
 from .sources import Source
 from .table import Table, as_text, row_list
@@ -24,7 +25,8 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
     # Each kind of column is a block with a row for each row of the tables, and NaN where a cell is empty.
     inputs = [_block(t, [_input(t, entry, doubts) for entry in equations.inputs.values()]) for t in tables]
     outputs = [_block(t, [_output(t, name, doubts if measured else []) for name in equations.outputs]) for t in tables]
-    valued = [~np.isnan(np.hstack(blocks)).all(axis=1) for blocks in zip(inputs, outputs, strict=True)]
+    cells = [_block(t, [_output(t, name, doubts) for name in equations.event_columns.values()]) for t in tables]
+    valued = [~np.isnan(np.hstack(blocks)).all(axis=1) for blocks in zip(inputs, outputs, cells, strict=True)]
 
     is_timed, is_stacked = bool(equations.states or equations.uses_time), False
     if is_timed:
@@ -43,6 +45,7 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
     time, rows, driving = np.concatenate(times), np.concatenate([table.rows for table in tables]), np.vstack(inputs)
     output_rows = np.broadcast_to(rows[:, None], (len(rows), len(equations.outputs)))
     run = Run(source, layout, time, driving, np.vstack(outputs), rows, np.isnan(driving), output_rows, clock=clock)
+    run = replace(run, events=Occurrences.of_rows(time, np.vstack(cells), list(equations.event_columns), driving))
     kept = np.flatnonzero(~np.isnan(time))
     is_joined = len(tables) > 1 or any(table.long for table in tables)
     run = run.take(kept[np.argsort(time[kept], kind="stable")] if equations.states or is_joined else kept)
@@ -59,6 +62,9 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
 
 def _tables_used(source: Source, equations: Equations, measured: bool) -> list[Table]:
     used = [table for entry in equations.inputs.values() for table, _ in source.require(entry.column, "an input")]
+    for event in (own for own in equations.events.values() if own.column):
+        role = f'the event "{event.name}" (column = "..." names another, and at = [...] gives times instead)'
+        used += [table for table, _ in source.require(str(event.column), role)]
     for name in equations.outputs:
         used += [table for table, _ in (source.require(name, "an output") if measured else source.holding(name))]
     tables = [table for table in source.tables if table in used] or list(source.tables[:1])
@@ -196,7 +202,14 @@ def _on_timeline(run: Run, equations: Equations) -> Run:
     if dropped := int(run.present[run.time < start].sum()):
         warning = f"{run.source.place}: dropped {dropped} measurement(s) from before start_time."
         run = replace(run, warnings=(*run.warnings, warning))
-    return run.take(run.time >= start)
+    for number in np.unique(run.events.event[run.events.time < start]):
+        times = run.events.time[(run.events.event == number) & (run.events.time < start)]
+        warning = (
+            f'{run.source.place}: dropped the event "{list(equations.events)[number - 1]}" at t = '
+            f"{', '.join(f'{time:g}' for time in times[:5])}{', ...' * (len(times) > 5)}, before start_time."
+        )
+        run = replace(run, warnings=(*run.warnings, warning))
+    return replace(run.take(run.time >= start), events=run.events.since(start))
 
 
 def _fill_inputs(run: Run, equations: Equations) -> Run:

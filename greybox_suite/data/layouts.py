@@ -32,7 +32,7 @@ def as_long(table: Table, names: int, values: int) -> Table:
 
 def widened(table: Table, equations: Equations) -> Table:
     """Read a table as a long one if columns that the model lacks are the values of one of its columns."""
-    needed = [*equations.outputs, *(entry.column for entry in equations.inputs.values())]
+    needed = [*equations.outputs, *equations.driving_columns]
     lacking = {folded(name) for name in needed if table.match(name) is None}
     options = table.options
     if not lacking:

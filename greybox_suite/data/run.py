@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .clock import Clock
+from .occurrences import Occurrences
 from .sources import Source
 
 # The fields that have an entry for each row, and that entry in a row that is added.
@@ -30,6 +31,7 @@ class Run:
     warnings: tuple[str, ...] = ()  # data that was dropped or filled in, and the suspicions
     suspicions: tuple[str, ...] = ()  # those warnings that may mean that the data was misread
     clock: Clock = Clock()
+    events: Occurrences = Occurrences()  # of the whole run, whichever rows are taken
 
     @property
     def label(self) -> str:

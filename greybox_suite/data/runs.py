@@ -27,7 +27,7 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
     """The runs in `data`. Unless `measured`, the output columns need not be there."""
     layout = (
         *(equations.time, equations.time_unit, equations.start_time, equations.hold, bool(equations.states)),
-        *(tuple(equations.inputs.values()), equations.outputs),
+        *(tuple(equations.inputs.values()), equations.outputs, tuple(equations.event_columns.items())),
     )
     if isinstance(data, list | tuple) and data and all(isinstance(item, Run) for item in data):
         if all(run.layout == layout for run in data):

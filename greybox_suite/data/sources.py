@@ -49,7 +49,7 @@ class Source:
 
 def read_sources(data: Any, equations: Equations) -> list[Source]:
     """Read a path, a DataFrame, or a list or dict of them."""
-    wanted = {*equations.time, *equations.run, *equations.outputs, *(i.column for i in equations.inputs.values())}
+    wanted = {*equations.time, *equations.run, *equations.outputs, *equations.driving_columns}
     wanted |= {name for name in (equations.files.name_column, equations.files.value_column) if name}
     if isinstance(data, Mapping):
         items: list[tuple[str | None, Any]] = [(str(label), item) for label, item in data.items()]

@@ -69,7 +69,8 @@ def without_diffusion(fit: Fit, states: Sequence[str]) -> Fit:
 def targets(equations: Equations) -> list[str]:
     """The parameters and definitions of the drift and the outputs: wherever a law could be missing."""
     used = equations.reach([*equations.drift.values(), *equations.observe.values()])
-    return [name for name in (*equations.define, *equations.parameters) if name in used - equations.coefficients]
+    used -= equations.coefficients | equations.timing  # a time is one number, and no function of the state
+    return [name for name in (*equations.define, *equations.parameters) if name in used]
 
 
 def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:

@@ -92,9 +92,7 @@ def _errors(fit: Fit, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
         warnings.append(f"Pure simulation fails. {error}")
         simulated = np.full_like(measured, np.inf)
     engine = fit._problem.filter
-    noise = np.concatenate(
-        [engine.details(theta, grid)["noise_variance"][grid.arrivals] for theta, grid in fit._each_run()]
-    )
+    noise = np.concatenate([engine.at_rows(theta, grid)["noise_variance"] for theta, grid in fit._each_run()])
     for j, output in enumerate(fit.model.outputs):
         if (present := ~np.isnan(measured[:, j])).any():
             misses = [(measured - values)[present, j] for values in (one_step, simulated)]

@@ -40,7 +40,12 @@ class DenseDerivatives:
         self.covariance, self.d_covariance = covariance[0], covariance[1:]
 
     def __call__(
-        self, theta: np.ndarray, rows: np.ndarray, details: dict[str, np.ndarray], matrices: np.ndarray | None
+        self,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        events: np.ndarray,
+        details: dict[str, np.ndarray],
+        matrices: np.ndarray | None,
     ) -> np.ndarray:
         """As a sweep over these rows: innovations and variances, followed by their derivatives."""
         kernel = self.kernel
@@ -53,11 +58,14 @@ class DenseDerivatives:
         results = np.zeros((len(rows), 1 + p, 2, m))
         results[:, 0, 0], results[:, 0, 1] = details["innovation"], details["variance"]
         for step, row in enumerate(rows):
-            self._predict(
-                kernel.local[0].chained(moving[step], self.d_mean),
-                row[1],
-                None if matrices is None else matrices[step],
-            )
+            if events[step]:
+                (at_event,) = kernel.local_event(theta, np.append(row, self.mean)[None])
+                mean, slopes = kernel.local_event.chained(at_event, self.d_mean)
+                self.d_mean = mean[1:, :, 0]
+                self._carry_covariance(slopes[0], slopes[1:], 0)
+            else:
+                terms = kernel.local[0].chained(moving[step], self.d_mean)
+                self._predict(terms, row[1], None if matrices is None else matrices[step])
             self.covariance = details["predicted_covariance"][step]
             if (seen := np.flatnonzero(row[-m:])).size:
                 terms = kernel.local[1].chained(observed[step], self.d_mean)
@@ -81,6 +89,9 @@ class DenseDerivatives:
             )
             own = matrices[:, :, self.random[:, None], self.random]
             transition, d_transition, d_noise = own[0, 0], own[1:, 0], own[1:, 3]
+        self._carry_covariance(transition, d_transition, d_noise)
+
+    def _carry_covariance(self, transition: np.ndarray, d_transition: np.ndarray, d_noise: np.ndarray | float) -> None:
         half = (d_transition @ self.covariance + transition @ self.d_covariance / 2) @ transition.T
         self.d_covariance = _mirrored(half) + d_noise
 

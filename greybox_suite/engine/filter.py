@@ -43,6 +43,7 @@ class Filter:
         self.squared = np.array(self.kernel.system.squared, dtype=bool)
         self.random = np.array(self.kernel.system.random, dtype=int)
         self.integrates = bool(equations.states) and not self.kernel.system.exact
+        self.schedule = self.kernel.schedule
         self._lower = np.tril_indices(len(self.random))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -83,24 +84,29 @@ class Filter:
         carry: np.ndarray | None = None,
     ) -> Grid:
         """Steps that meet the tolerance. Raises NumericalError where there are none."""
+        coarse = self.schedule.of_rows(theta, run)
         if not self.integrates:
-            return Grid.of_rows(run, self.kernel.system.linear_hold)
+            return coarse
         carry = self.start(theta, run) if carry is None else carry
         try:
-            return planner.plan(self.kernel, theta, run, carry, tolerance, limit)
+            return planner.plan(self.kernel, theta, coarse, carry, tolerance, limit)
         except planner.Stuck as stuck:
-            self.check(theta, run, Grid.of_rows(run.take(np.arange(1)), False), carry)
-            raise self._why_stuck(theta, run, stuck, limit) from None
+            self.check_start(theta, run, carry)
+            raise self._why_stuck(theta, coarse, stuck, limit) from None
+
+    def check_start(self, theta: np.ndarray, run: Run, carry: np.ndarray) -> None:
+        self.check(theta, run, self.schedule.of_rows(theta, run.take(np.arange(1))), carry)
 
     def _sweep(self, sweep: Sweep, theta: np.ndarray, grid: Grid, carry: np.ndarray, derivatives: bool) -> np.ndarray:
         """The sweep's result at every step."""
         results, p = [], len(theta) * derivatives
         if derivatives and not sweep.has_slopes:
             sweep, p = self.kernel.derivatives, 0
+        moved = grid.displacements(derivatives) if self.schedule.moves else NOTHING
         for begin in range(0, len(grid.steps), sweep.piece):
-            steps = grid.steps[begin : begin + sweep.piece]
-            matrices = self._matrices(theta, steps, derivatives) if self.kernel.system.exact else NOTHING
-            results.append(sweep(theta, steps, carry, matrices, p))
+            steps, given = (part[begin : begin + sweep.piece] for part in (grid.steps, moved))
+            given = self._matrices(theta, steps, derivatives) if self.kernel.system.exact else given
+            results.append(sweep(theta, steps, carry, given, p))
         return np.concatenate(results) if len(results) > 1 else results[0]
 
     def _matrices(self, theta: np.ndarray, steps: np.ndarray, derivatives: bool) -> np.ndarray:
@@ -119,21 +125,20 @@ class Filter:
     def _dense_derivatives(self, theta: np.ndarray, grid: Grid, carry: np.ndarray) -> np.ndarray:
         kernel, (sweep, shapes) = self.kernel, self.kernel.details
         derivatives, carry, results = DenseDerivatives(kernel, carry), carry[: kernel.n_carry].copy(), []
-        for steps in np.array_split(
-            grid.steps, 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000
-        ):
+        pieces = 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000
+        for steps, events in zip(np.array_split(grid.steps, pieces), np.array_split(grid.event, pieces), strict=True):
             matrices = self._matrices(theta, steps, True) if kernel.system.exact else None
             given = NOTHING if matrices is None else matrices[:, : 4 * kernel.n_states**2]
             try:
                 results.append(
-                    derivatives(theta, steps, _unpacked(sweep(theta, steps, carry, given), shapes), matrices)
+                    derivatives(theta, steps, events, _unpacked(sweep(theta, steps, carry, given), shapes), matrices)
                 )
             except np.linalg.LinAlgError:
                 return np.full((len(grid.steps), (1 + len(theta)) * 2 * kernel.n_outputs), np.nan)
         return np.concatenate(results)
 
     def innovations(self, theta: np.ndarray, grid: Grid, derivatives: bool = False) -> Innovations:
-        carry = self.start(theta, grid.run, derivatives)
+        grid, carry = self.schedule.placed(theta, grid), self.start(theta, grid.run, derivatives)
         if derivatives and self.kernel.is_large:
             results = self._dense_derivatives(theta, grid, carry)
         else:
@@ -144,15 +149,21 @@ class Filter:
 
     def measurements(self, theta: np.ndarray, grid: Grid, standardised: np.ndarray) -> np.ndarray:
         """The outputs that would give these standardised innovations, by row and output."""
+        grid = self.schedule.placed(theta, grid)
         shocks = replace(grid, run=replace(grid.run, outputs=standardised))
         values = self._sweep(self.kernel.measurements, theta, shocks, self.start(theta, grid.run), False)
         return np.where(grid.run.present, values[grid.arrivals], np.nan)
 
     def details(self, theta: np.ndarray, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """Means, covariances, gains and outputs at every step."""
+        """Means, covariances, gains and outputs at every step of a grid that is `placed` for this theta."""
         sweep, shapes = self.kernel.details
         carry = self.start(theta, grid.run) if carry is None else carry.copy()
         return _unpacked(self._sweep(sweep, theta, grid, carry, False), shapes)
+
+    def at_rows(self, theta: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
+        """The details on arriving at each row."""
+        grid = self.schedule.placed(theta, grid)
+        return {name: value[grid.arrivals] for name, value in self.details(theta, grid).items()}
 
     def terms(
         self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, states: np.ndarray
@@ -165,6 +176,10 @@ class Filter:
         """The details, or a NumericalError at the first row with a value that is not finite."""
         equations = self.equations
         details = self.details(theta, grid, carry)
+        finite = np.isfinite(np.hstack([details["predicted"], np.einsum("ijj->ij", details["predicted_covariance"])]))
+        step = int(np.argmin(finite.all(axis=1)))
+        if grid.event[step] and np.isfinite(details["filtered"][step - 1]).all():
+            raise self.failed_event(grid, step, details["filtered"][step - 1], details["predicted"][step])
         at = {name: value[grid.arrivals] for name, value in details.items()}
         spread = np.zeros_like(at["predicted"])
         spread[:, self.random] = np.einsum("ijj->ij", at["predicted_covariance"])
@@ -215,11 +230,21 @@ class Filter:
             f"{raised}Check the equation's signs and divisions, and the starting values."
         )
 
-    def _why_stuck(self, theta: np.ndarray, run: Run, stuck: planner.Stuck, limit: int) -> NumericalError:
-        row = max(stuck.row - 1, 0)
+    def failed_event(self, grid: Grid, step: int, before: np.ndarray, after: np.ndarray) -> NumericalError:
+        event = list(self.equations.events.values())[grid.event[step] - 1]
+        names = [name for name, _ in event.set]
+        state = next((name for name in names if not np.isfinite(after[self.equations.states.index(name)])), names[0])
+        problem = f"is not a finite number, or has no finite variance, at t = {grid.steps[step, 0]:g}"
+        point = self._point(grid.run, grid.row[step] - 1, before)
+        return self._error(f"events.{event.name}", f"set {state}", problem, grid.run, point)
+
+    def _why_stuck(self, theta: np.ndarray, coarse: Grid, stuck: planner.Stuck, limit: int) -> NumericalError:
+        run, row = coarse.run, max(coarse.row[stuck.step] - 1, 0)
+        if coarse.event[stuck.step] and np.isfinite(stuck.mean).all():
+            return self.failed_event(coarse, stuck.step, stuck.mean, stuck.errors)
         states, point = self.equations.states, self._point(run, row, stuck.mean)
         if not np.isfinite(stuck.mean).all():  # the update before this step spoilt it
-            earlier = run.take(np.arange(stuck.row))
+            earlier = run.take(np.arange(coarse.row[stuck.step]))
             self.check(theta, earlier, self.plan(theta, earlier, 1e-4))
         terms: Any = self.terms(theta, np.array([stuck.time]), run.inputs[[row]], stuck.mean[None])
         rate, when = terms["drift"][0], f"at t = {stuck.time:.6g}"

@@ -5,6 +5,7 @@ there, one at a time. The innovations are therefore uncorrelated, and a missing 
 """
 
 from collections import OrderedDict
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import casadi as ca
 from ..model.equations import Equations
 from . import tape
 from .integrator import covariance_step, mean_step
+from .schedule import Schedule
 from .size import require_buildable
 from .sweep import Jacobians, Sweep, dense
 from .system import System, column
@@ -40,7 +42,8 @@ class _Update(NamedTuple):
 class Kernel:
     """The functions of one model structure. Each is built when first used.
 
-    A row is a Grid's step; for a linear model the matrices of `exact.discretise` are given with it.
+    A row is a Grid's step; for a linear model the matrices of `exact.discretise` are given with it. Where times
+    move with the parameters, the step's `Grid.displacements` are.
     The carry is the mean, then the lower triangle of the random states' covariance.
     """
 
@@ -52,16 +55,18 @@ class Kernel:
         self.n_states, self.n_random = system.x.numel(), len(system.random)
         self.n_parameters, self.n_outputs = system.theta.numel(), system.outputs.numel()
         k, m = system.u.numel(), self.n_outputs
-        sizes = {"t": 1, "h": 1, "u": k, "slope": k, "t_end": 1, "u_end": k, "y": m, "seen": m}
-        self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+        self.schedule, events = Schedule(equations, system), int(bool(system.jumps))
+        sizes = {"t": 1, "h": 1, "u": k, "slope": k, "branch": 0, "event": events, "cell": events}
+        sizes |= {"t_end": 1, "u_end": k, "y": m, "seen": m}
+        self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()} | {"branch": system.branch}
         self._row = column(list(self._step.values()))
         if not system.linear_hold:
             self._step["slope"] = ca.SX(k, 1)
         lower = ca.SX.sym("P", ca.Sparsity.upper(self.n_random))
         self._state = _Moments(ca.SX.sym("mean", self.n_states), ca.triu2symm(lower))
         self._carry = self._packed(self._state)
-        self._given = ca.SX.sym("given", 4 * self.n_states**2 if system.exact else 0)
-        self.n_carry = self._carry.numel()
+        self._given = ca.SX.sym("given", 4 * self.n_states**2 if system.exact else 2 * system.times_move)
+        self.n_carry, self.n_columns = self._carry.numel(), self._row.numel()
 
     @staticmethod
     def _packed(state: _Moments) -> Any:
@@ -83,8 +88,31 @@ class Kernel:
             system.at([system.drift], zero, step["u"] + step["slope"] * h, step["t"] + h)[0] for h in (0, step["h"])
         ]
 
-    def _integrate(self) -> tuple[_Moments, Any]:
-        step, system, state = self._step, self.system, self._state
+    def _after_event(self) -> tuple[Any, Any]:
+        """The mean after the step's event, if it is one, and its slopes in the random states."""
+        step, system = self._step, self.system
+        after, random = system.x, column([system.x[i] for i in system.random])
+        for number, jump in enumerate(system.jumps, 1):
+            own = ca.vertsplit(ca.substitute(jump, system.cell, step["cell"]))
+            triples = zip(own, ca.vertsplit(system.x), ca.vertsplit(after), strict=True)
+            after = column(
+                [x if ca.is_equal(new, old) else ca.if_else(step["event"] == number, new, x) for new, old, x in triples]
+            )
+        slopes = ca.jacobian(column([after[i] for i in system.random]), random)
+        mean, slopes = system.at([after, slopes], self._state.mean, step["u"], step["t"])
+        return mean, slopes
+
+    def _with_events(self, move: Callable[[_Moments], tuple[_Moments, Any]]) -> tuple[_Moments, Any, _Update]:
+        """An event is a step of no length, whose slopes stand in the transition; the smoother need not know."""
+        if not self.system.jumps:
+            before, transition = move(self._state)
+            return before, transition, self._update(before)
+        mean, slopes = self._after_event()
+        before, transition = move(self._spread(mean, self._state.covariance, slopes, 0))
+        return before, ca.mtimes(transition, slopes), self._update(before)
+
+    def _integrate(self, state: _Moments) -> tuple[_Moments, Any]:
+        step, system = self._step, self.system
         if not self.n_states:
             return state, ca.SX(0, 0)
         t, h, u = step["t"], step["h"], step["u"]
@@ -95,17 +123,17 @@ class Kernel:
         transition, noise = covariance_step(system, middle, t + h / 2, h, u + step["slope"] * (h / 2))
         return self._spread(mean, state.covariance, transition, noise), transition
 
-    def _jump(self) -> tuple[_Moments, Any]:
+    def _exactly(self, state: _Moments) -> tuple[_Moments, Any]:
         system, n = self.system, self.n_states
         transition, first, second, noise = (ca.reshape(m, n, n).T for m in ca.vertsplit(self._given, n * n))
         begin, end = self._offsets()
-        mean = ca.mtimes(transition, self._state.mean) + ca.mtimes(first, begin)
+        mean = ca.mtimes(transition, state.mean) + ca.mtimes(first, begin)
         if system.linear_hold or ca.depends_on(system.drift, system.t):
             mean += ca.mtimes(second, end - begin)
         if not self.n_random:
-            return _Moments(mean, self._state.covariance), ca.SX(0, 0)
+            return _Moments(mean, state.covariance), ca.SX(0, 0)
         transition, noise = (matrix[system.random, system.random] for matrix in (transition, noise))
-        return self._spread(mean, self._state.covariance, transition, noise), transition
+        return self._spread(mean, state.covariance, transition, noise), transition
 
     def _outputs(self, mean: Any) -> list[Any]:
         system = self.system
@@ -144,18 +172,23 @@ class Kernel:
 
     @cached_property
     def _integrated(self) -> tuple[_Moments, Any, _Update]:
-        before, transition = self._integrate()
-        return before, transition, self._update(before)
+        return self._with_events(self._integrate)
 
     @cached_property
     def _filtered(self) -> tuple[_Moments, Any, _Update]:
-        if not self.system.exact:
-            return self._integrated
-        before, transition = self._jump()
-        return before, transition, self._update(before)
+        return self._with_events(self._exactly) if self.system.exact else self._integrated
+
+    def _displaced(self, value: Any) -> Any:
+        if not self.system.times_move:
+            return value
+        step, (later, longer) = self._step, ca.vertsplit(self._given)
+        moved = ca.vertcat(step["t"] + later, step["h"] + longer, step["u"] + step["slope"] * later)
+        return ca.substitute(value, ca.vertcat(step["t"], step["h"], step["u"]), moved)
 
     def _sweep(self, results: list[Any], update: _Update | None = None) -> Sweep:
-        after, result = ca.cse([self._packed((update or self._filtered[2]).after), dense(results)])
+        after, result = ca.cse(
+            [*map(self._displaced, (self._packed((update or self._filtered[2]).after), dense(results)))]
+        )
         return Sweep(self.system.theta, self._row, result, (self._carry, after), self._given, self.system.compilable)
 
     @cached_property
@@ -177,13 +210,13 @@ class Kernel:
         carry, given = ca.SX.sym("dcarry", self.n_carry, p), ca.SX.sym("dgiven", self._given.numel(), p)
         seeds = ca.vertcat(carry, given, ca.SX.eye(p))
         system = self.system
-        for j in range(p):
+        for j in range(p) if self.schedule.is_empty else ():
             in_matrices = ca.vertcat(ca.vec(system.jacobian), system.diffusion_variance)
             if not ca.depends_on(in_matrices, system.theta[j]):
                 seeds[self.n_carry : self.n_carry + self._given.numel(), j] = ca.SX(self._given.numel(), 1)
             if not self.n_random and not ca.depends_on(ca.vertcat(system.drift, system.initial_mean), system.theta[j]):
                 seeds[: self.n_carry, j] = ca.SX(self.n_carry, 1)
-        value = ca.cse(dense([self._packed(update.after), update.innovation, update.variance]))
+        value = ca.cse(self._displaced(dense([self._packed(update.after), update.innovation, update.variance])))
         slopes = ca.jtimes(value, ca.vertcat(self._carry, self._given, system.theta), seeds)
         both = ca.horzcat(value, slopes)
         if self._zeros.numel():
@@ -211,7 +244,7 @@ class Kernel:
     def is_large(self) -> bool:
         """Whether `dense.DenseDerivatives` is the cheaper way to the derivatives."""
         limit = 200_000 if self.system.compilable and tape.available() else 12_000 if self.system.exact else 4000
-        return not self.robust and self.n_random**3 * self.n_parameters > limit
+        return not (self.robust or self.system.times_move) and self.n_random**3 * self.n_parameters > limit
 
     @cached_property
     def local(self) -> tuple[Jacobians, Jacobians]:
@@ -231,6 +264,11 @@ class Kernel:
             Jacobians(self._row, x, system.theta, parts, system.compilable) for parts in (moving, self._outputs(x))
         )
         return first, second
+
+    @cached_property
+    def local_event(self) -> Jacobians:
+        """The same at an event."""
+        return Jacobians(self._row, self._state.mean, self.system.theta, self._after_event(), self.system.compilable)
 
     @cached_property
     def details(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:
@@ -271,8 +309,9 @@ class Kernel:
         whole, transition, update = self._integrated
         halves = start
         for offset in (0, h / 2):
-            old = [self._carry, self._step["t"], h, self._step["u"]]
-            new = [self._packed(halves), old[1] + offset, h / 2, old[3] + self._step["slope"] * offset]
+            old = [self._carry, self._step["t"], h, self._step["u"], self._step["event"]]
+            event = old[4] if halves is start else ca.SX.zeros(old[4].shape)
+            new = [self._packed(halves), old[1] + offset, h / 2, old[3] + self._step["slope"] * offset, event]
             halves = _Moments(*ca.substitute(list(whole), old, new))
         size = ca.fmax(ca.fabs(start.mean), ca.fabs(halves.mean)) + 0.01 * peak
         # A state that rests at zero is still stirred by the rounding of the others.
@@ -301,7 +340,7 @@ class Kernel:
         return ca.Function("trial", [self._carry, ca.vertcat(system.theta, self._row), control], results, {"cse": True})
 
     def _pointwise(self, parts: list[Any], derivatives: bool) -> Sweep:
-        system, value = self.system, dense(parts)
+        system, value = self.system, self.system.at_a_point(dense(parts))
         result = ca.horzcat(value, ca.jacobian(value, system.theta)) if derivatives else value
         return Sweep(system.theta, ca.vertcat(system.t, system.u), ca.vec(result), compilable=system.compilable)
 
@@ -334,7 +373,7 @@ class Kernel:
         sweep = Sweep(
             system.theta,
             ca.vertcat(system.t, system.u, system.x),
-            dense(list(parts.values())),
+            system.at_a_point(dense(list(parts.values()))),
             compilable=system.compilable,
         )
         return sweep, {name: (part.numel(),) for name, part in parts.items()}
@@ -349,7 +388,7 @@ def kernel_for(equations: Equations, stochastic: bool, robust: bool, zeros: tupl
     The parameters in `zeros` will always be zero, which makes the derivatives much cheaper.
     """
     key = (
-        *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants")),
+        *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants", "events")),
         *(tuple(getattr(equations, part).items()) for part in ("curves", "functions", "initial", "diffusion", "noise")),
         tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
         *(tuple(equations.inputs), equations.hold, stochastic, robust, zeros),

@@ -5,7 +5,6 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from ..data.runs import Run
 from .grid import Grid
 from .kernel import Kernel
 from .sweep import Sweep
@@ -16,10 +15,10 @@ _HUGE = 1e300
 
 
 class Stuck(Exception):
-    """The integrator cannot go on from this time and state."""
+    """The integrator cannot go on from this time and state, within this step of the grid that it was to divide."""
 
-    def __init__(self, row: int, time: float, mean: np.ndarray, errors: np.ndarray, exhausted: bool) -> None:
-        self.row, self.time, self.mean, self.errors, self.exhausted = row, time, mean, errors, exhausted
+    def __init__(self, step: int, time: float, mean: np.ndarray, errors: np.ndarray, exhausted: bool) -> None:
+        self.step, self.time, self.mean, self.errors, self.exhausted = step, time, mean, errors, exhausted
 
 
 @lru_cache(maxsize=16)
@@ -30,9 +29,11 @@ def _attempts(kernel: Kernel) -> Sweep:
     """
     n, k, m = kernel.n_states, kernel.system.u.numel(), kernel.n_outputs
     theta, state, peak = kernel.system.theta, ca.SX.sym("state", kernel.n_carry), ca.SX.sym("peak", n)
-    control, whole = ca.SX.sym("control", 5), ca.SX.sym("whole", 3 + 3 * k + 2 * m)
+    control, whole = ca.SX.sym("control", 5), ca.SX.sym("whole", kernel.n_columns)
     done, wanted, fresh, limit, tolerance = ca.vertsplit(control)
-    begin, interval, u, slope, at_row, seen = ca.vertsplit(whole, np.cumsum([0, 1, 1, k, k, 1 + k + m, m]).tolist())
+    begin, interval, u, slope, at_row, seen = ca.vertsplit(
+        whole, [0, 1, 2, 2 + k, 2 + 2 * k, whole.numel() - m, whole.numel()]
+    )
 
     # A state that starts at zero has no size to judge its error by, so a first attempt sees where it is heading.
     scouting = ca.logic_and(fresh, ca.mmin(peak) == 0)
@@ -62,9 +63,9 @@ def _attempts(kernel: Kernel) -> Sweep:
     return Sweep(theta, whole, ca.vertcat(*result), (carry, following), compilable=kernel.system.compilable)
 
 
-def plan(kernel: Kernel, theta: np.ndarray, run: Run, carry: np.ndarray, tolerance: float, limit: int) -> Grid:
+def plan(kernel: Kernel, theta: np.ndarray, coarse: Grid, carry: np.ndarray, tolerance: float, limit: int) -> Grid:
     """Filter the run once from `carry` with adaptive steps, and return the steps that were accepted."""
-    coarse, n = Grid.of_rows(run, kernel.system.linear_hold), kernel.n_states
+    n = kernel.n_states
     carry = np.concatenate([carry, np.abs(carry[:n]), np.zeros(n), [0, _HUGE, 1, limit, tolerance]])
     status, ends = _attempts(kernel).repeated(theta, coarse.steps, carry).T
     rows = (np.cumsum(status) - status).astype(int)
@@ -72,4 +73,4 @@ def plan(kernel: Kernel, theta: np.ndarray, run: Run, carry: np.ndarray, toleran
         done, _, _, left, _ = carry[-5:]
         begin, interval = coarse.steps[rows[-1], :2]
         raise Stuck(int(rows[-1]), float(begin + done * interval), carry[:n], carry[-5 - n : -5], bool(left < 0))
-    return Grid(run, coarse.linear_hold, rows[ends > 0], ends[ends > 0])
+    return coarse.divided(rows[ends > 0], ends[ends > 0])

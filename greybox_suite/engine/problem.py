@@ -51,6 +51,11 @@ class Problem:
         return self.among(self.equations.physical)
 
     @cached_property
+    def per_run(self) -> np.ndarray:
+        """Which belong to one of several runs."""
+        return np.bincount(self.index.ravel(), minlength=len(self.names)) < len(self.runs)
+
+    @cached_property
     def one_noise_scale(self) -> bool:
         """Whether this is plain least squares: no randomness but the noise, and at most one factor in that."""
         noise = self.equations.reach(self.equations.noise.values())

@@ -5,6 +5,7 @@ It shares only the parsed equations with the fast filter, so agreement of the tw
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..errors import NumericalError
 from ..model.arithmetic import NUMPY, SMALLEST, Functions
 from ..model.equations import Equations
 from ..model.expression import Expression
+from .reference_times import event_list, inputs_at, switch_times
 
 _STEP = 1e-150  # of the complex-step derivative, which has no rounding error to balance
 
@@ -79,12 +81,29 @@ def reference_innovations(
         flow = point(equations.drift.values())[1] @ covariance.reshape(n, n)
         return np.ravel(flow + flow.T + np.diag(point(equations.diffusion.values())[0] ** 2))
 
-    def rate(elapsed: float, state: np.ndarray, row: int) -> np.ndarray:
-        share = elapsed / (run.time[row + 1] - run.time[row]) if equations.hold == "linear" else 0
-        inputs = run.inputs[row] + share * (run.inputs[row + 1] - run.inputs[row])
-        point = _Point(equations, parameters, run.time[row] + elapsed, inputs, state[:n])
+    def rate(elapsed: float, state: np.ndarray, row: int, begin: float, length: float) -> np.ndarray:
+        # A piece may end on a switch, and must not see the other side of it.
+        margin = min(1e-12 * (abs(begin) + length), length / 2)
+        time = begin + min(max(elapsed, margin), length - margin)
+        point = _Point(equations, parameters, time, inputs_at(equations, run, row, time), state[:n])
         return np.concatenate([point(equations.drift.values())[0], covariance_rate(point, state[n:])])
 
+    def advance(row: int) -> None:
+        """From this row's time to the next one's."""
+        begin, end = run.time[row : row + 2]
+        due = [entry for entry in events if begin <= entry[0] < end]
+        stops = np.unique([begin, end, *switch_times(equations, parameters, run, row), *(entry[0] for entry in due)])
+        for stop, length in zip(stops, np.diff(stops), strict=False):
+            for _, event, cell, own in (entry for entry in due if entry[0] == stop):
+                inputs = np.where(np.isnan(own), inputs_at(equations, run, row, stop), own)
+                known, new = {**parameters, **({event.name: cell} if event.column else {})}, dict(event.set)
+                after = [new.get(state, Expression.of_name(state)) for state in equations.states]
+                ekf.x, slopes = _Point(equations, known, stop, inputs, ekf.x)(after)
+                ekf.P = slopes @ ekf.P @ slopes.T
+            moved = _solve(partial(rate, row=row, begin=stop, length=length), length, np.append(ekf.x, ekf.P), scales)
+            ekf.x, ekf.P = moved[:n], moved[n:].reshape(n, n)
+
+    events = event_list(equations, parameters, run)
     ekf = ExtendedKalmanFilter(max(n, 1), 1)
     first = _Point(equations, parameters, run.time[0], run.inputs[0], np.ones(n))
     ekf.x, ekf.P = first(entry.mean for entry in equations.initial.values())[0], np.zeros((n, n))
@@ -99,9 +118,8 @@ def reference_innovations(
 
     results = []
     for row, (time, measured) in enumerate(zip(run.time, run.outputs, strict=True)):
-        if n and row and (length := time - run.time[row - 1]):
-            moved = _solve(lambda t, z, row=row: rate(t, z, row - 1), length, np.append(ekf.x, ekf.P), scales)
-            ekf.x, ekf.P = moved[:n], moved[n:].reshape(n, n)
+        if n and row and time > run.time[row - 1]:
+            advance(row - 1)
         prior, point = ekf.x.copy(), _Point(equations, parameters, time, run.inputs[row], ekf.x)
         (outputs, slopes), noise = point(equations.observe.values()), point(equations.noise.values())[0] ** 2
         for j in np.flatnonzero(~np.isnan(measured)):

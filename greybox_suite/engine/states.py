@@ -37,12 +37,13 @@ def _predicted(engine: Filter, details: dict[str, np.ndarray], steps: np.ndarray
 
 
 def filtered(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    details = engine.details(theta, grid)
-    return details["filtered"][grid.arrivals], _sd(engine, details["filtered_covariance"][grid.arrivals])
+    details = engine.at_rows(theta, grid)
+    return details["filtered"], _sd(engine, details["filtered_covariance"])
 
 
 def smoothed(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The Bryson-Frazier smoother. It inverts no covariance, so states without noise do no harm."""
+    grid = engine.schedule.placed(theta, grid)
     details, size = engine.details(theta, grid), len(engine.random)
     mean, covariance = details["filtered"].copy(), details["filtered_covariance"].copy()
     seen = grid.steps[:, -engine.kernel.n_outputs :] > 0
@@ -76,11 +77,24 @@ def simulated_finely(engine: Filter, theta: np.ndarray, run: Run) -> tuple[np.nd
     """Times close enough to draw a line through, and the simulation at them."""
     fine = run.subdivided(200, engine.kernel.system.linear_hold)
     carry = engine.start(theta, run)  # the initial covariance depends on the first interval
-    return fine.time, simulated(engine, theta, fine, 1e-6, carry)
+    grid = engine.plan(theta, fine, 1e-6, carry=carry)
+    return _to_draw(engine, engine.check(theta, fine, grid, carry), grid)
+
+
+def predicted_with_jumps(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray, Path]:
+    """Times, and the prediction from all earlier rows there: at the rows, and on both sides of each event."""
+    grid = engine.schedule.placed(theta, grid)
+    return _to_draw(engine, engine.details(theta, grid), grid)
+
+
+def _to_draw(engine: Filter, details: dict[str, np.ndarray], grid: Grid) -> tuple[np.ndarray, Path]:
+    steps = np.flatnonzero((grid.end == 1) | grid.marked)
+    return np.maximum.accumulate(grid.time[steps]), _predicted(engine, details, steps)
 
 
 def predicted(engine: Filter, theta: np.ndarray, grid: Grid, steps: int = 1) -> Path:
     """Each row from the measurements up to `steps` rows before it."""
+    grid = engine.schedule.placed(theta, grid)
     details, run = engine.details(theta, grid), grid.run
     if steps == 1 or not len(engine.random):
         return _predicted(engine, details, grid.arrivals)
@@ -100,7 +114,8 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
     if not size:
         return np.tile(simulated(engine, theta, run).states, (count, 1, 1))
     carry, after, errors = np.empty((count, kernel.n_carry)), np.empty((count, kernel.n_carry)), np.empty((count, n))
-    steps = Grid.of_rows(run.unmeasured(), kernel.system.linear_hold).steps
+    grid = engine.schedule.of_rows(theta, run.unmeasured())
+    steps = grid.steps
     rows, control = np.empty((count, len(theta) + steps.shape[1])), np.zeros((count, 2 + n))
     attempt = bound(kernel.trial.map(count), [carry, rows, control], [after, errors])
     lower, k = np.tril_indices(size), run.inputs.shape[1]
@@ -131,13 +146,22 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
             advance(step, offset, length / 2)
             advance(step, offset + length / 2, length / 2)
 
-    engine.check(theta, run, Grid.of_rows(run.unmeasured().take(np.arange(1)), False), engine.start(theta, run))
+    def jump(position: int) -> None:
+        rows[:] = np.append(theta, steps[position])
+        attempt()
+        for path in np.flatnonzero(~np.isfinite(after).all(axis=1))[:1]:
+            raise engine.failed_event(grid, position, carry[path, :n], after[path, :n])
+        carry[:] = after
+
+    engine.check_start(theta, run.unmeasured(), engine.start(theta, run))
     carry[:], control[:, 0] = engine.start(theta, run), 1e-5
     draw()
     pieces, paths = 1 if kernel.system.exact else _NOISE_STEPS, []
-    for step in steps:
+    for position, step in enumerate(steps):
+        if grid.event[position]:
+            jump(position)
         for piece in range(pieces if step[1] else 0):
             advance(step, piece * step[1] / pieces, step[1] / pieces)
             draw()
         paths.append(carry[:, :n].copy())
-    return np.stack(paths, axis=1)
+    return np.stack(paths, axis=1)[:, grid.arrivals]

@@ -8,7 +8,8 @@ from typing import Any
 import casadi as ca
 
 from ..model.arithmetic import COMPARE, OPERATORS, SMALLEST, Functions
-from ..model.equations import Equations
+from ..model.equations import Equations, Scope
+from ..model.events import Event
 from ..model.expression import Expression
 from ..model.opaque import Opaque
 from .callback import Expansion
@@ -23,6 +24,9 @@ class System:
 
     A parameter that only scales standard deviations enters `theta` as its square. The likelihood is flat
     in a standard deviation at zero, but has a slope in the variance, so an estimate can land on zero.
+
+    The drift and the diffusion take their switches in time as they stand at `branch`, a time and inputs inside the
+    step. A step that ends on a switch then stays on one smooth branch to its very end.
     """
 
     def __init__(self, equations: Equations, stochastic: bool = True) -> None:
@@ -35,24 +39,34 @@ class System:
         self._callbacks: list[Expansion] = []  # CasADi does not keep them alive
         names = (*equations.states, *equations.inputs, *equations.parameters)
         symbols = ca.vertsplit(ca.vertcat(self.x, self.u, self.theta)) if names else []
-        scope = equations.scope(dict(zip(names, symbols, strict=True)), self.t, self._functions())
+        named = dict(zip(names, symbols, strict=True))
+        scope = between = equations.scope(named, self.t, self._functions())
+        self.branch = ca.SX.sym("branch", (1 + self.u.numel()) * bool(equations.time_switches))
+        if equations.time_switches:
+            between = equations.scope(named, self.t, self._on_one_branch(self._functions()))
 
-        def values(expressions: Any) -> Any:
+        def values(expressions: Any, scope: Scope = scope) -> Any:
             return column([scope(e) if isinstance(e, Expression) else 0 for e in expressions])
 
-        self.drift = values(equations.drift.values())
+        self.drift = values(equations.drift.values(), between)
+        self.gaps = [scope(switch.gap) for switch in equations.time_switches]
+        self.event_times = [scope(at) for event in equations.events.values() for at in event.at]
+        self.times_move = bool(self.theta.numel() and ca.depends_on(column(self.gaps + self.event_times), self.theta))
+        self.cell = ca.SX.sym("cell")
+        self.jumps = [self._jump(event, scope, equations.states) for event in equations.events.values()]
         self.outputs = values(equations.observe.values())
         self.defined = column([scope[name] for name in equations.define])
         self.initial_mean = values(entry.mean for entry in equations.initial.values())
         self.initial_given = [entry.sd is not None for entry in equations.initial.values()]
         spreads = [
-            values(value if stochastic else None for value in equations.diffusion.values()),
+            values((value if stochastic else None for value in equations.diffusion.values()), between),
             values(entry.sd if stochastic else None for entry in equations.initial.values()),
             values(equations.noise.values()) if stochastic else ca.SX.ones(len(equations.outputs)),
         ]
         self.squared = self._scale_parameters(equations, ca.vertcat(*spreads))
         self.diffusion_variance, self.initial_variance, self.noise_variance = map(self._variance, spreads)
-        self.clipped = column(self._clipped)
+        clipped = column(self._clipped)  # an event's cell has a value only on its own step
+        self.clipped = self.at_a_point(column([v for v in ca.vertsplit(clipped) if not ca.depends_on(v, self.cell)]))
 
         self.compilable = not self._callbacks
         self.jacobian = ca.jacobian(self.drift, self.x)
@@ -68,6 +82,50 @@ class System:
     def at(self, expressions: Sequence[Any], x: Any, u: Any, t: Any) -> list[Any]:
         """The expressions at another point."""
         return list(ca.substitute(list(expressions), [self.x, self.u, self.t], [x, u, t]))
+
+    def at_a_point(self, expression: Any) -> Any:
+        """With each switch as it stands at `t` itself."""
+        return ca.substitute(expression, self.branch, ca.vertcat(self.t, self.u)) if self.branch.numel() else expression
+
+    def _jump(self, event: Event, scope: Scope, states: tuple[str, ...]) -> Any:
+        """The states after the event."""
+        known, new = scope | ({event.name: self.cell} if event.column else {}), dict(event.set)
+        return column([new[name].evaluate(known, scope.functions) if name in new else scope[name] for name in states])
+
+    def _on_one_branch(self, plain: Functions) -> Functions:
+        moving = ca.vertcat(self.t, *[self.u] * self.linear_hold)
+
+        def in_time(*values: Any) -> bool:
+            return bool(ca.depends_on(column(values), moving) and not ca.depends_on(column(values), self.x))
+
+        def held(value: Any) -> Any:
+            return ca.substitute(value, moving, self.branch[: moving.numel()])
+
+        def where(condition: Any, first: Any, second: Any) -> Any:
+            return ca.if_else(held(condition) if in_time(condition) else condition, first, second)
+
+        def larger(a: Any, b: Any) -> Any:
+            return where(a > b, a, b) if in_time(a, b) else ca.fmax(a, b)
+
+        def absolute(value: Any) -> Any:
+            return larger(value, -value) if in_time(value) else ca.fabs(value)
+
+        def power(base: Any, exponent: Any = None) -> Any:
+            exponent = ca.SX(0.5) if exponent is None else exponent
+            if in_time(base) and not (exponent.is_constant() and float(exponent).is_integer()):
+                base = ca.if_else((held(base) > 0) * (base < 0), 0, base)  # rounding, where sqrt(t - lag) sets in
+            return plain["^"](base, exponent)
+
+        own: Functions = {
+            "where": where,
+            "max": lambda *values: reduce(larger, values),
+            "min": lambda *values: -reduce(larger, [-value for value in values]),
+            "abs": absolute,
+            "^": power,
+            "sqrt": power,
+            "ramp": plain["max"],
+        }
+        return plain | own
 
     def _functions(self) -> Functions:
         def follows_state(value: Any) -> bool:
@@ -108,7 +166,9 @@ class System:
         }
 
     def _scale_parameters(self, equations: Equations, spreads: Any) -> list[bool]:
-        means = ca.vertcat(self.drift, self.outputs, self.initial_mean, self.defined)
+        means = ca.vertcat(
+            self.drift, self.outputs, self.initial_mean, self.defined, *self.jumps, *self.event_times, *self.gaps
+        )
         result = []
         for position, parameter in enumerate(equations.parameters.values()):
             symbol = self.theta[position]
@@ -132,14 +192,15 @@ class System:
         """The states that noise can reach. The covariance of the others is zero, and is never computed."""
         variances = self.diffusion_variance + self.initial_variance
         reached = {state for state in range(self.x.numel()) if not variances[state].is_zero()}
-        links = list(zip(*self.jacobian.sparsity().get_triplet(), strict=True))
+        patterns = [self.jacobian.sparsity(), *(ca.jacobian(jump, self.x).sparsity() for jump in self.jumps)]
+        links = [link for pattern in patterns for link in zip(*pattern.get_triplet(), strict=True)]
         while more := {row for row, cause in links if cause in reached} - reached:
             reached |= more
         return sorted(reached)
 
     def _is_linear(self) -> bool:
         """Whether, between two rows, the drift is A x + b0 + b1 t and the diffusion is constant."""
-        if not self.x.numel():
+        if not self.x.numel() or self.branch.numel() or self.times_move:
             return False
         moving = ca.vertcat(self.x, self.t, *[self.u] * self.linear_hold)
         slopes = ca.vertcat(ca.vec(ca.jacobian(self.drift, moving)), self.diffusion_variance)

@@ -9,6 +9,7 @@ from ..data.runs import Run, same_data
 from .blocks import row_squares
 from .information import Information
 from .search import SAME_OPTIMUM, Solution
+from .switch_cautions import about_events, about_switches, without_slope
 
 
 def about_search(solution: Solution) -> Iterator[str]:
@@ -54,8 +55,15 @@ def about_parameters(information: Information) -> Iterator[str]:
         yield f"On a bound: {listed}. There is no standard error there; the others' errors assume these values."
     if reversed_ := wrong_signs(information):
         yield reversed_
-    if information.inert.any():
-        yield f"The data cannot determine {in_words(names[information.inert])}: no effect on the fit at this optimum."
+    flat = without_slope(problem, np.array(problem.bases)[information.inert].tolist())
+    yield from flat.values()
+    if (inert := information.inert & ~problem.among(flat)).any():
+        yield f"The data cannot determine {in_words(names[inert])}: no effect on the fit at this optimum."
+    if information.on_corner.any():
+        yield (
+            f"The estimate of {in_words(names[information.on_corner])} puts a switch or an event on the time of a row. "
+            "The likelihood has a corner there, so the standard errors are rough: use profile intervals."
+        )
     for group in information.tied_groups():
         yield (
             f"The data cannot determine {in_words(group)} separately, only in combination: other values fit "
@@ -125,6 +133,8 @@ def about_data(solution: Solution) -> Iterator[str]:
         twin = seen.setdefault(run.outputs.tobytes(), run)
         if twin is not run and same_data(twin, run) and run.present.sum() > 3:
             yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
+    yield from about_events(problem, x[problem.index])
+    yield from about_switches(likelihood, x)
     pairs = zip(likelihood.innovations(x), problem.variance_floors, strict=True)
     if any((found.variance < 100 * floor).any() for found, floor in pairs):
         yield (
@@ -137,7 +147,7 @@ def about_data(solution: Solution) -> Iterator[str]:
         )
     for grid, index in zip(likelihood.grids, problem.index, strict=True):
         if problem.filter.kernel.system.clipped.numel():
-            states = problem.filter.details(x[index], grid)["filtered"][grid.arrivals]
+            states = problem.filter.at_rows(x[index], grid)["filtered"]
             arguments = problem.filter.terms(x[index], grid.run.time, grid.run.inputs, states)["clipped"]
             if (below := (arguments < -1e-6 * np.abs(arguments).max(axis=0)).any(axis=1)).any():
                 yield (

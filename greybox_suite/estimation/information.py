@@ -9,6 +9,7 @@ from ..errors import GreyboxError
 from .blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
 from .likelihood import regression
 from .search import Solution
+from .timing import on_corner
 
 _NEGLIGIBLE = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal
 _MOST_OBSERVED = 40  # parameters in one run
@@ -62,7 +63,7 @@ class Information:
     @property
     def per_run(self) -> np.ndarray:
         """The parameters that belong to one of several runs."""
-        return np.bincount(self.problem.index.ravel(), minlength=len(self.x)) < len(self.problem.runs)
+        return self.problem.per_run
 
     @property
     def noise_levels(self) -> np.ndarray:
@@ -94,7 +95,12 @@ class Information:
     @property
     def wants_observed(self) -> bool:
         """It takes a pass over the data for each parameter, which for a very large model outweighs the fit."""
-        return not self.least_squares and self.problem.index.shape[1] <= _MOST_OBSERVED
+        return not (self.least_squares or self.on_corner.any()) and self.problem.index.shape[1] <= _MOST_OBSERVED
+
+    @cached_property
+    def on_corner(self) -> np.ndarray:
+        """The parameters that put a time on a measurement. The likelihood has no Hessian there."""
+        return on_corner(self.problem, self.x) & self.free
 
     @property
     def uses_observed(self) -> bool:

@@ -72,14 +72,18 @@ class Innovated:
         total = float(deviances(run.value, run.variance, self.robust).sum())
         return total if math.isfinite(total) else math.inf
 
+    @np.errstate(all="ignore")
+    def by_run(self, x: np.ndarray) -> list[float]:
+        """Each run's share of the value."""
+        return [self._deviance(run) for run in self.innovations(x)]
+
     def penalty(self, x: np.ndarray) -> float:
         """What the priors add."""
         known = self._informed
         return float(self.prior_precision[known] @ (x - self.prior_mean)[known] ** 2) / 2 if len(known) else 0.0
 
-    @np.errstate(all="ignore")
     def value(self, x: np.ndarray) -> float:
-        return sum(map(self._deviance, self.innovations(x))) + self.penalty(x)
+        return sum(self.by_run(x)) + self.penalty(x)
 
     @np.errstate(all="ignore")
     def quadratic(self, x: np.ndarray) -> Quadratic:
@@ -116,7 +120,7 @@ class Likelihood(Innovated):
         """Raises a NumericalError that names the equation at fault."""
         # A value this large comes from a variance of zero, with only its floor left.
         for grid, index in zip(self.grids, self.index, strict=True) if self.value(x) > 1e12 else ():
-            self.problem.filter.check(x[index], grid.run, grid)
+            self.problem.filter.check(x[index], grid.run, self.problem.filter.schedule.placed(x[index], grid))
         return self
 
     def adapted(self, x: np.ndarray) -> "Likelihood":

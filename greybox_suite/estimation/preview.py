@@ -1,20 +1,31 @@
 """What was read from the data, and the model at its starting values: the look before a fit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._display import FORMAT, Summarised, figures, strict, text_table, warning_lines
 from ..data.runs import Data, Run, load_runs, notes_of
+from ..engine.grid import Grid
 from ..engine.problem import Problem
+from ..engine.states import simulated_finely
 from ..errors import GreyboxError
 from ..model.model import Model, ModelLike, as_model
 from .simulation import draw, starting_values
+from .switch_cautions import about_events
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class Sketch(NamedTuple):
+    """One run at the starting values, with the grid that holds its events."""
+
+    time: np.ndarray
+    outputs: np.ndarray
+    grid: Grid
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +36,7 @@ class Preview(Summarised):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _runs: tuple[Run, ...]
-    _simulated: tuple[np.ndarray | None, ...]
+    _simulated: tuple[Sketch | None, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -40,8 +51,12 @@ class Preview(Summarised):
                 )
             ]
             columns += [(name, "output", values) for name, values in zip(equations.outputs, run.outputs.T, strict=True)]
+            columns = [(name, role, values[run.rows > 0]) for name, role, values in columns]
+            columns += [
+                (name, "event", run.events.cell[run.events.event == k]) for k, name in equations.event_columns.items()
+            ]
             for name, role, values in columns:
-                own = pd.Series(values[run.rows > 0])
+                own = pd.Series(values)
                 rows.append((run.label, name, role, int(own.count()), int(own.isna().sum()), own.min(), own.max()))
         return pd.DataFrame(rows, columns=["run", "column", "role", "values", "missing", "min", "max"])
 
@@ -78,13 +93,19 @@ def check(model: ModelLike, data: Data) -> Preview:
     model = as_model(model)
     problem = Problem(model, load_runs(model._equations, data), stochastic=False)
     warnings = [warning for run in problem.runs for warning in run.warnings]
-    simulated: list[np.ndarray | None] = []
+    simulated: list[Sketch | None] = []
     for run, index in zip(problem.runs, problem.index, strict=True):
         try:
-            simulated.append(draw(problem, starting_values(problem, noise=False)[index], run, 1, None)[0][1])
+            theta = starting_values(problem, noise=False)[index]
+            time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]
+            if model.states:
+                time, path = simulated_finely(problem.filter, theta, run)
+                outputs = path.outputs
+            simulated.append(Sketch(time, outputs, problem.filter.schedule.of_rows(theta, run)))
         except GreyboxError as error:
             simulated.append(None)
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
+    warnings += about_events(problem, np.nan_to_num(problem.given)[problem.index])
     notes = dict.fromkeys(notes_of(problem.runs, every=True))
     if model._equations.uses_time and "T" in model._equations.names:
         notes['The equations use "t", which is the time, as well as "T".'] = None

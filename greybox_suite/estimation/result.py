@@ -118,8 +118,8 @@ class Fit(Summarised):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What t means, and how the files were read where that was not plain."""
-        return tuple(notes_of(self._runs))
+        """What t means, how the files were read where that was not plain, and whether the slow path was taken."""
+        return (*notes_of(self._runs), *self._problem.filter.kernel.notes)
 
     @cached_property
     def _covariance(self) -> Covariance:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .likelihood import FINEST_TOLERANCE, Likelihood
 from .optimiser import Bounds, Optimum, minimise
 from .projection import linear_parameters, projected_start
 from .starts import Starts
+from .timing import across_corners, scanned_starts
 
 FEWEST_STARTS, MOST_STARTS = 4, 12
 SAME_OPTIMUM = 0.1  # in log-likelihood
@@ -68,7 +70,7 @@ def descend(
     end = minimise(
         likelihood, x, bounds, _RANKING if iterations else _ROUGH, iterations or _iterations(problem), beside_known
     )
-    return arrived[0] if arrived else end
+    return arrived[0] if arrived else end if iterations else across_corners(end, bounds, _ROUGH, _iterations(problem))
 
 
 def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, iterations: int) -> Solution:
@@ -95,6 +97,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
             except NumericalError:  # out of steps; the error that remains is reported
                 break
         optimum = minimise(likelihood, x, bounds, precision, iterations // 4 or _iterations(problem))
+        optimum = across_corners(optimum, bounds, precision, iterations // 4 or _iterations(problem))
         likelihood, x, polished = optimum.objective, optimum.x, True
     else:
         finer = likelihood.halved().value(x)
@@ -124,6 +127,12 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
         race.run(list(itertools.islice(candidates, more)))
 
     run(1)
+    if count != 1 and problem.filter.schedule.moves:
+        progress("a start between each two rows")
+        scanned = scanned_starts(problem, starts.first, race.bounds, partial(descend, problem, iterations=10))
+        race.run(scanned)
+        if scanned and race.optima:
+            starts.hold(race.optima[0].x, problem.among(problem.equations.timing))
     if count != 1:
         run((count or FEWEST_STARTS) - 1)
     if count is None:

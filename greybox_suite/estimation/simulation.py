@@ -12,6 +12,7 @@ from ..model.edits import fresh_name
 from ..model.model import ModelLike, as_model
 from .extrapolation import extrapolations
 from .starts import initial_states, require_starts
+from .switch_cautions import about_events
 from .tables import by_row, named
 
 
@@ -21,7 +22,7 @@ def simulate(
     """Run a model at its starting values. The columns are the time, each output and, of several runs, `run`.
 
     Without `noise` this is the path of the ODE. With it, each of `paths` sample paths has process and
-    measurement noise drawn from `seed`. `full` adds the inputs and states, so the table can be fitted.
+    measurement noise drawn from `seed`. `full` adds the inputs, events and states, so the table can be fitted.
     An initial state that has no value is taken from the first measurement of it in `data`.
     The table's `attrs["warnings"]` lists data that was dropped or filled in, and laws taken beyond their range;
     `attrs["notes"]` says what t means. The time is written as date-times where `data` has them.
@@ -41,6 +42,9 @@ def simulate(
             own = named(equations.outputs, outputs)
             if full:
                 own |= {name: run.inputs[:, position] for name, position in numeric.items()}
+                own |= {
+                    name: run.events.by_row(k, run.time, run.rows > 0) for k, name in equations.event_columns.items()
+                }
                 own |= named([fresh_name(state, own) for state in equations.states], path)
             columns.append(own | ({fresh_name("path", own): np.full(len(path), number)} if paths > 1 else {}))
             runs.append(run)
@@ -48,7 +52,7 @@ def simulate(
     table = by_row(equations, runs, columns, as_given=True)
     table.attrs["notes"] = notes_of(problem.runs)
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
-    table.attrs["warnings"] += extrapolations(equations, runs, visited)
+    table.attrs["warnings"] += [*about_events(problem, x[problem.index]), *extrapolations(equations, runs, visited)]
     for run in problem.runs:
         if run.clock.guessed:
             table.attrs["warnings"].append(

@@ -72,6 +72,10 @@ class Starts:
         self.first = np.clip(np.where(unusable, found, x), problem.lower, problem.upper)
         require_starts(problem, self.first, np.ones_like(self.physical))
 
+    def hold(self, x: np.ndarray, which: np.ndarray) -> None:
+        """All further starts take these entries from x."""
+        self.first, self.varied = np.where(which, x, self.first), self.varied & ~which
+
     def _scaled(self, x: np.ndarray, factor: float) -> np.ndarray:
         # A standard deviation that is not estimated as a variance could never leave zero.
         return x * np.where(self.problem.squared, factor**2, max(factor, 0.003))

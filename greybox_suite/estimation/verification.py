@@ -46,7 +46,7 @@ def verify(solution: Solution) -> Verification:
     problem, total = likelihood.problem, 0.0
     for grid, index, floor in zip(likelihood.grids, problem.index, problem.variance_floors, strict=True):
         values = dict(zip(problem.equations.parameters, problem.natural(x)[index], strict=True))
-        scale = np.abs(problem.filter.details(x[index], grid)["filtered"]).max(axis=0)
+        scale = np.abs(problem.filter.at_rows(x[index], grid)["filtered"]).max(axis=0)
         limit = OUTLIER_LIMIT if problem.robust else math.inf
         value, variance = reference_innovations(
             problem.equations, values, grid.run, np.where(scale > 0, scale, 1), limit

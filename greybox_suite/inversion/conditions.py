@@ -202,7 +202,7 @@ def with_constant(terms: list[Term], labels: Sequence[str]) -> list[Term]:
 
 def recorded_conditions(runs: Sequence[Run], equations: Equations) -> list[str]:
     """The columns that are constant within each run and differ between runs, but do not merely name them."""
-    skipped = {"", *equations.time, *equations.outputs}
+    skipped = {"", *equations.time, *equations.outputs, *equations.event_columns.values()}
     headers = [header for table in runs[0].source.tables for header in table.headers if header not in skipped]
     conditions, found = Conditions.of_runs(runs, equations), []
     for header in dict.fromkeys(headers) if len(runs) > 1 else ():

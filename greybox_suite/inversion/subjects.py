@@ -93,6 +93,7 @@ class ModelSubject(Subject):
             p = equations.parameters[name]
             keys.setdefault("parameters", {})[name] = {"start": p.start, "min": p.min, "max": p.max, "per_run": True}
         self.problem = problem = Problem(rebuilt(model, keys), runs, robust=robust)
+        self.warnings += problem.filter.kernel.notes
         self.labels, self.names, self.bounds = [run.label for run in runs], problem.names, bounds_of(problem)
         self.related = {name: problem.index[:, list(problem.equations.parameters).index(name)] for name in names}
         self.spreads = ~problem.physical

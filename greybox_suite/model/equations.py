@@ -1,8 +1,8 @@
 """A model's keys resolved into complete equations: defaults filled in, every name checked."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -12,13 +12,15 @@ from . import entries
 from .arithmetic import Functions
 from .curve import Curve
 from .entries import Initial, Parameter
+from .events import Event, event
 from .expression import FUNCTIONS, Expression, parse
 from .file_options import file_options
+from .switches import Switch, switches_in
 
 SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "functions")
 TABLES = (
     *("drift", "define", "observe", "parameters", "constants"),
-    *("curves", "initial", "diffusion", "noise", "supported", "files"),
+    *("curves", "events", "initial", "diffusion", "noise", "supported", "files"),
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MAX_STATES, MAX_ENTRIES, MAX_TERMS = 200, 10_000, 500_000
@@ -39,6 +41,7 @@ class Equations:
         self.constants = {name: entries.number(value, at) for name, value, at in self._entries("constants")}
         self.curves = {name: entries.curve(name, value, at) for name, value, at in self._entries("curves")}
         self.define = self._in_order(self._expressions("define"))
+        self.events = self._read_events()
         self.supported = {name: entries.ranges(value, at) for name, value, at in self._entries("supported")}
         if not self.observe:
             raise ModelError(f'{source}: [observe] is missing or empty. Name a data column, as in y = "X".')
@@ -57,7 +60,7 @@ class Equations:
         self.unused = tuple(name for name in declared if name not in self.used)
         # The physical parameters move the mean path; the others set only how much noise there is.
         means = [*self.drift.values(), *self.observe.values(), *(entry.mean for entry in self.initial.values())]
-        self.physical = self.reach(means) & set(self.parameters)
+        self.physical = self.reach([*means, *self.event_expressions()]) & set(self.parameters)
         self.uses_time = "t" in self.used and "t" not in self.names
 
     @property
@@ -84,7 +87,55 @@ class Equations:
     def initial_only(self) -> set[str]:
         """The parameters that set the initial state and nothing else."""
         rest = [*self.drift.values(), *self.observe.values(), *self.diffusion.values(), *self.noise.values()]
-        return set(self.parameters) - self.reach(rest)
+        return set(self.parameters) - self.reach([*rest, *self.event_expressions()])
+
+    def event_expressions(self) -> list[Expression]:
+        return [part for own in self.events.values() for part in (*own.at, *dict(own.set).values())]
+
+    @property
+    def event_columns(self) -> dict[int, str]:
+        """By the event's number, which counts from 1."""
+        return {number: own.column for number, own in enumerate(self.events.values(), 1) if own.column}
+
+    @property
+    def driving_columns(self) -> list[str]:
+        """Those of the inputs and of the events."""
+        return [*(entry.column for entry in self.inputs.values()), *self.event_columns.values()]
+
+    @cached_property
+    def switches(self) -> list[Switch]:
+        """All that the model uses."""
+        unused = {value for name, value in self.define.items() if name not in self.used}
+        used = {value for _, value in self._placed(with_definitions=False)}
+        placed = ((place, own) for place, own in self._placed() if own in used or own not in unused)
+        return [switch for place, own in placed for switch in switches_in(own, place)]
+
+    @cached_property
+    def drift_switches(self) -> list[Switch]:
+        """Those that act between rows."""
+        moving = {*self.drift.values(), *self.diffusion.values()}
+        moving |= {self.define[name] for name in self.reach(moving) if name in self.define}
+        return [switch for place, own in self._placed() if own in moving for switch in switches_in(own, place)]
+
+    @cached_property
+    def time_switches(self) -> list[Switch]:
+        """Those of them whose times do not depend on the states, and so can be found beforehand."""
+        return list({own.gap.operations: own for own in self.drift_switches if self._is_in_time(own.gap)}.values())
+
+    def _is_in_time(self, expression: Expression) -> bool:
+        names = self.reach([expression])
+        moving = {*self.inputs} if self.hold == "linear" else set()
+        return bool(names & moving or ("t" in names and self.uses_time)) and not names & set(self.states)
+
+    def bends_in_time(self, expression: Expression) -> bool:
+        """Whether it holds a switch in time, or a function that may."""
+        return bool(expression.calls) or any(self._is_in_time(own.gap) for own in switches_in(expression, ""))
+
+    @cached_property
+    def timing(self) -> set[str]:
+        """The names that say when something happens: those in an event's time, or in a condition on `t`."""
+        times = [at for own in self.events.values() for at in own.at]
+        return self.reach([*times, *(own.gap for own in self.time_switches if "t" in self.reach([own.gap]))])
 
     def measured_by(self, state: str) -> str | None:
         """The first output that equals this state."""
@@ -95,9 +146,11 @@ class Equations:
                 return column
         return None
 
-    def scope(self, values: Mapping[str, Any], time: Any, functions: Functions) -> "Scope":
-        """Evaluates expressions, given values for the states, inputs and parameters."""
-        return Scope(self, values, time, functions)
+    def scope(
+        self, values: Mapping[str, Any], time: Any, functions: Functions, needed: Collection[str] | None = None
+    ) -> "Scope":
+        """Evaluates expressions, given values for the states, inputs and parameters, or just for those `needed`."""
+        return Scope(self, values, time, functions, self.define if needed is None else needed)
 
     def _require_few_entries(self) -> None:
         sizes = {key: len(value) for key, value in self._keys.items() if isinstance(value, Mapping | list)}
@@ -163,6 +216,10 @@ class Equations:
         sections = ("parameters", "constants")
         return any(name in entries.table(self._keys.get(key, {}), f"{self.source}, [{key}]") for key in sections)
 
+    def _read_events(self) -> dict[str, Event]:
+        listed = self._entries("events", None if self.states else ())
+        return {name: event(name, value, f"{self.source}, [events.{name}]", self.states) for name, value, _ in listed}
+
     def _read_initial(self) -> dict[str, Initial]:
         given = {state: entries.initial(value, at) for state, value, at in self._entries("initial", self.states)}
         for state in self.states:
@@ -210,6 +267,9 @@ class Equations:
         for state, entry in self.initial.items():
             for part in filter(None, (entry.mean, entry.sd)):
                 yield f"{self.source}, [initial] {state}", part
+        for name, own in self.events.items():
+            yield from ((f"{self.source}, [events.{name}] at", at) for at in own.at)
+            yield from ((f"{self.source}, [events.{name}] set {state}", value) for state, value in own.set)
 
     def _check_names(self, parameters: Mapping[str, Parameter]) -> None:
         groups: dict[str, Iterable[str]] = {
@@ -229,6 +289,7 @@ class Equations:
                 if name in self.names:
                     raise ModelError(f'{place}: "{name}" is also listed under {self.names[name]}. Keep one.')
                 self.names[name] = group
+        cells = self._check_events()
         for place, expression in self._placed():
             for call in (call for call in expression.calls if call.value not in self.functions):
                 if call.value not in self.curves:
@@ -239,7 +300,7 @@ class Equations:
                 if call.arguments != 1:
                     raise ModelError(f"{place}: the curve {call.value}() takes one argument.")
             for name in expression.names:
-                if name not in self.names and name not in ("t", "pi"):
+                if name not in self.names and name not in ("t", "pi", cells.get(place)):
                     hint = ' Time is called "t".' if name in self.time else suggest(name, self.names)
                     hint = hint or " List it under [parameters], [constants] or inputs."
                     raise ModelError(f'{place}: unknown name "{name}".{hint}')
@@ -250,11 +311,28 @@ class Equations:
                     "Use a parameter, a constant or an input."
                 )
 
+    def _check_events(self) -> dict[str, str]:
+        """Returns the name that stands for a cell, by the place where it may."""
+        for name, own in self.events.items():
+            place = f"{self.source}, [events.{name}]"
+            if own.column and (name in self.names or name in ("t", "pi")):
+                raise ModelError(
+                    f'{place}: the name "{name}" stands for the cell, but is also listed under '
+                    f"{self.names.get(name, 'the built-in names')}. "
+                    f'Rename the event, and give it column = "{own.column}".'
+                )
+            if moving := sorted(self.reach(own.at) & ({*self.states} | {"t"} - set(self.names))):
+                raise ModelError(f'{place} at: a time cannot use "{moving[0]}". Use numbers, parameters and inputs.')
+        listed = ((name, own) for name, own in self.events.items() if own.column)
+        return {f"{self.source}, [events.{name}] set {state}": name for name, own in listed for state, _ in own.set}
+
 
 class Scope(dict[str, Any]):
     """The value of every name at one point. Calling it evaluates an expression there."""
 
-    def __init__(self, equations: Equations, values: Mapping[str, Any], time: Any, functions: Functions) -> None:
+    def __init__(
+        self, equations: Equations, values: Mapping[str, Any], time: Any, functions: Functions, needed: Collection[str]
+    ) -> None:
         numbers = {"pi": math.pi, **equations.constants}
         super().__init__({"t": time} | {name: functions["#"](value) for name, value in numbers.items()})
         self.update(dict.fromkeys(equations.unused, functions["#"](math.nan)) | dict(values))
@@ -262,10 +340,13 @@ class Scope(dict[str, Any]):
         for name, curve in equations.curves.items():
             self.functions[name] = partial(self._curve, curve)
         for name, expression in equations.define.items():
-            self[name] = self(expression)
+            if name in needed:
+                self[name] = self(expression)
 
     def _curve(self, curve: Curve, x: Any) -> Any:
-        return curve.value(x, [self[coefficient] for coefficient in curve.coefficients], self.functions["max"])
+        # A spline is smooth at its knots, so an arithmetic that treats switches specially gives a plain "ramp".
+        ramp = self.functions.get("ramp", self.functions["max"])
+        return curve.value(x, [self[coefficient] for coefficient in curve.coefficients], ramp)
 
     def __call__(self, expression: Expression) -> Any:
         return expression.evaluate(self, self.functions)

@@ -113,7 +113,12 @@ class Model(Summarised):
         if "functions" in keys:
             keys["functions"] = list(keys["functions"])
         tables = {key: keys.pop(key) for key in TABLES if isinstance(keys.get(key), dict)}
-        blocks = [_toml_lines(keys), *(f"[{key}]\n{_toml_lines(table)}" for key, table in tables.items())]
+        blocks = [_toml_lines(keys)]
+        for key, table in tables.items():
+            parts = (
+                {f"{key}.{_toml_key(name)}": own for name, own in table.items()} if key == "events" else {key: table}
+            )
+            blocks += [f"[{title}]\n{_toml_lines(part)}" for title, part in parts.items()]
         return "\n".join(blocks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -142,11 +147,12 @@ class Model(Summarised):
         return replace(self, target, expression, parameters or {})
 
     def equation_lines(self) -> list[str]:
-        """The drift, definitions and outputs, one equation a line."""
+        """The drift, definitions, events and outputs, one equation a line."""
         equations = self._equations
         return [
             *(f"d{state}/dt = {value}" for state, value in equations.drift.items()),
             *(f"{name} = {value}" for name, value in equations.define.items()),
+            *(f"{own.when}: {state} becomes {value}" for own in equations.events.values() for state, value in own.set),
             *(f"{column} = {value} + noise" for column, value in equations.observe.items()),
             *(f"{name} = {value:g}" for name, value in equations.constants.items()),
         ]
@@ -193,8 +199,11 @@ def _plain(value: Any) -> Any:
 
 def _toml_pair(key: str, value: Any) -> str:
     """Nested tables and lists stay on one line, as people write them; the writer would spread them out."""
-    quoted = tomli_w.dumps({key: 0}).removesuffix("0\n")
-    return quoted + _toml_value(value)
+    return f"{_toml_key(key)} = {_toml_value(value)}"
+
+
+def _toml_key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
 
 
 def _toml_value(value: Any) -> str:

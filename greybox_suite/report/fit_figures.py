@@ -1,14 +1,15 @@
 """Figures of a fit: the data against the model, the residuals, and its curves."""
 
 import contextlib
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.runs import Run
 from ..data.units import SECONDS_IN, unit_in
-from ..engine.states import Path, simulated_finely
+from ..engine.grid import Grid
+from ..engine.states import Path, predicted_with_jumps, simulated_finely
 from ..errors import NumericalError
 from ..estimation.bands import curve_band
 from ..estimation.preview import Preview
@@ -16,7 +17,7 @@ from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require
 from ..model.model import Model
-from .style import DATA, FAINT, MODEL, OTHER, axes, band, dots, finish
+from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish
 
 _WIDTH = 1.96  # of a 95% band, in standard deviations
 
@@ -52,14 +53,22 @@ def _frame(ax: Axes, measured: np.ndarray) -> None:
         ax.set_ylim(max(low, finite.min() - 1.2 * width), min(high, finite.max() + 1.2 * width))
 
 
+def _mark_events(ax: Axes, model: Model, grid: Grid) -> None:
+    """Along the lower edge, each kind at a height of its own."""
+    for number, (name, color) in enumerate(zip(model._equations.events, cycle(RIVALS), strict=False), 1):
+        if len(times := grid.time[grid.event == number]):
+            heights = np.full(len(times), 0.03 * number - 0.015)
+            ax.plot(times, heights, "^", ms=4, mew=0, color=color, label=name, transform=ax.get_xaxis_transform())
+
+
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
     ax, (j, k) = axes(ax), _chosen(fit.model, fit._runs, output, run)
     own = fit._runs[k]
     x, label = _abscissa(fit.model, own)
-    engine, simulation = fit._problem.filter, None
+    engine, simulation, (theta, grid) = fit._problem.filter, None, list(fit._each_run())[k]
     if fit.model.states:  # a line from row to row would not be the model's path across a gap
         with contextlib.suppress(NumericalError):  # the residual analysis reports a simulation that fails
-            simulation = simulated_finely(engine, fit._x[fit._problem.index[k]], own)
+            simulation = simulated_finely(engine, theta, own)
 
     def draw(at: np.ndarray, path: Path, name: str, color: str) -> None:
         order = np.argsort(at, kind="stable")
@@ -68,7 +77,7 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
         band(ax, at[order], mean - _WIDTH * sd, mean + _WIDTH * sd, color)
 
     if len(engine.random):
-        draw(x, fit._path(k, 1), "one step ahead", MODEL)
+        draw(*predicted_with_jumps(engine, theta, grid), "one step ahead", MODEL)
         if simulation:
             draw(*simulation, "pure simulation", OTHER)
     elif simulation:
@@ -77,6 +86,7 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
         draw(x, fit._path(k, 1), "model", MODEL)
     dots(ax, x, own.outputs[:, j], label="measured")
     _frame(ax, own.outputs[:, j])
+    _mark_events(ax, fit.model, engine.schedule.placed(theta, grid))
     return finish(ax, label, fit.model.outputs[j], _title(own))
 
 
@@ -85,8 +95,10 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
     own, simulated = checked._runs[k], checked._simulated[k]
     x, label = _abscissa(checked.model, own)
     if simulated is not None:
-        order = np.argsort(x, kind="stable")
-        ax.plot(x[order], simulated[order, j], color=OTHER, lw=1.3, label="at the starting values")
+        at = simulated.time if checked.model.states else x
+        order = np.argsort(at, kind="stable")
+        ax.plot(at[order], simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
+        _mark_events(ax, checked.model, simulated.grid)
     dots(ax, x, own.outputs[:, j], label="measured")
     _frame(ax, own.outputs[:, j])
     return finish(ax, label, checked.model.outputs[j], _title(own))

@@ -82,3 +82,8 @@ def equation(left: str, right: Expression, derivative: bool = False) -> str:
     first, *others = typeset(right)
     parts = [f"{lead}<mo>=</mo>{first}", *(f"<mtext></mtext>{part}" for part in others)]
     return "<wbr>".join(f'<math displaystyle="true">{part}</math>' for part in parts)
+
+
+def jump(when: str, state: str, value: Expression) -> str:
+    lead = f"<mtext>{escape(when)}:</mtext><mspace width='0.5em'></mspace>{name(state)}<mo>←</mo>"
+    return f'<math displaystyle="true">{lead}{"".join(typeset(value))}</math>'

@@ -119,7 +119,8 @@ def _lines(model: Model) -> list[str]:
     lines = [mathml.equation(state, drift, derivative=True) for state, drift in equations.drift.items()]
     constants = [(name, parse(value, name)) for name, value in equations.constants.items()]
     named = (*equations.define.items(), *equations.observe.items(), *constants)
-    return lines + [mathml.equation(*pair) for pair in named]
+    jumps = [mathml.jump(own.when, *pair) for own in equations.events.values() for pair in own.set]
+    return lines + jumps + [mathml.equation(*pair) for pair in named]
 
 
 def _image(drawing: Drawing) -> dict[str, str]:

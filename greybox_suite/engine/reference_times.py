@@ -1,0 +1,73 @@
+"""When the reference filter must stop its integrator. It finds that by other means than the fast filter does."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from ..data.runs import Run
+from ..model.arithmetic import NUMPY
+from ..model.equations import Equations
+from ..model.events import Event
+from ..model.switches import switches_in
+
+_SAMPLES = 1000  # in each interval between rows
+
+
+def inputs_at(equations: Equations, run: Run, row: int, time: Any) -> np.ndarray:
+    """Between this row and the next."""
+    share = (time - run.time[row]) / (run.time[row + 1] - run.time[row]) if equations.hold == "linear" else 0 * time
+    return np.asarray((run.inputs[row] + np.multiply.outer(share, run.inputs[row + 1] - run.inputs[row])).T)
+
+
+def _roots(gap: Callable[[Any], Any], points: np.ndarray) -> list[float]:
+    """Sign changes between the points, and within the dips towards zero that the points show."""
+    values = gap(points) + 0 * points
+    sizes = np.abs(values)
+    for k in np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:])) + 1:
+        low, width, sign = points[k - 1], points[k + 1] - points[k - 1], np.sign(values[k])
+        dip = minimize_scalar(
+            lambda share, a=low, b=width, s=sign: s * gap(a + share * b), bounds=(0, 1), options={"xatol": 1e-12}
+        )
+        points = np.append(points, low + dip.x * width)
+    points = np.sort(points)
+    signs = np.sign(gap(points) + 0 * points)
+    changes = np.flatnonzero(np.abs(np.diff(signs)) > 0)
+    return [brentq(gap, points[k], points[k + 1], xtol=1e-300, rtol=1e-15, maxiter=2000) for k in changes]
+
+
+def switch_times(equations: Equations, parameters: Mapping[str, float], run: Run, row: int) -> list[float]:
+    """Between this row and the next. Each root of an inner switch is a further point for those around it."""
+    moving = [*equations.drift.values(), *equations.diffusion.values()]
+    parts = [value for name, value in equations.define.items() if name in equations.reach(moving)] + moving
+    points, found = np.linspace(run.time[row], run.time[row + 1], _SAMPLES), list[float]()
+    for switch in (switch for part in parts for switch in switches_in(part, "")):
+        if (needed := equations.reach([switch.gap])) & set(equations.states):
+            continue
+
+        def gap(time: Any, own: Any = switch.gap, needed: set[str] = needed) -> Any:
+            inputs = dict(zip(equations.inputs, inputs_at(equations, run, row, time), strict=True))
+            return equations.scope({**parameters, **inputs}, time, NUMPY, needed)(own)
+
+        found += _roots(gap, np.unique(np.append(points, found)))
+    return found
+
+
+def event_list(
+    equations: Equations, parameters: Mapping[str, float], run: Run
+) -> list[tuple[float, Event, float, Any]]:
+    """The time, the event, its cell and its row's inputs (NaN for the held ones), in the order in which they happen."""
+    events, listed = list(equations.events.values()), run.events
+    known = {**parameters, **dict(zip(equations.inputs, run.inputs[0], strict=True))}
+    found: list[tuple[float, Event, float, Any]] = []
+    for number, event in enumerate(events, 1):
+        own = np.flatnonzero(listed.event == number)
+        found += [(listed.time[k], event, listed.cell[k], listed.inputs[k]) for k in own]
+        for at in event.at:
+            time = float(equations.scope(known, np.nan, NUMPY, equations.reach([at]))(at))
+            nearest = run.time[np.argmin(np.abs(run.time - time))]
+            found.append(
+                (nearest if abs(nearest - time) < 1e-13 * np.abs(run.time).max() else time, event, 0.0, np.nan)
+            )
+    return sorted(found, key=lambda entry: entry[0])

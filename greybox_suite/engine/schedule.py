@@ -1,0 +1,126 @@
+"""When a model's switches and events happen in a run, and how those times move with the parameters."""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import casadi as ca
+import numpy as np
+
+from ..data.runs import Run
+from ..errors import DataError
+from ..model.equations import Equations
+from ..model.expression import Expression
+from .grid import Grid, Layout, Marks, resolution
+from .locating import crossings
+from .sweep import Sweep
+from .system import System, column
+
+
+class Schedule:
+    """A time has a formula where an event is `at` it, or a condition is a straight line in time. Others are sought."""
+
+    def __init__(self, equations: Equations, system: System) -> None:
+        self.equations, self.system = equations, system
+        gaps, events = [own.gap for own in equations.time_switches], tuple(equations.events.values())
+        names = sorted(equations.reach([*gaps, *(at for event in events for at in event.at)]))
+        meanings = [(name, equations.define.get(name), equations.constants.get(name)) for name in names]
+        self.layout = Layout(system.linear_hold, bool(gaps), bool(events), (*gaps, *events, *meanings))
+        self.is_empty, self.moves = not (self.layout.switches or self.layout.events), system.times_move
+        self._fixed: WeakKeyDictionary[Run, Marks] = WeakKeyDictionary()
+        self.timed = [(number, at) for number, own in enumerate(equations.events.values(), 1) for at in own.at]
+        self._inputs_of_times = equations.reach(at for _, at in self.timed) & set(equations.inputs)
+
+    def placed(self, theta: np.ndarray, grid: Grid) -> Grid:
+        """The grid with its marks where these parameters put them."""
+        if grid.layout == self.layout and (self.is_empty or (grid.marks and not self.moves)):
+            return grid
+        if self.is_empty:
+            return Grid(grid.run, self.layout, grid.row, grid.end)
+        if self.moves or grid.run not in self._fixed:
+            self._fixed[grid.run] = self.marks(theta, grid.run)
+        return grid.through(self._fixed[grid.run], self.layout)
+
+    def of_rows(self, theta: np.ndarray, run: Run) -> Grid:
+        return self.placed(theta, Grid.of_rows(run, self.layout))
+
+    def marks(self, theta: np.ndarray, run: Run) -> Marks:
+        listed = run.events
+        inputs = listed.inputs.reshape(len(listed.time), run.inputs.shape[1])
+        parts = [
+            Marks(listed.time, np.zeros((len(listed.time), len(theta))), listed.event, listed.cell, inputs),
+            self.by_formula(theta, run),
+        ]
+        for position in np.flatnonzero(~self._has_formula(run)).tolist():
+            times, _ = crossings(self.equations, self.equations.time_switches[position].gap, theta, run)
+            parts.append(Marks.at(times, self._slopes(position, theta, run, times), run))
+        return Marks.joined(parts)
+
+    def by_formula(self, theta: np.ndarray, run: Run) -> Marks:
+        """Also those outside the run. The events come first, in the order of `timed`."""
+        for name in self._varying(run) & self._inputs_of_times if self._inputs_of_times else ():
+            raise DataError(
+                f'{run.source.place}: the input "{name}" gives the time of an event, but is not constant in the run.'
+            )
+        found = self._formulas(theta, run.first_row).reshape(1 + len(theta), -1)
+        kept = np.append(np.ones(len(self.timed), dtype=bool), self._has_formula(run))
+        events = np.array([number for number, _ in self.timed] + [0] * len(self._straight), dtype=int)
+        return Marks.at(found[0], np.nan_to_num(found[1:].T, posinf=0, neginf=0), run, events).take(kept)
+
+    def sampled_only(self, theta: np.ndarray, run: Run) -> list[str]:
+        """The places of the switches for which bounds could not rule out further times."""
+        sought = (self.equations.time_switches[position] for position in np.flatnonzero(~self._has_formula(run)))
+        return [switch.place for switch in sought if not crossings(self.equations, switch.gap, theta, run)[1]]
+
+    def _varying(self, run: Run) -> set[str]:
+        return {name for name, own in zip(self.equations.inputs, run.inputs.T, strict=True) if np.ptp(own)}
+
+    def _has_formula(self, run: Run) -> np.ndarray:
+        varying = self._varying(run)
+        return np.array([names is not None and not names & varying for names in self._straight], dtype=bool)
+
+    @cached_property
+    def _straight(self) -> list[set[str] | None]:
+        """For each switch whose gap is a straight line in time, the names that it uses."""
+        equations, system = self.equations, self.system
+
+        def is_straight(gap: Expression, value: Any) -> bool:
+            names = equations.reach([gap])
+            parts = [gap, *(equations.define[name] for name in names if name in equations.define)]
+            bends = any(equations.bends_in_time(part) for part in parts)
+            return not bends and not ca.depends_on(ca.jacobian(value, system.t), system.t)
+
+        pairs = zip(equations.time_switches, system.gaps, strict=True)
+        return [equations.reach([own.gap]) if is_straight(own.gap, value) else None for own, value in pairs]
+
+    @cached_property
+    def _formulas(self) -> Sweep:
+        system = self.system
+        roots = [
+            -ca.substitute(gap, system.t, 0) / ca.jacobian(gap, system.t) if names is not None else 0
+            for gap, names in zip(system.gaps, self._straight, strict=True)
+        ]
+        times = ca.densify(column([*system.event_times, *roots]))
+        both = ca.densify(ca.vec(ca.horzcat(times, ca.jacobian(times, system.theta))))
+        return Sweep(system.theta, ca.vertcat(system.t, system.u), both, compilable=system.compilable)
+
+    @cached_property
+    def _gradients(self) -> list[Sweep]:
+        system = self.system
+        point = ca.vertcat(system.t, system.u)
+        parts = (ca.vertcat(gap, ca.gradient(gap, ca.vertcat(point, system.theta))) for gap in system.gaps)
+        return [Sweep(system.theta, point, ca.densify(part), compilable=system.compilable) for part in parts]
+
+    @np.errstate(all="ignore")
+    def _slopes(self, position: int, theta: np.ndarray, run: Run, times: np.ndarray) -> np.ndarray:
+        """By the implicit function theorem; zero where the gap jumps across zero, as an inner switch then marks it."""
+        if not (self.moves and len(times)):
+            return np.zeros((len(times), len(theta)))
+        row = np.clip(np.searchsorted(run.time, times, "right"), 1, len(run.time) - 1)
+        rates = np.nan_to_num((run.inputs[row] - run.inputs[row - 1]) / (run.time[row] - run.time[row - 1])[:, None])
+        rates *= self.layout.linear_hold
+        inputs = run.inputs[row - 1] + rates * (times - run.time[row - 1])[:, None]
+        found = self._gradients[position](theta, np.column_stack([times, inputs]))
+        gap, in_time, in_inputs, in_theta = np.split(found, [1, 2, 2 + inputs.shape[1]], axis=1)
+        speed = in_time + np.sum(in_inputs * rates, axis=1, keepdims=True)
+        return np.where(np.abs(gap) < 1e4 * resolution(run) * np.abs(speed), -in_theta / speed, 0)
