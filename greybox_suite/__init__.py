@@ -22,9 +22,7 @@ if TYPE_CHECKING:
     from .discovery.laws import LAWS, Law
     from .errors import DataError, GreyboxError, ModelError, NumericalError
     from .estimation.fitting import fit
-    from .estimation.preview import check
     from .estimation.result import Fit
-    from .estimation.simulation import simulate
     from .inversion.checking import check_residuals
     from .inversion.completion import Completion, complete
     from .inversion.function import FunctionModel
@@ -32,6 +30,8 @@ if TYPE_CHECKING:
     from .inversion.validation import Validation, validate
     from .model.edits import to_sde
     from .model.model import Model
+    from .prediction.preview import check
+    from .prediction.simulation import simulate
     from .report.loading import load
     from .report.saving import save
 
@@ -53,9 +53,9 @@ _HOMES = {
     "discovery.laws": ["LAWS", "Law"],
     "errors": ["DataError", "GreyboxError", "ModelError", "NumericalError"],
     "estimation.fitting": ["fit"],
-    "estimation.preview": ["check"],
+    "prediction.preview": ["check"],
     "estimation.result": ["Fit"],
-    "estimation.simulation": ["simulate"],
+    "prediction.simulation": ["simulate"],
     "inversion.checking": ["check_residuals"],
     "inversion.completion": ["Completion", "complete"],
     "inversion.function": ["FunctionModel"],

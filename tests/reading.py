@@ -14,7 +14,7 @@ def model(**keys):
 
 
 def runs(data, **keys):
-    return load_runs(model(**keys)._equations, data)
+    return load_runs(model(**keys).equations, data)
 
 
 def written(folder, text, name="data.csv"):

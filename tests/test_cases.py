@@ -55,7 +55,7 @@ def warnings(folder, name, **keys):
 def test_the_right_value(folder, names, keys, expected, note):
     found = fit(folder, names, **keys)
     assert {name: found.estimates[name] for name in expected} == pytest.approx(expected, rel=3e-4)
-    assert note in found.summary() and not any(run.suspicions for run in found._runs)
+    assert note in found.summary() and not any(run.suspicions for run in found.core.runs)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_a_sentinel_that_is_declared_is_missing():
 def test_stamps_of_digits():
     table = pd.read_csv(CASES / "numeric-timestamps" / "unix.csv")
     table["t"] = pd.to_datetime(table["t"], unit="s").dt.strftime("%Y%m%d%H").astype(int)
-    (run,) = load_runs(model_of("numeric-timestamps")._equations, table)
+    (run,) = load_runs(model_of("numeric-timestamps").equations, table)
     assert list(run.time) == list(range(168)) and "yyyymmddhh" in run.notes[0]
 
 
@@ -166,5 +166,5 @@ def test_nothing_is_suspicious_in_the_reference_data(path):
     # Only the columns matter here, not the kind of noise or how runs differ.
     keys = {key: value for key, value in keys.items() if key not in ("events", "noise", "correlated")}
     keys["parameters"] = dict.fromkeys(keys.get("parameters", ()), 1)
-    found = load_runs(gb.Model(**keys)._equations, DATA / REFERENCES[path])
+    found = load_runs(gb.Model(**keys).equations, DATA / REFERENCES[path])
     assert [text for run in found for text in run.suspicions] == []

@@ -63,7 +63,7 @@ def test_tracking_a_function_follows_the_chain_rule(wrong):
     fit = gb.fit(gb.Model(**TANK.replace("k", "a*h", {"a": 0.3}).to_dict()), tank_data())
     tracked = gb.track(fit, "k")
     values = (
-        dict(tracked.fit.model.fix({"sigma_h": 0})._equations.constants) | dict(tracked.fit.estimates) | {"sigma_h": 0}
+        dict(tracked.fit.model.fix({"sigma_h": 0}).equations.constants) | dict(tracked.fit.estimates) | {"sigma_h": 0}
     )
     by_hand = gb.Model(
         inputs=["q"],
@@ -83,7 +83,7 @@ def test_a_held_out_run_gets_its_own_initial_state_and_nothing_else():
     fit = gb.fit(RELAXING, relaxing_data(0))
     other = relaxing_data(1, k=2)[30:]
     analysis = gb.analyse_residuals(fit, other)
-    estimates = dict(analysis._held_out.fit.estimates)
+    estimates = dict(analysis.held_out.fitted.estimates)
     assert abs(estimates.pop("x_0") - other["y"].iloc[0]) < abs(fit.estimates["x_0"] - other["y"].iloc[0])
     assert estimates == pytest.approx({name: fit.estimates[name] for name in estimates})
     assert any("held-out" in reason for reason in gb.falsify(fit, other).reasons)
@@ -187,7 +187,7 @@ def test_a_pole_in_the_range_of_the_data_is_a_flaw(wrong):
     for position, flawed in ((1.5, True), (50, False)):
         fit = gb.fit(TANK.replace("k", f"a + 1e-9/(h - {position})", {"a": 0.5}), tank_data(), starts=1)
         term = Term(("h",), law, names={"a": "a"}, numbers={"c": position})
-        assert bool(Candidate("pole", "k", "", ("h",), fit, _term=term).flaw) == flawed
+        assert bool(Candidate("pole", "k", "", ("h",), fit.core, term=term).flaw) == flawed
 
 
 EXTENSIONS = {
@@ -249,7 +249,7 @@ def test_laws_in_other_fields(system):
 
 def test_a_curve_that_starts_flat_finds_its_shape(wrong):
     curve = Proposer(wrong, Trajectory.of(wrong), {}, ()).curve(Slot(Relation("k", wrong.model), "h"))
-    assert np.abs(curve._band["estimate"] * np.sqrt(curve._band["value"]) - 0.6).median() < 0.01
+    assert np.abs(curve.band["estimate"] * np.sqrt(curve.band["value"]) - 0.6).median() < 0.01
 
 
 def test_a_law_in_two_variables_that_needs_only_one_is_simplified_unless_it_was_asked_for():

@@ -26,7 +26,7 @@ def read(folder, content, **keys):
 
 
 def runs_of(data, **keys):
-    return load_runs(gb.Model(**RELAXING.to_dict() | keys)._equations, data)
+    return load_runs(gb.Model(**RELAXING.to_dict() | keys).equations, data)
 
 
 def values(run):

@@ -13,8 +13,8 @@ from greybox_suite.data.runs import load_runs
 from greybox_suite.engine.grid import Grid
 from greybox_suite.engine.kernel import Kernel
 from greybox_suite.engine.problem import Problem
-from greybox_suite.estimation.likelihood import Likelihood
-from greybox_suite.estimation.starts import Starts
+from greybox_suite.objective.likelihood import Likelihood
+from greybox_suite.optimiser.starts import Starts
 
 from .examples import BIOREACTOR, RELAXING, relaxing_data
 from .shared import BATCH, MODELS, needs_shared
@@ -89,7 +89,7 @@ def test_a_linear_model_gives_the_exact_joint_gaussian(name, hold):
     assert fit.n_obs == 21 and fit.loglik == pytest.approx(loglik, abs=1e-6)
     assert fit.states()[["x0", "x1", "sd_x0", "sd_x1"]].to_numpy() == pytest.approx(np.hstack([mean, sd]), abs=1e-6)
     integrated = gb.fit(linear_case(SYSTEMS[name], hold, disguised=True)[0], data)
-    assert integrated._problem.filter.integrates and integrated.loglik == pytest.approx(loglik, abs=5e-3)
+    assert integrated.core.problem.filter.integrates and integrated.loglik == pytest.approx(loglik, abs=5e-3)
 
 
 def test_the_reference_filter_gives_it_too():
@@ -128,7 +128,7 @@ parameters = { top = { start = 0.8, prior = { mean = 1, sd = 0.3 } }, K = 0.2, f
 
 
 def objective(model, data, robust=False):
-    problem = Problem(model, load_runs(model._equations, data), robust=robust)
+    problem = Problem(model, load_runs(model.equations, data), robust=robust)
     x = Starts(problem, np.random.default_rng(0)).first
     return Likelihood.at(problem, x), x
 
@@ -168,7 +168,7 @@ def test_both_ways_to_the_derivatives_agree(case, monkeypatch):
 
 def test_the_mean_converges_with_order_four():
     model = gb.Model(drift={"x": "-x^2 + cos(t)*x"}, observe={"y": "x"}, initial={"x": 1}, diffusion=0, noise=1)
-    (run,) = load_runs(model._equations, pd.DataFrame({"t": [0, 2], "y": 0}))
+    (run,) = load_runs(model.equations, pd.DataFrame({"t": [0, 2], "y": 0}))
     exact = solve_ivp(lambda t, x: -(x**2) + np.cos(t) * x, (0, 2), [1], "DOP853", rtol=1e-13, atol=1e-14).y[0, -1]
     grid, errors = Grid.of_rows(run, False).halved().halved().halved(), []
     for _ in range(2):

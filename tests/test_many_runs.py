@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, sparse
 
 import greybox_suite as gb
-from greybox_suite.estimation import blocks
-from greybox_suite.estimation.curvature import Curvature, SparseCurvature, bounded_step
+from greybox_suite.objective import blocks
+from greybox_suite.optimiser.curvature import Curvature, SparseCurvature, bounded_step
 
 OWN = {"start": 1, "per_run": True}
 MODELS = {
@@ -39,7 +39,7 @@ def test_sparse_and_dense_matrices_give_the_same_fit(keys, monkeypatch):
         monkeypatch.setattr(blocks, "SPARSE_FROM", limit)
         fits.append(gb.fit(model, data, starts=1))
     ours, plain = fits
-    assert sparse.issparse(ours._information.directions) and not sparse.issparse(plain._information.directions)
+    assert sparse.issparse(ours.core.information.directions) and not sparse.issparse(plain.core.information.directions)
     assert ours.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert ours.warnings == plain.warnings
     for table in (

@@ -70,7 +70,7 @@ def test_whitens_first_example():
     results = [gb.complete(first_example.MODEL, first_example.simulated(seed), ["c2", "c3"]) for seed in range(100)]
     exact, sd = (
         sum(map(first_example.is_exact, results)),
-        np.median([r.rms_after * r.fit._information.noise_factor**0.5 for r in results]),
+        np.median([r.rms_after * r.fit.core.information.noise_factor**0.5 for r in results]),
     )
     print(f"\nexample 1: exactly the true terms in {exact} of 100 draws; median residual sd {sd:.4f}")
     assert exact >= 55 and sd == pytest.approx(0.1, abs=0.005)

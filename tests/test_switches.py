@@ -9,9 +9,9 @@ import greybox_suite as gb
 from greybox_suite.data.runs import load_runs
 from greybox_suite.engine.intervals import INTERVALS, Interval
 from greybox_suite.engine.problem import Problem
-from greybox_suite.estimation.likelihood import Likelihood
 from greybox_suite.model.arithmetic import NUMPY
 from greybox_suite.model.expression import parse
+from greybox_suite.objective.likelihood import Likelihood
 
 from .shared import ROOT
 
@@ -61,7 +61,7 @@ def growth_data(lag, seed, sd=0.01):
 
 
 def at_start(model, data, tolerance=1e-9, **options):
-    problem = Problem(model, load_runs(model._equations, data), **options)
+    problem = Problem(model, load_runs(model.equations, data), **options)
     return Likelihood.at(problem, problem.given, tolerance), problem.given
 
 

@@ -135,9 +135,11 @@ def fit(
     Example: greybox fit model.toml batch1.csv batch2.csv --out results
     """
 
+    from ..estimation.result import with_checks
+
     def analysis(progress: Any) -> "gb.Fit":
         result = gb.fit(model, data, covariance=covariance, starts=starts, robust=robust, seed=seed, progress=progress)
-        return result._with_checks(profile, verify, progress)
+        return with_checks(result, profile, verify, progress)
 
     run(analysis, context.params)
 

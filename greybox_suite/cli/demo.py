@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import GreyboxError
-from ..estimation.simulation import simulate
 from ..model.model import Model
+from ..prediction.simulation import simulate
 from ..report.saving import write_all
 
 _MODEL = """\

@@ -37,7 +37,7 @@ class Survey:
 
 def surveys(data: Path) -> Iterator[Survey]:
     """The best guess, then plainer ones for data that it does not suit."""
-    source, *sheets = read_sources(data, Model(observe={"?": 0})._equations)
+    source, *sheets = read_sources(data, Model(observe={"?": 0}).equations)
     tables = [_long(table) for table in source.tables]
     first, position = tables[0], _time_column(tables[0])
     time = None if position is None else first.name(position) if first.headers[position] else _unnamed(first, position)

@@ -26,7 +26,7 @@ def template(data: Path) -> str:
     for survey in surveys(data):
         draft = _text(data, survey, 1.0)
         try:
-            runs = load_runs(Model.from_toml(draft)._equations, data)
+            runs = load_runs(Model.from_toml(draft).equations, data)
         except DataError as error:
             failures.append((error, draft))
             continue

@@ -11,11 +11,12 @@ from .._display import Progress, silent
 from ..data.runs import Data
 from ..diagnosis.diffusion import check_alpha
 from ..errors import DataError, GreyboxError, ModelError, NumericalError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import fit, refit
-from ..estimation.linearised import linearise, span, unit_columns, without
 from ..estimation.result import Fit
-from ..estimation.search import FINE
 from ..model.model import Model
+from ..objective.linearised import linearise, span, unit_columns, without
+from ..optimiser.search import FINE
 from .nesting import embedding
 from .result import Comparison
 
@@ -52,15 +53,15 @@ def compare(
     return _linear(simplified, extended, data, alpha)
 
 
-def _fitted(item: Any, data: Data | None, pair: tuple[Any, Any], seed: int, progress: Progress) -> Fit:
+def _fitted(item: Any, data: Data | None, pair: tuple[Any, Any], seed: int, progress: Progress) -> Fitted:
     if isinstance(item, Fit):
-        return item
-    other = next((own for own in pair if isinstance(own, Fit)), None)
+        return item.core
+    other = next((own.core for own in pair if isinstance(own, Fit)), None)
     if data is None and other is None:
         raise DataError("Two models can only be compared on data: compare(simplified, extended, data).")
     name = "simplified" if item is pair[0] else "extended"
-    runs = other._runs if data is None and other else data
-    return fit(item, runs, seed=seed, progress=lambda step: progress(f"{name} model: {step}"))
+    runs = other.runs if data is None and other else data
+    return fit(item, runs, seed=seed, progress=lambda step: progress(f"{name} model: {step}")).core
 
 
 def matrix(values: Any, name: str, rows: int | None = None) -> np.ndarray:
@@ -119,27 +120,27 @@ def _linear(simplified: Any, extended: Any, response: Any, alpha: float) -> Comp
     )
 
 
-def _values(fitted: Fit) -> dict[str, np.ndarray]:
-    outputs = np.concatenate([run.outputs for run in fitted._runs]).T
+def _values(fitted: Fitted) -> dict[str, np.ndarray]:
+    outputs = np.concatenate([run.outputs for run in fitted.runs]).T
     return {
         name: np.sort(values[~np.isnan(values)]) for name, values in zip(fitted.model.outputs, outputs, strict=True)
     }
 
 
-def require_same_data(simplified: Fit, extended: Fit) -> None:
+def require_same_data(simplified: Fitted, extended: Fitted) -> None:
     first, second = _values(simplified), _values(extended)
     if first.keys() != second.keys() or not all(np.array_equal(first[name], second[name]) for name in first):
         sizes = [f"{own.n_obs} values of {', '.join(own.model.outputs)}" for own in (simplified, extended)]
         raise DataError(
             f"The models were fitted to different data ({sizes[0]}; {sizes[1]}). Both must use the same measurements."
         )
-    if simplified._problem.robust != extended._problem.robust:
+    if simplified.problem.robust != extended.problem.robust:
         raise GreyboxError("Only one of the fits is outlier-resistant, so their likelihoods cannot be compared.")
 
 
-def _checked(simplified: Fit, extended: Fit, alpha: float, progress: Progress) -> Comparison:
+def _checked(simplified: Fitted, extended: Fitted, alpha: float, progress: Progress) -> Comparison:
     require_same_data(simplified, extended)
-    noises = [int(np.sum(~own._problem.physical)) for own in (simplified, extended)]
+    noises = [int(np.sum(~own.problem.physical)) for own in (simplified, extended)]
     unlike = (
         f"The simplified model has {noises[0]} noise and diffusion parameters, and the extended one only {noises[1]}. "
         "To compare their equations, give both the same [diffusion] and [noise]."
@@ -169,18 +170,18 @@ def _checked(simplified: Fit, extended: Fit, alpha: float, progress: Progress) -
     return compare_fits(simplified, extended, alpha, warnings)
 
 
-def independent(fitted: Fit, among: np.ndarray) -> int:
+def independent(fitted: Fitted, among: np.ndarray) -> int:
     """How many of these parameters there are, less the combinations that the data leaves open."""
-    information = fitted._information
+    information = fitted.information
     return int((among & information.estimated).sum() - information.free.sum() + information.directions.shape[1])
 
 
-def compare_fits(simplified: Fit, extended: Fit, alpha: float, warnings: list[str]) -> Comparison:
+def compare_fits(simplified: Fitted, extended: Fitted, alpha: float, warnings: list[str]) -> Comparison:
     """The comparison of two fits to the same data, taken as nested."""
     pair, n = (simplified, extended), extended.n_obs
     listed = extended.n_parameters - simplified.n_parameters
-    counts = [independent(own, np.ones_like(own._problem.physical)) for own in pair]
-    q, df = max(min(counts[1] - counts[0], listed), 1), n - independent(extended, extended._problem.physical)
+    counts = [independent(own, np.ones_like(own.problem.physical)) for own in pair]
+    q, df = max(min(counts[1] - counts[0], listed), 1), n - independent(extended, extended.problem.physical)
     _require_room(listed, df)
     if q != listed:
         warnings.append(
@@ -189,20 +190,20 @@ def compare_fits(simplified: Fit, extended: Fit, alpha: float, warnings: list[st
     for name, own in zip(("simplified", "extended"), pair, strict=True):
         if not own.converged:
             warnings.append(f"The {name} model's fit did not converge, so this comparison is not reliable.")
-        if own._problem.prior_precision.any():
+        if own.problem.prior_precision.any():
             warnings.append(f"The {name} model has priors, which R_C does not allow for.")
     ratio = max(2 * (extended.loglik - simplified.loglik), 0)
-    spreads = {int((~own._problem.physical).sum()) for own in pair}
-    if all(own._problem.one_noise_scale for own in pair) and len(spreads) == 1:
+    spreads = {int((~own.problem.physical).sum()) for own in pair}
+    if all(own.problem.one_noise_scale for own in pair) and len(spreads) == 1:
         if spreads == {1}:  # the likelihood is then a function of the sum of squares alone
             rc = math.expm1(min(ratio / n, 700)) * df / q
         else:
-            squares = [float(np.sum(linearise(own._solution.optimum.objective, own._x).residuals ** 2)) for own in pair]
+            squares = [float(np.sum(linearise(own.likelihood, own.x).residuals ** 2)) for own in pair]
             rc = _f_ratio(squares[0], squares[1], q, df)
         test = ("Partial F", rc, float(special.fdtrc(q, df, rc)))
-        exact = all(own._problem.is_linear_regression and not own._information.at_bound.any() for own in pair)
+        exact = all(own.problem.is_linear_regression and not own.information.at_bound.any() for own in pair)
     else:
         rc, exact = ratio / q * df / n, False
         test = ("Likelihood-ratio", ratio, float(special.chdtrc(q, ratio)))
     models = ((simplified.loglik, simplified.n_parameters), (extended.loglik, extended.n_parameters))
-    return Comparison(rc, q, df, n, alpha, not exact, *test, models, tuple(warnings), simplified, extended)
+    return Comparison(rc, q, df, n, alpha, not exact, *test, models, tuple(warnings), Fit(simplified), Fit(extended))

@@ -7,29 +7,29 @@ import numpy as np
 
 from ..engine.problem import Problem
 from ..errors import NumericalError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import QUICK
-from ..estimation.likelihood import Likelihood
-from ..estimation.result import Fit
-from ..estimation.search import bounds_of, solve
 from ..model.edits import tidied
+from ..objective.likelihood import Likelihood
+from ..optimiser.search import bounds_of, solve
 
 _SAME = 0.02  # in log-likelihood
 
 
-def _gap(simplified: Fit, problem: Problem, x: np.ndarray) -> float:
+def _gap(simplified: Fitted, problem: Problem, x: np.ndarray) -> float:
     try:
-        likelihood = Likelihood.at(problem, x, simplified._solution.optimum.objective.tolerance, limit=20_000)
+        likelihood = Likelihood.at(problem, x, simplified.likelihood.tolerance, limit=20_000)
     except NumericalError:
         return np.inf
     return abs(simplified.loglik + likelihood.value(x) - likelihood.penalty(x))
 
 
-def embedding(simplified: Fit, extended: Fit) -> tuple[dict[str, float], bool]:
+def embedding(simplified: Fitted, extended: Fitted) -> tuple[dict[str, float], bool]:
     """The extended model's values that come closest to the simplified fit, and whether they reproduce it."""
-    problem = extended._problem
-    shared = {**simplified.model._equations.constants, **simplified.estimates}
-    start = problem.vector(shared, extended._x)
-    extra = [name for name in dict.fromkeys(problem.bases) if name not in {*shared, *simplified._problem.bases}]
+    problem = extended.problem
+    shared = {**simplified.model.equations.constants, **simplified.estimates}
+    start = problem.vector(shared, extended.x)
+    extra = [name for name in dict.fromkeys(problem.bases) if name not in {*shared, *simplified.problem.bases}]
     # Most extensions vanish when each new parameter is 0 or 1.
     for values in itertools.islice(itertools.product((0.0, 1.0), repeat=len(extra)), 8):
         x = problem.vector(dict(zip(extra, values, strict=True)), start)
@@ -40,30 +40,30 @@ def embedding(simplified: Fit, extended: Fit) -> tuple[dict[str, float], bool]:
     return problem.values(x), _gap(simplified, problem, x) < 5 * _SAME and _follows(simplified, problem, x)
 
 
-def _noise(fit: Fit) -> np.ndarray:
-    return np.concatenate([path.output_sd for path in fit._paths(1)]).mean(axis=0)
+def _noise(fit: Fitted) -> np.ndarray:
+    return np.concatenate([path.output_sd for path in fit.paths(1)]).mean(axis=0)
 
 
-def _imitation(simplified: Fit, extended: Fit, start: np.ndarray) -> np.ndarray:
+def _imitation(simplified: Fitted, extended: Fitted, start: np.ndarray) -> np.ndarray:
     """Fit the extended model, as an ODE, to the simplified model's noise-free simulation."""
     noise = dict(zip(simplified.model.outputs, _noise(simplified).tolist(), strict=True))
     model = tidied(extended.model, extended.model.to_dict() | {"diffusion": 0, "noise": noise})
     try:
         order = [simplified.model.outputs.index(output) for output in model.outputs]
-        pairs = zip(extended._runs, simplified._mean_outputs, strict=True)
+        pairs = zip(extended.runs, simplified.mean_outputs, strict=True)
         problem = Problem(
             model, [replace(run, outputs=np.where(run.present, own[:, order], np.nan)) for run, own in pairs]
         )
-        starts = [problem.vector(extended._problem.values(start), problem.given), problem.given]
+        starts = [problem.vector(extended.problem.values(start), problem.given), problem.given]
         found = solve(problem, starts, bounds_of(problem).holding(~problem.physical, problem.given), QUICK**3)
     except (NumericalError, ValueError):
         return start
-    return extended._problem.vector(problem.values(found.optimum.x), start)
+    return extended.problem.vector(problem.values(found.optimum.x), start)
 
 
-def _follows(simplified: Fit, problem: Problem, x: np.ndarray) -> bool:
+def _follows(simplified: Fitted, problem: Problem, x: np.ndarray) -> bool:
     """Whether the residuals agree one by one. Unrelated models can have equal likelihoods by chance."""
-    own = simplified._solution.optimum.objective.innovations(simplified._x)
+    own = simplified.likelihood.innovations(simplified.x)
     other = Likelihood.at(problem, x).innovations(x)
     first, second = (np.sort(np.concatenate([r.value / np.sqrt(r.variance) for r in runs])) for runs in (own, other))
     return bool(np.sum((first - second) ** 2) < _SAME)

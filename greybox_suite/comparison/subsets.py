@@ -10,12 +10,13 @@ import pandas as pd
 from .._display import Progress, Summarised, in_words, silent, text_table, warning_lines
 from ..data.runs import Data
 from ..errors import ModelError, NumericalError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import fit, refit
-from ..estimation.likelihood import Likelihood
-from ..estimation.linearised import linearise, span, without
 from ..estimation.result import Fit
-from ..estimation.search import FINE
 from ..model.model import ModelLike, as_model
+from ..objective.likelihood import Likelihood
+from ..objective.linearised import linearise, span, without
+from ..optimiser.search import FINE
 from .comparing import compare_fits, independent
 
 
@@ -42,21 +43,21 @@ class ParameterSelection(Summarised):
         return "\n".join([text_table(self.table), advice, *warning_lines(self.warnings)])
 
 
-def _ranked(full: Fit, starts: dict[str, float], warnings: list[str]) -> dict[str, float]:
+def _ranked(full: Fitted, starts: dict[str, float], warnings: list[str]) -> dict[str, float]:
     """Each parameter's sensitivity beyond those before it, for a change as large as its uncertainty."""
-    problem = full._problem
-    x = problem.vector(starts, full._x)
+    problem = full.problem
+    x = problem.vector(starts, full.x)
     try:
         jacobian = linearise(Likelihood.at(problem, x), x).jacobian
     except NumericalError:
         jacobian = np.full(1, np.nan)
     if not np.isfinite(jacobian).all():
         warnings.append("The model fails at its starting values, so the ranking is at the full fit's estimates.")
-        jacobian = linearise(full._solution.optimum.objective, full._x).jacobian
+        jacobian = linearise(full.likelihood, full.x).jacobian
     columns = {}
     for name, start in starts.items():
         parameter, own = problem.equations.parameters[name], problem.among([name])
-        scale = parameter.prior[1] if parameter.prior else abs(start) or float(np.abs(full._x[own]).mean())
+        scale = parameter.prior[1] if parameter.prior else abs(start) or float(np.abs(full.x[own]).mean())
         columns[name] = jacobian[:, own] * scale
     basis, ranked = span(jacobian[:, problem.physical & ~problem.among(starts)]), {}
     while columns:
@@ -76,7 +77,7 @@ def select_parameters(
     states that have no start or one for each run, are always estimated.
     """
     model = as_model(model)
-    equations = model._equations
+    equations = model.equations
     starts = {
         name: p.start
         for name, p in equations.parameters.items()
@@ -84,11 +85,11 @@ def select_parameters(
     }
     if not starts:
         raise ModelError(f"{equations.source}, [parameters]: there is no parameter with a start to choose from.")
-    full = fit(model, data, seed=seed, progress=progress)
+    full = fit(model, data, seed=seed, progress=progress).core
     warnings: list[str] = []
     ranked = _ranked(full, starts, warnings)
     names = list(ranked)
-    fits: dict[int, Fit] = {}
+    fits: dict[int, Fitted] = {}
     for count in range(len(names) + 1):
         progress(f"estimating {count} of {len(names)} parameters")
         held = {name: starts[name] for name in names[count:]}
@@ -100,7 +101,7 @@ def select_parameters(
     full, rows = fits.get(len(names), full), []
     for count, own in fits.items():
         rc, excess = math.nan, 0.0
-        if independent(own, own._problem.physical) < independent(full, full._problem.physical):
+        if independent(own, own.problem.physical) < independent(full, full.problem.physical):
             comparison = compare_fits(own, full, 0.1, [])
             # Kubokawa's truncated estimate, which unlike the unbiased one is never negative.
             rc, q = comparison.rc, comparison.q
@@ -118,4 +119,4 @@ def select_parameters(
             )
         )
     best = min(rows, key=lambda row: round(row[-1], 9))[0]
-    return ParameterSelection(tuple(names), tuple(names[:best]), fits[best], tuple(rows), tuple(warnings))
+    return ParameterSelection(tuple(names), tuple(names[:best]), Fit(fits[best]), tuple(rows), tuple(warnings))

@@ -11,7 +11,7 @@ import pandas as pd
 from .._display import Summarised, text_table
 from ..diagnosis.diffusion import check_alpha
 from ..errors import DataError
-from ..estimation.linearised import span, unit_columns
+from ..objective.linearised import span, unit_columns
 from . import critical_ratio
 from .comparing import matrix
 

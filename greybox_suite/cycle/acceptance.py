@@ -16,10 +16,10 @@ from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import Candidate, attempt
 from ..errors import GreyboxError, NumericalError
 from ..estimation.cautions import pinned_values
-from ..estimation.likelihood import deviances
-from ..estimation.result import Fit
+from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_tracked
+from ..objective.likelihood import deviances
 from .criteria import Verdict
 
 _HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
@@ -28,9 +28,9 @@ _BLOCKS = 12
 _MOST_HARM = 0.05  # the relative rise of the simulation error
 
 
-def _by_value(fit: Fit) -> np.ndarray:
-    found = fit._solution.optimum.objective.innovations(fit._x)
-    return np.concatenate([deviances(run.value, run.variance, fit._problem.robust) for run in found])
+def _by_value(fit: Fitted) -> np.ndarray:
+    found = fit.likelihood.innovations(fit.x)
+    return np.concatenate([deviances(run.value, run.variance, fit.problem.robust) for run in found])
 
 
 def _is_patchy(gains: np.ndarray) -> bool:
@@ -38,26 +38,26 @@ def _is_patchy(gains: np.ndarray) -> bool:
     return bool(blocks.mean() < special.stdtrit(len(blocks) - 1, 0.975) * blocks.std(ddof=1) / math.sqrt(len(blocks)))
 
 
-def _share_of_events(fit: Fit) -> float:
+def _share_of_events(fit: Fitted) -> float:
     """How much of the residuals' squares the largest 2% hold. Of normal ones it is a seventh."""
-    residuals = np.concatenate([own.ravel() for own in fit._standardised])
+    residuals = np.concatenate([own.ravel() for own in fit.standardised])
     squares = np.sort(residuals[~np.isnan(residuals)] ** 2)[::-1]
     return float(squares[: len(squares) // 50].sum() / (squares.sum() + 1e-300))
 
 
-def log_error(fit: Fit, misses: np.ndarray) -> float:
+def log_error(fit: Fitted, misses: np.ndarray) -> float:
     """The logarithm of each output's RMS miss, averaged over the measured values: a measure in no one's units."""
-    outputs = np.concatenate([np.nonzero(run.present)[1] for run in fit._runs])
+    outputs = np.concatenate([np.nonzero(run.present)[1] for run in fit.runs])
     error = np.log(np.bincount(outputs, misses**2)[outputs] / np.bincount(outputs)[outputs] + 1e-300).mean() / 2
     return float(error) if np.isfinite(error) else math.inf
 
 
-def _simulation_error(fit: Fit) -> float:
+def _simulation_error(fit: Fitted) -> float:
     try:
         return log_error(
             fit,
             np.concatenate(
-                [(run.outputs - mean)[run.present] for run, mean in zip(fit._runs, fit._mean_outputs, strict=True)]
+                [(run.outputs - mean)[run.present] for run, mean in zip(fit.runs, fit.mean_outputs, strict=True)]
             ),
         )
     except NumericalError:
@@ -73,7 +73,7 @@ class Judge:
     tries: int
     tracking: Callable[[str], Tracking | None]
 
-    def earns_its_place(self, old: Fit, new: Fit) -> bool:
+    def earns_its_place(self, old: Fitted, new: Fitted) -> bool:
         extra, gain = new.n_parameters - old.n_parameters, new.loglik - old.loglik
         # A search also chooses among laws, which costs a degree of freedom and about ten distinct shapes.
         df, tests = (max(extra + 1, 1), 10 * self.tries) if self.tries > 1 else (max(extra, 1), 1)
@@ -82,7 +82,7 @@ class Judge:
 
     def objection(self, candidate: Candidate) -> str | None:
         """Why the candidate is not accepted, or None if it is."""
-        old, new = self.verdict.residuals.fit, candidate.fit
+        old, new = self.verdict.residuals.fitted, candidate.fitted
         extra = new.n_parameters - old.n_parameters
         if not self.earns_its_place(old, new):
             return "it does not earn its parameters" if extra > 0 else "it does not fit clearly better"
@@ -94,21 +94,21 @@ class Judge:
         """What would be wrong with the candidate, however well it fits."""
         if candidate.flaw:
             return candidate.flaw
-        if _simulation_error(candidate.fit) == math.inf:
+        if _simulation_error(candidate.fitted) == math.inf:
             return "the model then blows up in pure simulation"
         return self._on_held_out(candidate)
 
     def artefact(self, candidate: Candidate) -> str | None:
         """Whether the likelihood was won on values at an instrument's limit."""
-        piles = pinned_values(candidate.fit._solution)
-        gains = _by_value(self.verdict.residuals.fit) - _by_value(candidate.fit) if piles else np.zeros(1)
+        piles = pinned_values(candidate.fitted.solution)
+        gains = _by_value(self.verdict.residuals.fitted) - _by_value(candidate.fitted) if piles else np.zeros(1)
         if sum(gains[pile].sum() for pile in piles.values()) <= max(gains.sum() / 2, 0):
             return None
         return f"it gains mostly by predicting the equal values of {in_words(piles)}, as at an instrument's limit"
 
     def harm_to_simulation(self, candidate: Candidate) -> str | None:
         """A true law, even with another still missing, brings the simulation nearer to the data."""
-        old, new = self.verdict.residuals.fit, candidate.fit
+        old, new = self.verdict.residuals.fitted, candidate.fitted
         rise = _simulation_error(new) - _simulation_error(old)
         # A lag may be too fast for a simulation to show, so it can lose there what it gains one step ahead.
         allowed = max(_MOST_HARM, (new.loglik - old.loglik) / new.n_obs * candidate.name.endswith(" lag"))
@@ -121,9 +121,9 @@ class Judge:
 
         So a change that leaves the model wrong must also matter, and gain throughout the data.
         """
-        if candidate._term and candidate._term.in_two:
+        if candidate.term and candidate.term.in_two:
             return "the model stays wrong, and a law in one variable is the safer one to build on"
-        gains = _by_value(self.verdict.residuals.fit) - _by_value(candidate.fit)
+        gains = _by_value(self.verdict.residuals.fitted) - _by_value(candidate.fitted)
         if gains.mean() < _LEAST_GAIN:
             return f"the model stays wrong, and its prediction error falls by only {gains.mean():.1%}"
         if _is_patchy(gains):
@@ -132,7 +132,7 @@ class Judge:
 
     def follows_events(self, candidate: Candidate) -> bool:
         """Whether a few abrupt events rule the likelihood, and the candidate wins by following only some of them."""
-        old, new = self.verdict.residuals.fit, candidate.fit
+        old, new = self.verdict.residuals.fitted, candidate.fitted
         ruled = _share_of_events(old) > 1 / 2 and _share_of_events(new) > 1 / 4
         return bool(old.model.states and ruled and _is_patchy(_by_value(old) - _by_value(new)))
 
@@ -141,7 +141,7 @@ class Judge:
         if self.holdout is None or before is None:
             return None
         try:
-            after = held_out(candidate.fit, self.holdout).loglik
+            after = held_out(candidate.fitted, self.holdout).loglik
         except NumericalError:
             after = -math.inf
         if after == -math.inf or after < before - _HELD_OUT_SLACK:
@@ -150,36 +150,37 @@ class Judge:
 
     def _by_wandering(self, candidate: Candidate, extra: int) -> str | None:
         """A term that drifts at random seems to follow any slow variable. The law must beat that explanation."""
-        tracked = self.tracking(candidate.target) if candidate._term else None
+        tracked = self.tracking(candidate.target) if candidate.term else None
         if tracked is None or not tracked.confirmed:
             return None
         drifting = f"{candidate.target} drifting at random explains the data as well"
-        if candidate._term and candidate._term.curve and set(one_way(candidate)) & set(candidate.fit.model.inputs):
+        if candidate.term and candidate.term.curve and set(one_way(candidate)) & set(candidate.fitted.model.inputs):
             return drifting  # a free curve in an input that passes by once is a free curve in time
         needed = (
-            max(special.chdtri(max(extra, 1), self.verdict.criteria.alpha), extra * math.log(candidate.fit.n_obs)) / 2
+            max(special.chdtri(max(extra, 1), self.verdict.criteria.alpha), extra * math.log(candidate.fitted.n_obs))
+            / 2
         )
-        if candidate.fit.loglik > tracked.fit.loglik + needed:
+        if candidate.fitted.loglik > tracked.fitted.loglik + needed:
             return None
         try:
-            model, state = with_tracked(candidate.fit.model, candidate.target, tracked.diffusion)
+            model, state = with_tracked(candidate.fitted.model, candidate.target, tracked.diffusion)
         except GreyboxError:
             return None
-        (sigma,) = diffusion_parameters(model._equations, state)
+        (sigma,) = diffusion_parameters(model.equations, state)
         spreads = {
-            name: tracked.fit.estimates[name]
-            for name in tracked.fit._spread_levels()
-            if name in model._equations.parameters
+            name: tracked.fitted.estimates[name]
+            for name in tracked.fitted.spread_levels()
+            if name in model.equations.parameters
         }
-        both = attempt(candidate.fit, model, [spreads, {sigma: 0.1 * tracked.diffusion}])
-        return None if both and both.loglik > tracked.fit.loglik + needed else drifting
+        both = attempt(candidate.fitted, model, [spreads, {sigma: 0.1 * tracked.diffusion}])
+        return None if both and both.loglik > tracked.fitted.loglik + needed else drifting
 
 
 def one_way(candidate: Candidate) -> list[str]:
     """The new term's variables that are little more than a clock: they take each value at one time only."""
-    path, found = Trajectory.of(candidate.fit), []
+    path, found = Trajectory.of(candidate.fitted), []
     elapsed = path.time - path.time[np.searchsorted(path.run, path.run)]
-    for variable in candidate._term.arguments if candidate._term and candidate.fit.model.states else ():
+    for variable in candidate.term.arguments if candidate.term and candidate.fitted.model.states else ():
         ranks = [np.argsort(np.argsort(values, kind="stable")) for values in (elapsed, path[variable])]
         if abs(np.asarray(np.corrcoef(ranks))[0, 1]) > 0.97:
             found.append(variable)

@@ -15,9 +15,9 @@ from .._display import in_words
 from .._parallel import each
 from ..discovery.candidates import Candidate, attempt
 from ..discovery.relations import Relation
-from ..estimation.linearised import linearise, unit_columns
-from ..estimation.result import Fit
+from ..estimation.fitted import Fitted
 from ..model.edits import with_diffusion_of
+from ..objective.linearised import linearise, unit_columns
 from .acceptance import Judge, log_error
 from .criteria import Verdict
 from .record import Iteration
@@ -30,37 +30,39 @@ _BLOCKS, _RIDGE = 8, 0.01
 _PRICE, _LEAST_FALL = 0.01, 0.05  # of the error: what a parameter must gain, and what a change must gain beyond that
 
 
-def _validated_error(fit: Fit) -> float:
+def _validated_error(fit: Fitted) -> float:
     """The `log_error` in blocks of the data that are left out in turn.
 
     Each refit is one damped Gauss-Newton step, so that this costs no more than a pass over the data.
     """
-    objective = fit._solution.optimum.objective
-    linear = linearise(objective, fit._x)
-    slopes = unit_columns(linear.jacobian[:, fit._information.free & fit._problem.physical])[0]
+    objective = fit.likelihood
+    linear = linearise(objective, fit.x)
+    slopes = unit_columns(linear.jacobian[:, fit.information.free & fit.problem.physical])[0]
     misses, blocks = linear.residuals.copy(), np.arange(fit.n_obs) * _BLOCKS // fit.n_obs
     for block in range(_BLOCKS):
         kept = slopes[blocks != block]
         step = np.linalg.solve(kept.T @ kept + _RIDGE * np.eye(kept.shape[1]), linear.residuals[blocks != block] @ kept)
         misses[blocks == block] -= slopes[blocks == block] @ step
-    return log_error(fit, misses * np.sqrt(np.concatenate([run.variance for run in objective.innovations(fit._x)])))
+    return log_error(fit, misses * np.sqrt(np.concatenate([run.variance for run in objective.innovations(fit.x)])))
 
 
 class Approximation:
     """`verdict` is of the model as an ODE, and `diffusing` is its fit with diffusion."""
 
-    def __init__(self, verdict: Verdict, diffusing: Fit, relations: Mapping[str, Relation], settings: Settings) -> None:
+    def __init__(
+        self, verdict: Verdict, diffusing: Fitted, relations: Mapping[str, Relation], settings: Settings
+    ) -> None:
         self.verdict, self.diffusing, self.settings = verdict, diffusing, settings
-        self.search = Search(verdict.residuals.fit, relations, settings)
+        self.search = Search(verdict.residuals.fitted, relations, settings)
         self.objections: dict[Candidate, str] = {}
         self.outcome: Outcome | None = None
         self._error = cache(_validated_error)
 
     def _change(self, candidate: Candidate) -> float:
-        return self._error(candidate.fit) - self._error(self.search.fit)
+        return self._error(candidate.fitted) - self._error(self.search.fitted)
 
     def _score(self, candidate: Candidate) -> float:
-        return self._change(candidate) + _PRICE * (candidate.fit.n_parameters - self.search.fit.n_parameters)
+        return self._change(candidate) + _PRICE * (candidate.fitted.n_parameters - self.search.fitted.n_parameters)
 
     def _ranked(self) -> list[Candidate]:
         return sorted(self.search.candidates, key=self._score)
@@ -81,7 +83,7 @@ class Approximation:
             if self._score(curve) < 0 or self._change(curve) < -_LEAST_FALL:
                 search.progress(f"trying laws for {curve.target} in {in_words(curve.variables)}")
                 search.candidates += search.proposer.from_curve(curve, _LAWS, math.inf, refine=False)
-        search.add_states(search.fit.model.states[:3])
+        search.add_states(search.fitted.model.states[:3])
         for candidate in self._ranked()[:_MOST_JUDGED]:
             if objection := self._accept(candidate):
                 self.objections[candidate] = objection
@@ -97,13 +99,13 @@ class Approximation:
         if objection := judge.unusable(candidate):
             return objection
         # An ODE's misses run in long stretches, which any slow variable can follow by chance.
-        model = with_diffusion_of(candidate.fit.model, old.model)
-        spreads = {name: old.estimates[name] for name in old._spread_levels()}
-        new = attempt(old, model, [spreads, old._spread_levels()])
+        model = with_diffusion_of(candidate.fitted.model, old.model)
+        spreads = {name: old.estimates[name] for name in old.spread_levels()}
+        new = attempt(old, model, [spreads, old.spread_levels()])
         if new is None or not judge.earns_its_place(old, new):
             return "with diffusion, which allows for misses that persist, it does not earn its parameters"
         # While the misses persist, a second look at earlier laws by their BIC would only add parameters.
-        final, notes = revisit(candidate, settings) if is_white(candidate.fit) else (candidate, [])
+        final, notes = revisit(candidate, settings) if is_white(candidate.fitted) else (candidate, [])
         self.outcome = replace(follow_through(candidate, final, notes, settings), diffusing=new)
         return None
 
@@ -123,5 +125,5 @@ class Approximation:
             notes += [f"The change lowers that error by {-math.expm1(self._change(chosen)):.0%}.", *self.outcome.notes]
         judged = tuple((candidate, outcome(candidate)) for candidate in ranked)
         return Iteration(
-            self.verdict, curve=lead and lead._curve_among(ranked), chosen=chosen, notes=tuple(notes), _judged=judged
+            self.verdict, curve=lead and lead.curve_among(ranked), chosen=chosen, notes=tuple(notes), judged=judged
         )

@@ -12,11 +12,12 @@ from ..data.runs import Data
 from ..diagnosis.diffusion import Pinpointing, check_alpha, pinpoint
 from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
 from ..errors import GreyboxError
-from ..estimation.covariance import require_choice
-from ..estimation.result import Fit, require_fit
+from ..estimation.fitted import Fitted
+from ..estimation.result import Fit, core_of
 from ..inversion.screening import Screening, screen
 from ..model.edits import require
 from ..model.model import Model
+from ..uncertainty.covariance import require_choice
 
 TESTS = ("diffusion", "screening", "whiteness", "inputs", "size", "normality")
 _FAULTS = {
@@ -48,7 +49,7 @@ class Criteria:
         if not all(limit is None or limit > 0 for limit in limits) or not (self.tests or self.tolerance):
             raise GreyboxError("Criteria need a test or a tolerance, and a tolerance must be above zero.")
 
-    def _limits(self, model: Model) -> dict[str, float]:
+    def limits_for(self, model: Model) -> dict[str, float]:
         if not isinstance(self.tolerance, Mapping):
             return dict.fromkeys(model.outputs, self.tolerance) if self.tolerance else {}
         for output in self.tolerance:
@@ -79,7 +80,7 @@ class Verdict(Summarised):
         return bool(self.reasons)
 
     @property
-    def _misspecified(self) -> bool:
+    def misspecified(self) -> bool:
         """Whether there is more to it than plain process noise, so that likelihood ratios are not calibrated."""
         return bool(
             self.screening.table["significant"].any()
@@ -102,11 +103,11 @@ class Verdict(Summarised):
         return "\n".join([lead + (":" if self.reasons else "."), *(f"- {reason}" for reason in self.reasons)])
 
 
-def falsify(fit: Fit, holdout: Data | None = None, criteria: Criteria | None = None) -> Verdict:
+def falsify(fit: Fit | Fitted, holdout: Data | None = None, criteria: Criteria | None = None) -> Verdict:
     """Judge a fit by its residuals, its diffusion and the screening of its terms."""
-    require_fit(fit)
+    fit = core_of(fit)
     criteria = criteria or Criteria()
-    limits = criteria._limits(fit.model)
+    limits = criteria.limits_for(fit.model)
     residuals = analyse_residuals(fit, holdout)
     diffusion, screening = pinpoint(fit, criteria.alpha), screen(fit, criteria.alpha)
     reasons = ["The model cannot be run on the held-out data."] * (residuals.held_out_loglik == -math.inf)

@@ -10,6 +10,7 @@ from ..discovery.candidates import Candidate, variables_of
 from ..discovery.laws import LAWS, Law
 from ..discovery.relations import Relation
 from ..errors import GreyboxError, NumericalError
+from ..estimation.fitted import Fitted, with_covariance
 from ..estimation.fitting import fit, recording_support
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
@@ -55,20 +56,20 @@ class ModelCycle:
         if max_rounds < 0 or not all(isinstance(law, Law) for law in laws):
             raise GreyboxError('max_rounds cannot be negative, and laws are given as Law("name", "a*x/(K + x)").')
         self._model = to_sde(model) if model.states else model
-        self._runs = load_runs(model._equations, data)
-        unseen = None if holdout is None else load_runs(model._equations, holdout)
+        self._runs = load_runs(model.equations, data)
+        unseen = None if holdout is None else load_runs(model.equations, holdout)
         self._offered = [as_model(candidate) for candidate in candidates]
         states = tuple(state for own in (model, *self._offered) for state in own.states)
         self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), seed, progress, states)
         # Mistakes in the options should show now, not after the search.
-        self._settings.criteria._limits(model)
-        Conditions.of_runs(self._runs, model._equations).terms(conditions or ())
+        self._settings.criteria.limits_for(model)
+        Conditions.of_runs(self._runs, model.equations).terms(conditions or ())
         for offered in self._offered:
-            load_runs(offered._equations, self._runs)
+            load_runs(offered.equations, self._runs)
         self._conditions, self._max_rounds, self._robust = conditions, max_rounds, robust
         self._iterations: list[Iteration] = []
         self._verdict: Verdict | None = None
-        self._diffusing: Fit | None = None  # once the model goes on as an ODE, its fit with diffusion
+        self._diffusing: Fitted | None = None  # once the model goes on as an ODE, its fit with diffusion
         self._relations: Mapping[str, Relation] = {}
         self._others: dict[tuple[str, str], Candidate] = {}  # accepted changes that are no relation of laws
         self._notes: list[str] = []
@@ -108,11 +109,11 @@ class ModelCycle:
         """
         verdict = self.diagnose()
         if suspect:
-            require_target(self.fit.model, suspect)
+            require_target(self.fit.core.model, suspect)
         elif law or parameters or force:
             raise GreyboxError('Say which term the law is for, as in step("mu", "Monod").')
         if suspect and self._diffusing:  # a law that is asked for is judged by the likelihood
-            model = with_diffusion_of(self.fit.model, self._diffusing.model)
+            model = with_diffusion_of(self.fit.core.model, self._diffusing.model)
             again = fit(model, self._runs, robust=self._robust, seed=self._settings.seed)
             verdict = self._verdict = falsify(again, self._settings.holdout, self._settings.criteria)
             self._diffusing = None
@@ -123,25 +124,25 @@ class ModelCycle:
             current.decide(try_law(current.search, verdict, suspect, law, parameters), force, supplied=True)
         elif suspect or verdict.falsified:
             offered = [] if suspect else self._offered
-            current.automatic(lambda: offered_models(self.fit, offered, self._settings.seed, self._notes))
+            current.automatic(lambda: offered_models(self.fit.core, offered, self._settings.seed, self._notes))
         iteration = self._take(current)
         if current.misled and not current.outcome and (ode := self._as_ode()):
-            return self._approximate(ode, self.fit)
+            return self._approximate(ode, self.fit.core)
         return iteration
 
     def _as_ode(self) -> Verdict | None:
         settings = self._settings
         settings.progress("the likelihood and pure simulation disagree: fitting the model as an ODE")
         # Estimates made with much diffusion can be a worse start for an ODE than the user's own.
-        model, fits = to_ode(self.fit.model), []
+        model, fits = to_ode(self.fit.core.model), []
         own = self._model.parameters["start"].dropna()
         for start in (model, model.with_starts(own[own.index.isin(model.parameters.index)].to_dict())):
             with contextlib.suppress(NumericalError):
-                fits.append(fit(start, self._runs, robust=self._robust, seed=settings.seed))
+                fits.append(fit(start, self._runs, robust=self._robust, seed=settings.seed).core)
         best = max(fits, key=lambda ode: ode.loglik, default=None)
         return falsify(best, settings.holdout, settings.criteria) if best else None
 
-    def _approximate(self, verdict: Verdict, diffusing: Fit) -> Iteration:
+    def _approximate(self, verdict: Verdict, diffusing: Fitted) -> Iteration:
         current = Approximation(verdict, diffusing, self._relations, self._settings)
         if verdict.falsified:
             current.automatic()
@@ -151,11 +152,11 @@ class ModelCycle:
         """Record the round, and go on from what it accepted."""
         self._iterations.append(current.record())
         if outcome := current.outcome:
-            self._verdict, self._relations, chosen = outcome.verdict, outcome.final._relations, outcome.chosen
+            self._verdict, self._relations, chosen = outcome.verdict, outcome.final.relations, outcome.chosen
             self._diffusing = outcome.diffusing
             if chosen.name == "offered model":
                 self._others, self._offered = {}, [model for model in self._offered if model.name != chosen.expression]
-            if chosen._term is None:
+            if chosen.term is None:
                 self._others[chosen.name, chosen.target] = chosen
         return self._iterations[-1]
 
@@ -177,10 +178,10 @@ class ModelCycle:
         verdict, iterations, notes = self.diagnose(), list(self._iterations), list(self._notes)
         if not iterations or iterations[-1].verdict is not verdict:
             iterations.append(Iteration(verdict))
-        final, changes = self.fit, self._changes()
+        final, changes = self.fit.core, self._changes()
         if changes:
             self._settings.progress("dropping what is no longer needed")
-            final, dropped = prune(verdict, iterations[0].fit)
+            final, dropped = prune(verdict, iterations[0].fit.core)
             final = recording_support(final, {change.target: change.support for change in changes})
             notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
             if self._settings.holdout:
@@ -189,18 +190,18 @@ class ModelCycle:
                     "unbiased figure, keep a further run unseen."
                 )
         if self._diffusing and verdict.falsified:
-            final = final.with_covariance("sandwich", form="hac", lags=max(len(run.time) for run in self._runs) // 5)
+            final = with_covariance(final, "sandwich", form="hac", lags=max(len(run.time) for run in self._runs) // 5)
             notes.append(
                 "The final model is an ODE, whose misses persist from row to row. Its standard errors allow for "
                 "that only roughly (Newey-West)."
             )
         validation = self._validation(final, notes)
-        return CycleResult(final, tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)))
+        return CycleResult(Fit(final), tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)))
 
     def _changes(self) -> tuple[Change, ...]:
         """One for each target. A law within a law is written out in the outer one."""
-        model, path = self.fit.model, Trajectory.of(self.fit)
-        define = model._equations.define
+        model, path = self.fit.core.model, Trajectory.of(self.fit.core)
+        define = model.equations.define
         laws = {name: relation.title for name, relation in self._relations.items()}
         laws = {name: other.name for (_, name), other in self._others.items() if other.name == "supplied law"} | laws
         inner = {
@@ -217,16 +218,16 @@ class ModelCycle:
             if name in inner:
                 written[name] = text
             else:
-                parts = [f"{part} {laws[part]}" for part in written if part in model._equations.reach([define[name]])]
+                parts = [f"{part} {laws[part]}" for part in written if part in model.equations.reach([define[name]])]
                 changes.append(
                     Change(name, text, variables, ", with ".join([laws[name], *parts]), support(path, variables))
                 )
         return tuple(changes)
 
-    def _validation(self, final: Fit, notes: list[str]) -> Validation | None:
+    def _validation(self, final: Fitted, notes: list[str]) -> Validation | None:
         conditions = self._conditions
         if conditions is None:
-            conditions = recorded_conditions(self._runs, final.model._equations)
+            conditions = recorded_conditions(self._runs, final.model.equations)
         if not conditions:
             return None
         self._settings.progress(f"validating against {in_words(conditions)}")

@@ -5,17 +5,17 @@ import math
 from .._display import in_words
 from ..diagnosis.diffusion import diffusion_parameters
 from ..errors import GreyboxError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
-from ..estimation.result import Fit
-from ..estimation.search import FINE
 from ..model.edits import tidied
+from ..optimiser.search import FINE
 from .criteria import Verdict
 
 
-def prune(verdict: Verdict, first: Fit) -> tuple[Fit, list[str]]:
+def prune(verdict: Verdict, first: Fitted) -> tuple[Fitted, list[str]]:
     """The leanest fit that is as good, and what was dropped. `first` is the fit before any change."""
-    fit, notes = verdict.residuals.fit, []
-    equations = fit.model._equations
+    fit, notes = verdict.residuals.fitted, []
+    equations = fit.model.equations
     idle = [
         s
         for s in equations.states
@@ -28,7 +28,7 @@ def prune(verdict: Verdict, first: Fit) -> tuple[Fit, list[str]]:
             fit = leaner
             notes.append(f"The diffusion of {in_words(idle)} was no longer significant, and was set to zero.")
     was = first.parameters["t"].abs()
-    for name, parameter in fit.model._equations.parameters.items():
+    for name, parameter in fit.model.equations.parameters.items():
         in_dynamics = name in equations.physical and name not in equations.initial_only()
         now = fit.parameters.reindex([name]).iloc[0]
         faded = abs(now["t"]) < 2 or now["estimate"] == 0
@@ -40,7 +40,7 @@ def prune(verdict: Verdict, first: Fit) -> tuple[Fit, list[str]]:
     return fit, notes
 
 
-def _if_as_good(fit: Fit, keys: dict[str, object]) -> Fit | None:
+def _if_as_good(fit: Fitted, keys: dict[str, object]) -> Fitted | None:
     try:
         leaner = refit(fit, tidied(fit.model, keys), precision=FINE)
     except GreyboxError:

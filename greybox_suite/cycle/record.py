@@ -53,7 +53,7 @@ class Iteration(Summarised):
     comparison: Comparison | None = None
     rivals: tuple[Rival, ...] = ()
     notes: tuple[str, ...] = ()
-    _judged: tuple[tuple[Candidate, str], ...] = ()
+    judged: tuple[tuple[Candidate, str], ...] = ()
 
     @property
     def fit(self) -> Fit:
@@ -70,7 +70,7 @@ class Iteration(Summarised):
         """Everything that was refitted, best first, with why it was not accepted where it was considered."""
         rows = [
             (c.target, c.name, c.expression, ", ".join(c.variables), c.fit.loglik, c.fit.bic, outcome)
-            for c, outcome in self._judged
+            for c, outcome in self.judged
         ]
         return pd.DataFrame(rows, columns=["target", "law", "expression", "variables", "loglik", "bic", "outcome"])
 
@@ -84,15 +84,15 @@ class Iteration(Summarised):
             )
         if self.chosen:
             lines.append(f"Accepted: {self.chosen.summary()}.")
-            if self.curve and self.chosen._term and self.chosen._term.law:
+            if self.curve and self.chosen.term and self.chosen.term.law:
                 lines.append(f"A free curve in its place reaches a log-likelihood of {self.curve.fit.loglik:.2f}.")
             lines += self.comparison.findings()[:1] if self.comparison else []
             lines += [
                 f"The data cannot tell this from {r.target} = {r.expression} ({r.name}): {r.experiment}."
                 for r in self.rivals
             ]
-        elif self._judged:
-            best, outcome = self._judged[0]
+        elif self.judged:
+            best, outcome = self.judged[0]
             lines.append(f"Nothing was accepted. The best candidate was {best.summary()}, but {outcome}.")
         return [*lines, *self.notes]
 
@@ -124,7 +124,7 @@ class Iteration(Summarised):
                     "target": curve.target,
                     "variables": curve.variables,
                     "loglik": curve.fit.loglik,
-                    "values": curve._band.to_dict("list"),
+                    "values": curve.band.to_dict("list"),
                 },
                 "candidates": self.candidates,
                 "chosen": chosen and {"target": chosen.target, "law": chosen.name, "expression": chosen.expression},
@@ -174,20 +174,20 @@ class CycleResult(Summarised):
     @property
     def _suspicions(self) -> list[str]:
         """The warnings that the data, fitted or held out, may have been misread."""
-        unseen = self.iterations[0].verdict.residuals._held_out
-        runs = (*self.iterations[0].fit._runs, *(unseen.fit._runs if unseen else ()))
+        unseen = self.iterations[0].verdict.residuals.held_out
+        runs = (*self.iterations[0].fit.core.runs, *(unseen.fitted.runs if unseen else ()))
         return list(dict.fromkeys(text for run in runs for text in run.suspicions))
 
     @property
-    def _doubts(self) -> list[str]:
+    def doubts(self) -> list[str]:
         """What should stop anyone from taking the result at its word."""
-        first, final = self.iterations[0].fit, self.fit
-        doubts = [wrong_signs(first._information)] * self.iterations[0].verdict.falsified
+        first, final = self.iterations[0].fit.core, self.fit.core
+        doubts = [wrong_signs(first.information)] * self.iterations[0].verdict.falsified
         if self._suspicions:
             doubts.append("The data may have been misread, which alone could explain this: settle its warnings first.")
         if not final.converged:
             doubts.append("The final fit did not converge.")
-        if (loose := final._information.undetermined & final._problem.physical).any():
+        if (loose := final.information.undetermined & final.problem.physical).any():
             names = [name for name, on in zip(final.estimates, loose, strict=True) if on]
             doubts.append(
                 f"The data does not determine {in_words(names if len(names) < 5 else [*names[:3], 'others'])}."
@@ -197,7 +197,7 @@ class CycleResult(Summarised):
     @property
     def conclusion(self) -> str:
         """The answer in a few sentences."""
-        return " ".join([self._answer(), *self._doubts])
+        return " ".join([self._answer(), *self.doubts])
 
     def _answer(self) -> str:
         criteria, changed = self.iterations[-1].verdict.criteria, in_words(change.target for change in self.changes)

@@ -15,22 +15,22 @@ _PASSES = 3
 
 def revisit(best: Candidate, settings: Settings, keep_new: bool = False) -> tuple[Candidate, list[str]]:
     """Drop or choose again every law but the one settled last, while that changes any; then drop idle states."""
-    notes, newest = list[str](), () if best._term else best.variables
+    notes, newest = list[str](), () if best.term else best.variables
     for count in range(_PASSES):
-        said, settled = len(notes), best._term if count or keep_new or not _is_provisional(best) else None
+        said, settled = len(notes), best.term if count or keep_new or not _is_provisional(best) else None
         places = [
             (relation.target, term.arguments)
-            for relation in best._relations.values()
+            for relation in best.relations.values()
             for term in relation.terms
             if term is not settled and (term.law or term.curve)
         ]
         for target, arguments in places:
-            terms = best._relations[target].terms if target in best._relations else ()
+            terms = best.relations[target].terms if target in best.relations else ()
             for term in [term for term in terms if term.arguments == arguments][:1]:
-                best = _again(best, best._relations[target], term, settings, notes)
+                best = _again(best, best.relations[target], term, settings, notes)
         if len(notes) == said:
             break
-    for state in best.fit.model.states:
+    for state in best.fitted.model.states:
         if state not in (*settings.own_states, *newest) and (leaner := _without_state(best, state)):
             notes.append(f"The added state {state} had only stood in for this, and was dropped.")
             best = leaner
@@ -39,15 +39,15 @@ def revisit(best: Candidate, settings: Settings, keep_new: bool = False) -> tupl
 
 def _without_state(best: Candidate, state: str) -> Candidate | None:
     try:
-        model = without_added(best.fit.model, state)
+        model = without_added(best.fitted.model, state)
     except ModelError:  # something else has come to need it
         return None
-    if model is None or not set(best._relations) <= set(model._equations.define):
+    if model is None or not set(best.relations) <= set(model.equations.define):
         return None
-    if any(state in parse(a, state).names for r in best._relations.values() for t in r.terms for a in t.arguments):
+    if any(state in parse(a, state).names for r in best.relations.values() for t in r.terms for a in t.arguments):
         return None
-    fit = attempt(best.fit, model)
-    return replace(best, fit=fit) if fit and fit.bic < best.fit.bic else None
+    fit = attempt(best.fitted, model)
+    return replace(best, fitted=fit) if fit and fit.bic < best.fitted.bic else None
 
 
 def _is_provisional(candidate: Candidate) -> bool:
@@ -55,7 +55,7 @@ def _is_provisional(candidate: Candidate) -> bool:
 
     One in two variables may need only one. And a state that is not measured was known only from the wrong model.
     """
-    term, equations = candidate._term, candidate.fit.model._equations
+    term, equations = candidate.term, candidate.fitted.model.equations
     hidden = {state for state in equations.states if not equations.measured_by(state)}
     return bool(term and (term.in_two or hidden & set(term.arguments)))
 
@@ -64,7 +64,7 @@ def _again(best: Candidate, relation: Relation, term: Term, settings: Settings, 
     target, position = relation.target, relation.terms.index(term)
     was, rest = f"{term.title} in {in_words(term.arguments)}", relation.less(position)
     settings.progress(f"looking again at {target}: {was}")
-    search = Search(best.fit, best._relations, settings)
+    search = Search(best.fitted, best.relations, settings)
     if (dropped := _without_term(best, rest, search)) and dropped.score < best.score:
         notes.append(f"The part of {target} that was {was} no longer earned its place, and was dropped.")
         return dropped
@@ -72,9 +72,9 @@ def _again(best: Candidate, relation: Relation, term: Term, settings: Settings, 
     singly = term.arguments[0].split("/") if len(term.arguments) == 1 else term.arguments
     search.explore([Slot(rest, variable.removeprefix("-"), position) for variable in singly])
     better = min(search.candidates, key=lambda candidate: candidate.score, default=best)
-    if better.score > best.score - 1 or better._term is None or better.flaw:
+    if better.score > best.score - 1 or better.term is None or better.flaw:
         return best
-    if (now := f"{better._term.title} in {in_words(better._term.arguments)}") != was:
+    if (now := f"{better.term.title} in {in_words(better.term.arguments)}") != was:
         notes.append(f"After this, {now} suits {target} better than {was}.")
     return better
 
@@ -88,9 +88,9 @@ def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate 
         if last.law:
             matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
             return next(iter(search.proposer.from_matches(slot, matches)), None)
-    model, left = written_in(best.fit.model, rest, {})
-    fit = attempt(best.fit, model, [{target: float(path[target].mean())}])
+    model, left = written_in(best.fitted.model, rest, {})
+    fit = attempt(best.fitted, model, [{target: float(path[target].mean())}])
     relations = {
-        name: r for name, r in {**best._relations, target: left}.items() if r.terms and name in model._equations.define
+        name: r for name, r in {**best.relations, target: left}.items() if r.terms and name in model.equations.define
     }
-    return replace(best, fit=fit, _relations=relations, _term=None, _slot=None) if fit else None
+    return replace(best, fitted=fit, relations=relations, term=None, slot=None) if fit else None

@@ -30,22 +30,22 @@ def support(path: Trajectory, variables: Sequence[str]) -> dict[str, tuple[float
 
 def law_values(candidate: Candidate, at: np.ndarray) -> np.ndarray:
     """A law or curve of one variable at these values, in the units of the new term."""
-    assert candidate._term and candidate._slot
-    term, values = candidate._term, candidate.fit.model._equations.constants | dict(candidate.fit.estimates)
-    at = at if term.arguments[0] == candidate._slot.variable else -at
+    assert candidate.term and candidate.slot
+    term, values = candidate.term, candidate.fitted.model.equations.constants | dict(candidate.fitted.estimates)
+    at = at if term.arguments[0] == candidate.slot.variable else -at
     return np.broadcast_to(term.value([np.maximum(at, 0) if term.law and term.law.positive else at], values), at.shape)
 
 
 def is_plain(candidate: Candidate) -> bool:
     """Whether the new term is a function of its slot's variable alone, so that it can be drawn."""
-    term = candidate._term
-    return bool(term and candidate._slot and not term.in_two)
+    term = candidate.term
+    return bool(term and candidate.slot and not term.in_two)
 
 
 def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, ...]:
-    path, found = Trajectory.of(chosen.fit), dict[tuple[str, str], Rival]()
+    path, found = Trajectory.of(chosen.fitted), dict[tuple[str, str], Rival]()
     for other in sorted(candidates, key=lambda candidate: candidate.score):
-        is_curve = bool(other._term and other._term.curve)
+        is_curve = bool(other.term and other.term.curve)
         if (
             other.score > chosen.score + ALIKE
             or is_curve
@@ -54,14 +54,8 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
         ):
             continue
         ranges: tuple[tuple[float, float], ...] = ()
-        if (
-            is_plain(chosen)
-            and is_plain(other)
-            and chosen._slot
-            and other._slot
-            and chosen._slot.key == other._slot.key
-        ):
-            variable = chosen._slot.variable
+        if is_plain(chosen) and is_plain(other) and chosen.slot and other.slot and chosen.slot.key == other.slot.key:
+            variable = chosen.slot.variable
             ranges = _apart(chosen, other, path[variable])
             where = " or ".join(f"from {low:.3g} to {high:.3g}" for low, high in ranges)
             experiment = (
@@ -91,7 +85,7 @@ def _apart(chosen: Candidate, other: Candidate, seen: np.ndarray) -> tuple[tuple
     # In a product only the shape belongs to the law; the scale may sit in another factor.
     scale = (
         np.median(inside / law_values(other, seen))
-        if chosen._slot and chosen._slot.rest.terms and chosen._slot.rest.operator == "*"
+        if chosen.slot and chosen.slot.rest.terms and chosen.slot.rest.operator == "*"
         else 1
     )
     with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from ..discovery.missing_states import missing_states
 from ..discovery.proposing import Proposer
 from ..discovery.relations import Relation, Slot, Term
 from ..errors import GreyboxError
-from ..estimation.result import Fit
+from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..inversion.screening import screen
 from ..model.extensions import with_tracked
@@ -40,8 +40,8 @@ class Settings:
 class Search:
     """Collects `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms."""
 
-    def __init__(self, fit: Fit, relations: Mapping[str, Relation], settings: Settings) -> None:
-        self.fit, self.relations = fit, relations
+    def __init__(self, fit: Fitted, relations: Mapping[str, Relation], settings: Settings) -> None:
+        self.fitted, self.relations = fit, relations
         self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
         self.proposer = Proposer(fit, Trajectory.of(fit), relations, settings.laws)
         self._additive: dict[str, AdditiveModel | None] = {}
@@ -60,10 +60,10 @@ class Search:
         return list(filter(None, self._trackings.values()))
 
     def tracking(self, target: str) -> Tracking | None:
-        if target not in self._trackings and self.fit.model.states:
+        if target not in self._trackings and self.fitted.model.states:
             self.progress(f"tracking {target}")
             try:
-                self._trackings[target] = track(self.fit, target, self.alpha)
+                self._trackings[target] = track(self.fitted, target, self.alpha)
             except GreyboxError:
                 self._trackings[target] = None
         return self._trackings.get(target)
@@ -85,7 +85,7 @@ class Search:
             table = (
                 table[table["target"] == suspect]
                 if suspect in set(table["target"])
-                else screen(self.fit, terms=[suspect]).table
+                else screen(self.fitted, terms=[suspect]).table
             )
         # A law's scale that varies is a further factor of the term that the law stands for.
         owners = {name: r.target for r in self.relations.values() for term in r.terms for name in term.linear}
@@ -99,12 +99,12 @@ class Search:
 
     def slots(self, target: str, variable: str) -> list[Slot]:
         """The ways in which a function of the variable could enter the target."""
-        model, relation = self.fit.model, self.relations.get(target)
+        model, relation = self.fitted.model, self.relations.get(target)
         if relation is None:
             empty = Relation(target, model)
             if not variables_of(model, target):
                 return [Slot(empty, variable)]
-            original = Term((model._equations.define[target].text,))
+            original = Term((model.equations.define[target].text,))
             return [Slot(empty, variable), Slot(replace(empty, terms=(original,), operator="+"), variable)]
         for position, term in enumerate(relation.terms):
             if term.arguments == (variable,) and (term.law or term.curve):
@@ -130,8 +130,8 @@ class Search:
             if curve in self._explored or not self._promising(curve, 0.85 if rank else 0.5):
                 continue
             self._explored.append(curve)
-            assert curve._slot
-            self.progress(f"trying laws for {curve.target} in {curve._slot.variable}")
+            assert curve.slot
+            self.progress(f"trying laws for {curve.target} in {curve.slot.variable}")
             to_beat = min(candidate.score for candidate in self.candidates)
             self.candidates += self.proposer.from_curve(
                 curve, _LAWS if curve.score < curves[0].score + 6 else _LAWS // 2, to_beat
@@ -140,9 +140,9 @@ class Search:
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or an added state has gained."""
         # Finer curves do not count: they are fitted in one place only, and would put its equals in the shade.
-        others = [*self.curves, *(other for other in self.candidates if other._term is None)]
-        most = max(other.fit.loglik for other in others) - self.fit.loglik
-        return curve.fit.loglik - self.fit.loglik > min(share * most, most - 5)
+        others = [*self.curves, *(other for other in self.candidates if other.term is None)]
+        most = max(other.fitted.loglik for other in others) - self.fitted.loglik
+        return curve.fitted.loglik - self.fitted.loglik > min(share * most, most - 5)
 
     def _explore_pairs(self, pairs: Sequence[tuple[str, str]]) -> None:
         self.explore([slot for pair in pairs for slot in self.slots(*pair)])
@@ -165,36 +165,36 @@ class Search:
 
     def look_ahead(self) -> None:
         """Two factors at once. Alone, a variable that merely moves with both can beat either of the true ones."""
-        tracked = max((own for own in self.trackings if own.confirmed), key=lambda own: own.fit.loglik, default=None)
+        tracked = max((own for own in self.trackings if own.confirmed), key=lambda own: own.fitted.loglik, default=None)
         if tracked is None or tracked.target in self.relations:
             return
         # In the tracked fit the rest of the fault is absorbed, so a true variable stands out.
-        model, target = self.fit.model, tracked.target
+        model, target = self.fitted.model, tracked.target
         drifting, _ = with_tracked(model, target, tracked.diffusion, shifted=True)
-        if (absorbing := attempt(self.fit, drifting, [tracked.fit.estimates])) is None:
+        if (absorbing := attempt(self.fitted, drifting, [tracked.fitted.estimates])) is None:
             return
         clearest = screen(absorbing, terms=[target], variables=[*model.states, *model.inputs]).table
         names = list(clearest.query("significant")["variable"][:1])
         self._explore_pairs([(target, name) for name in names])
-        firsts = [c for c in self.curves if c.target == target and c._slot and not c._slot.rest.terms]
+        firsts = [c for c in self.curves if c.target == target and c.slot and not c.slot.rest.terms]
         pairs: list[Candidate] = []
         for first in (curve for curve in firsts if curve.variables == tuple(names)):
             proposer, _ = self.proposer.beside(first)
-            seconds = [other._slot.variable for other in firsts if other is not first and other._slot][:3]
+            seconds = [other.slot.variable for other in firsts if other is not first and other.slot][:3]
             self.progress(f"fitting {target} in {names[0]}, times a curve in a second variable")
-            slots = [Slot(first._relations[target], second) for second in seconds]
+            slots = [Slot(first.relations[target], second) for second in seconds]
             pairs += filter(None, each(partial(proposer.curve, tracking=tracked), slots))
         for best in sorted(pairs, key=lambda pair: pair.score)[:1]:
-            if best.fit.loglik > tracked.fit.loglik:
+            if best.fitted.loglik > tracked.fitted.loglik:
                 self.candidates += [best, *self.proposer.from_curve(best, _LAWS, best.score)]
 
     def add_states(self, deficient: Sequence[str]) -> None:
         self.progress("trying a missing state")
-        self.candidates += missing_states(self.fit, self.proposer.path, self.relations, list(deficient))
+        self.candidates += missing_states(self.fitted, self.proposer.path, self.relations, list(deficient))
 
     def _from_tracking(self, curve: Candidate, count: int, in_two: bool) -> None:
         """Laws that start from the tracked target, as in Kristensen's paper."""
-        slot, model, path = curve._slot, self.fit.model, self.proposer.path
+        slot, model, path = curve.slot, self.fitted.model, self.proposer.path
         assert slot
         if (tracked := self.tracking(curve.target)) is None or not tracked.confirmed:
             return
@@ -206,12 +206,10 @@ class Search:
             choices = [*ratios, *((f"{a}/{b}",) for a, b in ratios if " " not in first and path[b].min() > 0)]
             # The best single variable may only move with the two true ones, as a balance ties biomass to both.
             close = [
-                c._slot.variable
-                for c in self.curves
-                if c.target == curve.target and c._slot and self._promising(c, 0.5)
+                c.slot.variable for c in self.curves if c.target == curve.target and c.slot and self._promising(c, 0.5)
             ]
             choices += permutations([name for name in others if name in close][:3], 2)
             slot = Slot(replace(slot.rest, terms=()), first)
             self.progress(f"trying laws for {curve.target} in two variables")
-        done = {(c._slot.key, c._term.law, c._term.arguments) for c in self.candidates if c._slot and c._term}
+        done = {(c.slot.key, c.term.law, c.term.arguments) for c in self.candidates if c.slot and c.term}
         self.candidates += self.proposer.from_tracking(slot, tracked, choices, count, done)

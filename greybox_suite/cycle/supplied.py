@@ -8,8 +8,8 @@ from ..discovery.candidates import Candidate, attempt, variables_of
 from ..discovery.laws import Law
 from ..discovery.relations import Relation, Slot
 from ..errors import GreyboxError, ModelError, NumericalError, suggest
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import fit
-from ..estimation.result import Fit
 from ..model.edits import to_sde
 from ..model.expression import parse
 from ..model.model import Model
@@ -17,14 +17,14 @@ from .criteria import Verdict
 from .search import Search
 
 
-def offered_models(current: Fit, models: Sequence[Model], seed: int, failures: list[str]) -> list[Candidate]:
+def offered_models(current: Fitted, models: Sequence[Model], seed: int, failures: list[str]) -> list[Candidate]:
     """Each is fitted afresh. The laws found so far are not in it, so it has to beat them too."""
     found = []
     for model in models:
         try:
             fitted = fit(
-                to_sde(model) if model.states else model, current._runs, robust=current._problem.robust, seed=seed
-            )
+                to_sde(model) if model.states else model, current.runs, robust=current.problem.robust, seed=seed
+            ).core
         except NumericalError as error:
             failures.append(f'The offered model "{model.name}" could not be fitted. {error}')
             continue
@@ -38,8 +38,8 @@ def try_law(
     search: Search, verdict: Verdict, suspect: str, law: str | Law, parameters: Mapping[str, Any] | None
 ) -> int:
     """Add the law to the search's candidates, and return in how many places it was tried."""
-    model, proposer = search.fit.model, search.proposer
-    equations, tracked = model._equations, search.tracking(suspect)
+    model, proposer = search.fitted.model, search.proposer
+    equations, tracked = model.equations, search.tracking(suspect)
     library = {known.name.casefold(): known for known in proposer.laws}
     slot = Slot(Relation(suspect, search.relations[suspect].before if suspect in search.relations else model), "")
     if isinstance(law, str) and law.casefold() not in library:
@@ -53,7 +53,7 @@ def try_law(
         if parameters is not None:
             changed = model.replace(suspect, law, parameters)
             kept = {name: relation for name, relation in search.relations.items() if name != suspect}
-            if fitted := attempt(search.fit, changed):
+            if fitted := attempt(search.fitted, changed):
                 search.candidates.append(
                     Candidate("supplied law", suspect, law, variables_of(changed, suspect), fitted, kept)
                 )

@@ -80,7 +80,7 @@ class Table:
     plain: bool = False  # whether every cell is stripped text already
     whole: "Table | None" = None  # the table that this one is a part of
     positions: np.ndarray | None = None  # of its rows in that one
-    _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
+    known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, source: str, options: FileOptions, claimed: Collection[str]) -> "Table":
@@ -107,9 +107,9 @@ class Table:
     def once(self, key: Hashable, compute: Callable[["Table"], Result]) -> Result:
         """What is decided for the whole table, and only once however many runs it holds."""
         whole = self.whole or self
-        if key not in whole._known:
-            whole._known[key] = compute(whole)
-        return whole._known[key]
+        if key not in whole.known:
+            whole.known[key] = compute(whole)
+        return whole.known[key]
 
     def own(self, values: np.ndarray) -> np.ndarray:
         """Of values for the whole table's rows, those of this part."""
@@ -174,29 +174,29 @@ class Table:
         """The first cells that are not missing, for a cheap look at what kind of column this is."""
 
         def first(whole: Table) -> list[str]:
-            missing, cells = whole._missing(), whole.column(column)
+            missing, cells = whole.missing_words(), whole.column(column)
             return list(islice((t for t in map(as_text, cells.dropna()) if t.casefold() not in missing), count))
 
         return self.once(("sample", column, count), first)
 
     def texts(self, column: int) -> np.ndarray:
         """A column as stripped text, with "" for every spelling of a missing value."""
-        return self.own(self.once(("texts", column), lambda whole: whole._texts(column, whole._missing())))
+        return self.own(self.once(("texts", column), lambda whole: whole.read_texts(column, whole.missing_words())))
 
     def labels(self, column: int, also: str = "") -> np.ndarray:
         """As `texts`, for names and categories: there "none" is a word, and "-" the opposite of "+"."""
 
         def read(whole: Table) -> np.ndarray:
             words = {"none", "nil", also.casefold(), "-" * bool((whole.texts(column) == "+").any())} - {""}
-            codes, distinct = pd.factorize(whole._texts(column, whole._missing(words)))
+            codes, distinct = pd.factorize(whole.read_texts(column, whole.missing_words(words)))
             return np.array([unguarded(text) for text in distinct], dtype=object)[codes]
 
         return self.own(self.once(("labels", column, also), read))
 
-    def _missing(self, but: Collection[str] = ()) -> frozenset[str]:
+    def missing_words(self, but: Collection[str] = ()) -> frozenset[str]:
         return MISSING.difference(but) | {text.casefold() for text in self.options.missing}
 
-    def _texts(self, column: int, missing: Collection[str]) -> np.ndarray:
+    def read_texts(self, column: int, missing: Collection[str]) -> np.ndarray:
         cells = self.column(column)
         if self.plain and column == self.stored(column):
             stripped = cells.tolist()

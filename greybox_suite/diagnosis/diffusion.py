@@ -10,8 +10,9 @@ from scipy import special
 
 from .._display import Summarised, in_words, strict, text_table, warning_lines
 from ..errors import GreyboxError, NumericalError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
-from ..estimation.result import Fit, require_fit
+from ..estimation.result import Fit, core_of
 from ..model.equations import Equations
 
 
@@ -54,15 +55,15 @@ def diffusion_parameters(equations: Equations, state: str) -> list[str]:
     return [name for name in equations.parameters if name in used]
 
 
-def without_diffusion(fit: Fit, states: Sequence[str]) -> Fit:
+def without_diffusion(fit: Fitted, states: Sequence[str]) -> Fitted:
     """The fit again, with no diffusion on these states."""
-    problem, equations = fit._problem, fit._problem.equations
+    problem, equations = fit.problem, fit.problem.equations
     names = [name for state in states for name in diffusion_parameters(equations, state)]
-    if not fit._x[problem.among(names)].any():
+    if not fit.x[problem.among(names)].any():
         return fit
     zeros = dict.fromkeys(names, 0.0)
     # The noise and the other states' diffusion have to take over, so they also start from far higher.
-    raised = {name: 3 * value for name, value in fit._spread_levels().items()}
+    raised = {name: 3 * value for name, value in fit.spread_levels().items()}
     return refit(fit, starts=[{}, raised], fixed=zeros, iterations=40)
 
 
@@ -73,11 +74,11 @@ def targets(equations: Equations) -> list[str]:
     return [name for name in (*equations.define, *equations.parameters) if name in used]
 
 
-def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:
+def pinpoint(fit: Fit | Fitted, alpha: float = 0.01) -> Pinpointing:
     """Test each state's diffusion by its likelihood ratio, at the level `alpha` for all states together."""
-    require_fit(fit)
+    fit = core_of(fit)
     check_alpha(alpha)
-    equations, table = fit._problem.equations, fit.parameters
+    equations, table = fit.problem.equations, fit.parameters
     tested = [state for state in equations.states if diffusion_parameters(equations, state)]
     warnings: list[str] = []
     ratios: dict[str, float] = {}
@@ -102,7 +103,7 @@ def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:
     rows = []
     for state in tested:
         name = diffusion_parameters(equations, state)[0]
-        entry = table.iloc[fit._problem.bases.index(name)]
+        entry = table.iloc[fit.problem.bases.index(name)]
         rows.append(
             (state, entry["estimate"], entry["t"], ratios[state], boundary_p(ratios[state]), state not in removed)
         )
@@ -110,8 +111,8 @@ def pinpoint(fit: Fit, alpha: float = 0.01) -> Pinpointing:
     return Pinpointing(deficient, _suspects(equations, set(deficient)), tuple(rows), tuple(warnings))
 
 
-def _has_diffusion(fit: Fit, state: str) -> bool:
-    return bool(fit._x[fit._problem.among(diffusion_parameters(fit._problem.equations, state))].any())
+def _has_diffusion(fit: Fitted, state: str) -> bool:
+    return bool(fit.x[fit.problem.among(diffusion_parameters(fit.problem.equations, state))].any())
 
 
 def _suspects(equations: Equations, deficient: set[str]) -> tuple[str, ...]:

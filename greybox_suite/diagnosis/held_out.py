@@ -6,10 +6,10 @@ import numpy as np
 
 from ..data.runs import Data, require_same_time_unit, same_data
 from ..errors import DataError
-from ..estimation.extrapolation import extrapolations
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import on_new_runs
-from ..estimation.linearised import linearise, span, without
-from ..estimation.result import Fit
+from ..objective.linearised import linearise, span, without
+from ..prediction.extrapolation import extrapolations
 
 
 @dataclass(frozen=True)
@@ -20,38 +20,38 @@ class HeldOut:
     Without the allowance the tests would falsify it.
     """
 
-    fit: Fit
+    fitted: Fitted
     residuals: list[np.ndarray]
     loglik: float
     warnings: tuple[str, ...]
 
 
-def held_out(fitted: Fit, data: Data) -> HeldOut:
+def held_out(fitted: Fitted, data: Data) -> HeldOut:
     new = on_new_runs(fitted, data)
-    require_same_time_unit([*fitted._runs, *new._runs])
-    for run in new._runs:
-        if twin := next((own for own in fitted._runs if same_data(own, run)), None):
+    require_same_time_unit([*fitted.runs, *new.runs])
+    for run in new.runs:
+        if twin := next((own for own in fitted.runs if same_data(own, run)), None):
             raise DataError(
                 f'{run.source.place}: this held-out run has the same data as the fitted run "{twin.label}".'
             )
-    problem, own = new._problem, new._information.estimated
-    linear = linearise(new._solution.optimum.objective, new._x)
+    problem, own = new.problem, new.information.estimated
+    linear = linearise(new.likelihood, new.x)
     # Where the fitted runs each had their own value, a new run takes the mean of them.
-    weights = np.array([[base == name for base in fitted._problem.bases] for name in problem.bases], dtype=float)
+    weights = np.array([[base == name for base in fitted.problem.bases] for name in problem.bases], dtype=float)
     weights = weights[~own] / weights[~own].sum(axis=1, keepdims=True)
     slopes = without(span(linear.jacobian[:, own]), linear.jacobian[:, ~own] @ weights)
-    left, sizes, _ = np.linalg.svd(slopes @ fitted._information.directions, full_matrices=False)
+    left, sizes, _ = np.linalg.svd(slopes @ fitted.information.directions, full_matrices=False)
     along, inflation = left.T @ linear.residuals, 1 + sizes**2
     residuals = linear.residuals - left @ (along * (1 - inflation**-0.5))
     loglik = new.loglik + float(along**2 @ (1 - 1 / inflation) - np.log(inflation).sum()) / 2
-    warnings = [warning for run in new._runs for warning in run.warnings]
+    warnings = [warning for run in new.runs for warning in run.warnings]
     warnings += [
         f"{name} is fitted for each run, but a held-out run gets only its initial state: it takes the mean {name}."
-        for name, parameter in fitted._problem.equations.parameters.items()
+        for name, parameter in fitted.problem.equations.parameters.items()
         if parameter.per_run and not problem.equations.parameters[name].per_run
     ]
     if problem.equations.supported:
-        warnings += extrapolations(problem.equations, new._runs, [path.states for path in new._paths(1)])
+        warnings += extrapolations(problem.equations, new.runs, [path.states for path in new.paths(1)])
     if not new.converged:
         warnings.append("The initial states of the held-out runs did not converge.")
     return HeldOut(new, problem.by_run(residuals), loglik, tuple(warnings))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from scipy import special
 from .._display import Summarised, strict, text_table, warning_lines
 from ..data.runs import Data
 from ..errors import NumericalError
-from ..estimation.linearised import span
-from ..estimation.result import Fit, require_fit
+from ..estimation.fitted import Fitted
+from ..estimation.result import Fit, core_of
+from ..objective.linearised import span
 from .held_out import HeldOut, held_out
 
 FEWEST = 8  # residuals of one output; with fewer, no test is made
@@ -27,12 +29,17 @@ _ERRORS = ("runs", "output", "n", "one_step_rmse", "simulation_rmse", "noise_sd"
 class ResidualAnalysis(Summarised):
     """The residual tests and error sizes of one fit."""
 
-    fit: Fit
-    _held_out: HeldOut | None
+    fitted: Fitted
+    held_out: HeldOut | None
     _tests: tuple[tuple[Any, ...], ...]
     _errors: tuple[tuple[Any, ...], ...]
     held_out_loglik: float | None  # minus infinity where the model fails on those runs
     warnings: tuple[str, ...]
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The fit that was analysed."""
+        return Fit(self.fitted)
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -53,16 +60,16 @@ class ResidualAnalysis(Summarised):
         return "\n".join([text_table(self.errors), "", text_table(self.tests), *warning_lines(self.warnings)])
 
 
-def analyse_residuals(fit: Fit, holdout: Data | None = None) -> ResidualAnalysis:
+def analyse_residuals(fit: Fit | Fitted, holdout: Data | None = None) -> ResidualAnalysis:
     """Test a fit's residuals, and those of `holdout` runs, which get their own initial state and nothing else."""
-    require_fit(fit)
+    fit = core_of(fit)
     warnings: list[str] = []
-    groups = [("fitted", fit, fit._standardised)]
+    groups = [("fitted", fit, fit.standardised)]
     new, loglik = None, None
     if holdout is not None:
         try:
             new = held_out(fit, holdout)
-            groups.append(("held-out", new.fit, new.residuals))
+            groups.append(("held-out", new.fitted, new.residuals))
             warnings += new.warnings
             loglik = new.loglik
         except NumericalError as error:
@@ -83,16 +90,16 @@ def analyse_residuals(fit: Fit, holdout: Data | None = None) -> ResidualAnalysis
     return ResidualAnalysis(fit, new, tuple(tests), tuple(errors), loglik, tuple(warnings))
 
 
-def _errors(fit: Fit, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
-    measured = np.concatenate([run.outputs for run in fit._runs])
-    one_step = np.concatenate([path.outputs for path in fit._paths(1)])
+def _errors(fit: Fitted, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
+    measured = np.concatenate([run.outputs for run in fit.runs])
+    one_step = np.concatenate([path.outputs for path in fit.paths(1)])
     try:
-        simulated = np.concatenate(fit._mean_outputs)
+        simulated = np.concatenate(fit.mean_outputs)
     except NumericalError as error:
         warnings.append(f"Pure simulation fails. {error}")
         simulated = np.full_like(measured, np.inf)
-    engine = fit._problem.filter
-    noise = np.concatenate([engine.at_rows(theta, grid)["noise_variance"] for theta, grid in fit._each_run()])
+    engine = fit.problem.filter
+    noise = np.concatenate([engine.at_rows(theta, grid)["noise_variance"] for theta, grid in fit.each_run()])
     for j, output in enumerate(fit.model.outputs):
         if (present := ~np.isnan(measured[:, j])).any():
             misses = [(measured - values)[present, j] for values in (one_step, simulated)]
@@ -100,7 +107,7 @@ def _errors(fit: Fit, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
             yield output, int(present.sum()), *sizes, float(np.sqrt(noise[present, j].mean()))
 
 
-def _tests(fit: Fit, residuals: list[np.ndarray], output: int) -> Iterator[tuple[Any, ...]]:
+def _tests(fit: Fitted, residuals: list[np.ndarray], output: int) -> Iterator[tuple[Any, ...]]:
     from statsmodels.regression.linear_model import OLS
     from statsmodels.stats.diagnostic import acorr_ljungbox
     from statsmodels.stats.stattools import jarque_bera
@@ -116,7 +123,7 @@ def _tests(fit: Fit, residuals: list[np.ndarray], output: int) -> Iterator[tuple
     for position, name in enumerate(fit.model.inputs):
         lagged = [
             np.column_stack([run.inputs[np.maximum(np.arange(len(run.time)) - lag, 0), position] for lag in lags])
-            for run in fit._runs
+            for run in fit.runs
         ]
         columns = np.concatenate(lagged)[present]
         if (varying := np.ptp(columns, axis=0) > 0).any():
@@ -126,10 +133,10 @@ def _tests(fit: Fit, residuals: list[np.ndarray], output: int) -> Iterator[tuple
             yield "inputs", name, float(result.fvalue), float(result.f_pvalue)
 
 
-def _size(fit: Fit, residuals: list[np.ndarray], output: int) -> tuple[float, float]:
+def _size(fit: Fitted, residuals: list[np.ndarray], output: int) -> tuple[float, float]:
     """Held-out residuals against the fitted ones, from which the noise level came: a variance ratio."""
-    new, old = (np.concatenate(part)[:, output] for part in (residuals, fit._standardised))
+    new, old = (np.concatenate(part)[:, output] for part in (residuals, fit.standardised))
     n_new, n_old = (int(np.sum(~np.isnan(part))) for part in (new, old))
-    df = max(n_old * fit._information.df / fit.n_obs, 1)
+    df = max(n_old * fit.information.df / fit.n_obs, 1)
     ratio = float(np.nanmean(new**2) * df / n_old)
     return ratio, float(special.fdtrc(n_new, df, ratio))

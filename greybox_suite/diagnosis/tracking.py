@@ -9,12 +9,13 @@ import pandas as pd
 
 from .._display import Summarised, figures, p_equals, strict
 from ..errors import GreyboxError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
-from ..estimation.result import Fit, require_fit
-from ..estimation.search import FINE
+from ..estimation.result import Fit, core_of
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
 from ..model.extensions import with_tracked
+from ..optimiser.search import FINE
 from .diffusion import boundary_p, check_alpha, diffusion_parameters
 
 if TYPE_CHECKING:
@@ -27,27 +28,32 @@ class Tracking(Summarised):
 
     target: str
     state: str
-    fit: Fit
+    fitted: Fitted
     lr: float
     p: float
     confirmed: bool
 
     @cached_property
-    def _trajectory(self) -> Trajectory:
-        return Trajectory.of(self.fit)
+    def fit(self) -> Fit:
+        """That of the model in which the target wanders."""
+        return Fit(self.fitted)
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        return Trajectory.of(self.fitted)
 
     @property
     def diffusion(self) -> float:
         """The target's estimated diffusion."""
-        return self.fit.estimates[diffusion_parameters(self.fit._problem.equations, self.state)[0]]
+        return self.fitted.estimates[diffusion_parameters(self.fitted.problem.equations, self.state)[0]]
 
     @property
     def table(self) -> pd.DataFrame:
         """The smoothed target with its `sd`, beside the other states and the inputs."""
-        path, model = self._trajectory, self.fit.model
-        columns = {model._equations.time[0]: path.time, self.target: path[self.target], "sd": path.state_sd[self.state]}
+        path, model = self.trajectory, self.fitted.model
+        columns = {model.equations.time[0]: path.time, self.target: path[self.target], "sd": path.state_sd[self.state]}
         columns |= {name: path[name] for name in (*model.states, *model.inputs) if name != self.state}
-        return pd.DataFrame({"run": np.array([run.label for run in self.fit._runs])[path.run]} | columns)
+        return pd.DataFrame({"run": np.array([run.label for run in self.fitted.runs])[path.run]} | columns)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The smoothed target over time, with its band."""
@@ -67,18 +73,18 @@ class Tracking(Summarised):
         )
 
 
-def track(fit: Fit, suspect: str, alpha: float = 0.01) -> Tracking:
+def track(fit: Fit | Fitted, suspect: str, alpha: float = 0.01) -> Tracking:
     """Follow a parameter, constant or definition as an extra state, and test that state's diffusion."""
-    require_fit(fit)
+    fit = core_of(fit)
     check_alpha(alpha)
     require_target(fit.model, suspect)
     if not fit.model.states:
-        raise GreyboxError(f"{fit.model._equations.source}: a static model has no time in which to track {suspect}.")
+        raise GreyboxError(f"{fit.model.equations.source}: a static model has no time in which to track {suspect}.")
     path = Trajectory.of(fit)
     size = float(np.sqrt(np.mean(path[suspect] ** 2))) or 1.0
-    pace = size / np.sqrt(max(np.ptp(run.time) for run in fit._runs) or 1.0)
+    pace = size / np.sqrt(max(np.ptp(run.time) for run in fit.runs) or 1.0)
     model, state = with_tracked(fit.model, suspect, pace)
-    equations = model._equations
+    equations = model.equations
     (sigma,) = diffusion_parameters(equations, state)
     others = [name for other in fit.model.states for name in diffusion_parameters(equations, other)]
     # Once with the other diffusions as they are, and once with the suspect carrying all the blame.

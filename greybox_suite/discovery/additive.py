@@ -119,7 +119,7 @@ def additive_model(
     tracking: Tracking, variables: Sequence[str] | None = None, replicates: int = 1000, seed: int = 0
 ) -> AdditiveModel:
     """Fit the tracked term as a sum of splines in `variables`: by default every state and input that varies."""
-    model, path = tracking.fit.model, tracking._trajectory
+    model, path = tracking.fitted.model, tracking.trajectory
     known = [name for name in (*model.states, *model.inputs) if name != tracking.state]
     for name in variables or ():
         require(model, name, known, "a state or an input")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._display import Summarised
 from ..errors import GreyboxError
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
@@ -29,49 +30,54 @@ class Candidate(Summarised):
     target: str
     expression: str
     variables: tuple[str, ...]
-    fit: Fit
-    _relations: Mapping[str, Relation] = field(default_factory=dict)  # of every target changed so far
-    _slot: Slot | None = None
-    _term: Term | None = None  # the new one
+    fitted: Fitted
+    relations: Mapping[str, Relation] = field(default_factory=dict)  # of every target changed so far
+    slot: Slot | None = None
+    term: Term | None = None  # the new one
+
+    @cached_property
+    def fit(self) -> Fit:
+        """That of the changed model."""
+        return Fit(self.fitted)
 
     @property
     def score(self) -> float:
         """BIC, plus 2 for each law in two variables, since there were more pairs to choose from."""
-        return self.fit.bic + 2 * sum(term.in_two for relation in self._relations.values() for term in relation.terms)
+        return self.fitted.bic + 2 * sum(term.in_two for relation in self.relations.values() for term in relation.terms)
 
     @cached_property
     def flaw(self) -> str | None:
         """Why the law cannot be trusted within the data's range, if it cannot."""
         return _pole(self)
 
-    def _curve_among(self, candidates: Sequence["Candidate"]) -> "Candidate | None":
+    def curve_among(self, candidates: Sequence["Candidate"]) -> "Candidate | None":
         """The first that is a free curve in the same place."""
-        curves = (other for other in candidates if other._term and other._term.curve and other._slot)
-        return next((c for c in curves if self._slot and c._slot and c._slot.key == self._slot.key), None)
+        curves = (other for other in candidates if other.term and other.term.curve and other.slot)
+        return next((c for c in curves if self.slot and c.slot and c.slot.key == self.slot.key), None)
 
     @property
-    def _band(self) -> pd.DataFrame:
-        assert self._term and self._term.curve
-        return self.fit.curve(self._term.curve.name)
+    def band(self) -> pd.DataFrame:
+        assert self.term and self.term.curve
+        return self.fit.curve(self.term.curve.name)
 
     @property
-    def _title(self) -> str:
-        if self.target in self.fit.model._equations.define:
+    def title(self) -> str:
+        if self.target in self.fitted.model.equations.define:
             return f"{self.target} = {self.expression}" + f", {self.name}" * (self.name != self.expression)
         return f"{self.name} for {self.target}, {self.expression}"
 
     def summary(self) -> str:
         """One line."""
-        return f"{self._title} (log-likelihood {self.fit.loglik:.2f}, BIC {self.fit.bic:.2f})"
+        return f"{self.title} (log-likelihood {self.fitted.loglik:.2f}, BIC {self.fitted.bic:.2f})"
 
 
 def variables_of(model: Model, target: str) -> tuple[str, ...]:
-    equations = model._equations
+    equations = model.equations
     used = equations.reach([equations.define[target]]) if target in equations.define else set()
     return tuple(name for name in (*equations.states, *equations.inputs, "t") if name in used)
 
 
-def attempt(near: Fit, model: Model, starts: Sequence[Mapping[str, float]] = ({},)) -> Fit | None:
+def attempt(near: Fitted, model: Model, starts: Sequence[Mapping[str, float]] = ({},)) -> Fitted | None:
     """A fit of the changed model, or None where it cannot be solved."""
     try:
         return refit(near, model, starts, iterations=_ITERATIONS)
@@ -80,10 +86,10 @@ def attempt(near: Fit, model: Model, starts: Sequence[Mapping[str, float]] = ({}
 
 
 def _pole(candidate: Candidate) -> str | None:
-    term = candidate._term
+    term = candidate.term
     if term is None or term.law is None:
         return None
-    path = Trajectory.of(candidate.fit)
+    path = Trajectory.of(candidate.fitted)
     shares = np.linspace(0, 1, 9)[:, None]
     within = path.run[1:] == path.run[:-1]
 

@@ -47,11 +47,11 @@ class Law:
 
     def __post_init__(self) -> None:
         place = f'law "{self.name}"'
-        if self._parsed.calls:
-            raise ModelError(f'{place}: unknown function "{self._parsed.calls[0].value}".')
-        if self.variables[0] not in self._parsed.names:
+        if self.parsed.calls:
+            raise ModelError(f'{place}: unknown function "{self.parsed.calls[0].value}".')
+        if self.variables[0] not in self.parsed.names:
             raise ModelError(f'{place}: "{self.expression}" does not use its variable, {self.variables[0]}.')
-        object.__setattr__(self, "variables", tuple(name for name in self.variables if name in self._parsed.names))
+        object.__setattr__(self, "variables", tuple(name for name in self.variables if name in self.parsed.names))
         for name, kind in self.kinds.items():
             if name not in self.parameters or kind not in KINDS:
                 raise ModelError(
@@ -59,27 +59,27 @@ class Law:
                 )
 
     @cached_property
-    def _parsed(self) -> Expression:
+    def parsed(self) -> Expression:
         return parse(self.expression, f'law "{self.name}"')
 
     @property
-    def _reference(self) -> str:
+    def reference_name(self) -> str:
         return f"{self.variables[0]}_ref"
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names to estimate."""
-        return tuple(name for name in self._parsed.names if name not in (*self.variables, self._reference, "pi"))
+        return tuple(name for name in self.parsed.names if name not in (*self.variables, self.reference_name, "pi"))
 
     @cached_property
     @np.errstate(all="ignore")
-    def _structure(self) -> tuple[tuple[str, ...], str | None, bool]:
+    def structure(self) -> tuple[tuple[str, ...], str | None, bool]:
         """The parameters that enter linearly together, the one that is an intercept, and whether they scale the law."""
         rng = np.random.default_rng(0)
-        point = {name: rng.uniform(0.5, 1.5, 40) for name in self._parsed.names} | {"pi": np.full(40, np.pi)}
+        point = {name: rng.uniform(0.5, 1.5, 40) for name in self.parsed.names} | {"pi": np.full(40, np.pi)}
 
         def scaled(names: list[str], factor: float) -> np.ndarray:
-            return np.asarray(self._parsed.evaluate(point | {name: factor * point[name] for name in names}, NUMPY))
+            return np.asarray(self.parsed.evaluate(point | {name: factor * point[name] for name in names}, NUMPY))
 
         def close(a: np.ndarray, b: np.ndarray | float) -> bool:
             return bool(np.all(np.abs(a - b) < 1e-9 * (1 + np.abs(a))))

@@ -81,8 +81,11 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
             return None
         columns = [np.maximum(column, 0) for column in columns[:2]] + columns[2:]
     reference = _rounded(float(np.median(columns[0])), float(np.ptp(columns[0])))
-    known: dict[str, Any] = dict(zip(law.variables, columns, strict=True)) | {law._reference: reference, "pi": np.pi}
-    linear = law._structure[0]
+    known: dict[str, Any] = dict(zip(law.variables, columns, strict=True)) | {
+        law.reference_name: reference,
+        "pi": np.pi,
+    }
+    linear = law.structure[0]
     ladders = {n: _ladder(law.kinds.get(n), columns[0], columns[-1]) for n in law.parameters if n not in linear}
 
     def attempt(rungs: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -92,7 +95,7 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
         }
 
         def weighted(unit: str | None) -> np.ndarray:
-            result = law._parsed.evaluate(known | values | {name: float(name == unit) for name in linear}, _GUARDED)
+            result = law.parsed.evaluate(known | values | {name: float(name == unit) for name in linear}, _GUARDED)
             return evidence.weighted(np.broadcast_to(result, (len(rungs), len(columns[0]))))
 
         offset = weighted(None)

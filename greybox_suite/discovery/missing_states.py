@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._parallel import each
-from ..estimation.result import Fit
+from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_input_lag, with_sensor_lag, with_store
 from ..model.model import Model
@@ -24,8 +24,8 @@ class _Extension:
     forms: list[tuple[Model, str]]
 
 
-def _extensions(fit: Fit, path: Trajectory, interval: float, states: list[str]) -> Iterator[_Extension]:
-    model, equations = fit.model, fit.model._equations
+def _extensions(fit: Fitted, path: Trajectory, interval: float, states: list[str]) -> Iterator[_Extension]:
+    model, equations = fit.model, fit.model.equations
     in_drift = equations.reach(equations.drift.values())
     for name in model.inputs:
         if name in in_drift and path.varies(name) and f"lagged_{name}" not in model.states:
@@ -45,15 +45,15 @@ def _extensions(fit: Fit, path: Trajectory, interval: float, states: list[str]) 
             )
 
 
-def _fitted(fit: Fit, relations: Mapping[str, Relation], extension: _Extension) -> Candidate | None:
+def _fitted(fit: Fitted, relations: Mapping[str, Relation], extension: _Extension) -> Candidate | None:
     found: list[Candidate] = []
     for model, state in extension.forms:
-        if found and found[0].fit.loglik < fit.loglik + 2:
+        if found and found[0].fitted.loglik < fit.loglik + 2:
             break
         new = {
             name: p.start or 0.0
-            for name, p in model._equations.parameters.items()
-            if name not in fit.model._equations.names
+            for name, p in model.equations.parameters.items()
+            if name not in fit.model.equations.names
         }
         slower = {
             name: value * (5 if name.startswith("tau_") else 0.2)
@@ -68,10 +68,10 @@ def _fitted(fit: Fit, relations: Mapping[str, Relation], extension: _Extension) 
 
 
 def missing_states(
-    fit: Fit, path: Trajectory, relations: Mapping[str, Relation], deficient: list[str]
+    fit: Fitted, path: Trajectory, relations: Mapping[str, Relation], deficient: list[str]
 ) -> list[Candidate]:
     """A candidate for each input, each output and each of the `deficient` states."""
-    gaps = np.concatenate([np.diff(run.time) for run in fit._runs])
+    gaps = np.concatenate([np.diff(run.time) for run in fit.runs])
     if not fit.model.states or not (gaps > 0).any():
         return []
     extensions = _extensions(fit, path, float(np.median(gaps[gaps > 0])), deficient)

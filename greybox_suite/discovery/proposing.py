@@ -12,12 +12,12 @@ from scipy import special
 from .._parallel import each
 from ..diagnosis.tracking import Tracking
 from ..errors import GreyboxError
-from ..estimation.linearised import without
-from ..estimation.result import Fit
+from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..inversion.probing import probe
 from ..model.curve import Curve
 from ..model.edits import fresh_name
+from ..objective.linearised import without
 from .additive import precision_weights
 from .candidates import Candidate, attempt, variables_of
 from .laws import CELSIUS, Law
@@ -32,14 +32,14 @@ _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is 
 class Proposer:
     """Builds candidates from one fit, whose earlier changes are `relations`."""
 
-    fit: Fit
+    fitted: Fitted
     path: Trajectory
     relations: Mapping[str, Relation]
     laws: Sequence[Law]
 
     def evidence(self, slot: Slot, tracking: Tracking | None) -> Evidence:
         """What the new term must be at each row: from the tracked target, or else from its present value."""
-        path = tracking._trajectory if tracking else self.path
+        path = tracking.trajectory if tracking else self.path
         weights = np.sqrt(precision_weights(path.state_sd[tracking.state])) if tracking else np.ones(len(path.time))
         values, rest = path[slot.rest.target], slot.rest
         if rest.terms and rest.operator == "*":
@@ -49,13 +49,13 @@ class Proposer:
     def _candidate(self, slot: Slot, term: Term, starts: Mapping[str, float]) -> Candidate | None:
         target = slot.rest.target
         try:
-            model, relation = written_in(self.fit.model, slot.filled(term), starts)
+            model, relation = written_in(self.fitted.model, slot.filled(term), starts)
         except GreyboxError:  # as where the target also sets an initial state, which cannot follow a state
             return None
-        fitted = attempt(self.fit, model)
+        fitted = attempt(self.fitted, model)
         if fitted is None:
             return None
-        relations = {name: r for name, r in self.relations.items() if name in model._equations.define} | {
+        relations = {name: r for name, r in self.relations.items() if name in model.equations.define} | {
             target: relation
         }
         new = relation.terms[min(slot.position, len(relation.terms) - 1)]
@@ -65,16 +65,16 @@ class Proposer:
 
     def beside(self, candidate: Candidate) -> tuple["Proposer", Slot]:
         """For building on a candidate: a proposer at its fit, and its slot as it is written there."""
-        assert candidate._slot
-        relation = candidate._relations[candidate.target]
-        rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate._term))
-        return Proposer(candidate.fit, Trajectory.of(candidate.fit), candidate._relations, self.laws), replace(
-            candidate._slot, rest=rest
+        assert candidate.slot
+        relation = candidate.relations[candidate.target]
+        rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate.term))
+        return Proposer(candidate.fitted, Trajectory.of(candidate.fitted), candidate.relations, self.laws), replace(
+            candidate.slot, rest=rest
         )
 
     def curve(self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS) -> Candidate | None:
         """The slot filled by a free curve, which starts from the tracked target or the present one."""
-        name = fresh_name(f"{slot.rest.target}_curve", slot.taken(self.fit.model))
+        name = fresh_name(f"{slot.rest.target}_curve", slot.taken(self.fitted.model))
         evidence = self.evidence(slot, tracking)
         curve = Curve(name, tuple(self.path.knots(slot.variable, knots)))
         design = evidence.weighted(curve.basis(evidence.points[slot.variable]).T).T
@@ -87,7 +87,7 @@ class Proposer:
         )
 
     def from_matches(self, slot: Slot, matches: Iterable[Match]) -> list[Candidate]:
-        taken = slot.taken(self.fit.model)
+        taken = slot.taken(self.fitted.model)
         terms = [law_term(found, slot.rest.target, taken) for found in matches]
         return list(filter(None, each(lambda term: self._candidate(slot, *term), terms)))
 
@@ -119,8 +119,8 @@ class Proposer:
         """The laws that promise most, refitted; and a finer curve, if the data asks for more than any law gives."""
         near, slot = self.beside(curve)
         evidence, at_curve = _around(curve, slot, near.path)
-        penalty = math.log(curve.fit.n_obs)
-        size = len(curve._term.scaling) if curve._term else 0
+        penalty = math.log(curve.fitted.n_obs)
+        size = len(curve.term.scaling) if curve.term else 0
 
         def promised(found: Match) -> float:
             return curve.score + round(found.misfit - at_curve, 4) + penalty * (len(found.values) - size)
@@ -129,8 +129,8 @@ class Proposer:
         results = near.from_matches(slot, ranked[:2])
         limit = min([to_beat, *(result.score for result in results)]) + _HOPELESS
         results += near.from_matches(slot, [found for found in ranked[2:] if promised(found) < limit])
-        best = max([curve, *results], key=lambda result: result.fit.loglik)
-        left = at_curve - 2 * (best.fit.loglik - curve.fit.loglik)
+        best = max([curve, *results], key=lambda result: result.fitted.loglik)
+        left = at_curve - 2 * (best.fitted.loglik - curve.fitted.loglik)
         too_coarse = special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3
         for knots in (9, 13) if refine and too_coarse else ():
             finer = near.curve(slot, knots=knots)
@@ -175,16 +175,16 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory) -> tuple[Evidence, f
     This is inversion again: it scores a law almost as a refit would, at the cost of a small regression.
     Also returns the curve's own misfit.
     """
-    assert curve._term
-    variable, term, rest = slot.variable, curve._term, slot.rest
+    assert curve.term
+    variable, term, rest = slot.variable, curve.term, slot.rest
     knots = np.array(path.knots(variable, _FINE_KNOTS))
     factor = rest.text if rest.terms and rest.operator == "*" else "1"
     # Another factor that could still change its size would leave the law's own size open.
     factors = [own.scaling for own in rest.terms if own.scaling and factor != "1"] or [[]]
     frozen = [name for names in (term.scaling, *factors[1:]) for name in names]
-    found = probe(curve.fit, curve.target, {variable: knots.tolist()}, factor, frozen, factors[0])
+    found = probe(curve.fitted, curve.target, {variable: knots.tolist()}, factor, frozen, factors[0])
     slopes = without(found.others, found.columns[variable]) @ np.linalg.inv(found.curves[variable].basis(knots))
     orthogonal, weights = np.linalg.qr(slopes)
     residuals = orthogonal.T @ without(found.others, found.residuals)
-    target = weights @ term.value([knots], curve.fit.estimates) - residuals
+    target = weights @ term.value([knots], curve.fitted.estimates) - residuals
     return Evidence(_Knots(variable, knots), weights, target), float(residuals @ residuals)

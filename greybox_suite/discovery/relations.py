@@ -43,7 +43,7 @@ class Term:
         if not self.law:
             return f"{self.curve.name}({self.arguments[0]})" if self.curve else self.arguments[0]
         written = {name: f"{value:.12g}" for name, value in self.numbers.items()}
-        text = self.law._parsed.substitute(
+        text = self.law.parsed.substitute(
             {**self.names, **written, **dict(zip(self.law.variables, self.arguments, strict=True))}
         )
         text = re.sub(r"^1\*|^0 \+ ", "", text).replace(" - 0)", ")")
@@ -52,19 +52,19 @@ class Term:
     @property
     def scaling(self) -> list[str]:
         """The model's parameters that together multiply the term."""
-        if self.law and self.law._structure[2] and set(self.law._structure[0]) <= set(self.names):
-            return [self.names[name] for name in self.law._structure[0]]
+        if self.law and self.law.structure[2] and set(self.law.structure[0]) <= set(self.names):
+            return [self.names[name] for name in self.law.structure[0]]
         return list(self.curve.coefficients) if self.curve else []
 
     @property
     def linear(self) -> list[str]:
         """The model's parameters that enter the term linearly."""
-        return [self.names[name] for name in self.law._structure[0] if name in self.names] if self.law else self.scaling
+        return [self.names[name] for name in self.law.structure[0] if name in self.names] if self.law else self.scaling
 
     @property
     def intercept(self) -> list[str]:
-        if self.law and self.law._structure[1] in self.names:
-            return [self.names[str(self.law._structure[1])]]
+        if self.law and self.law.structure[1] in self.names:
+            return [self.names[str(self.law.structure[1])]]
         return list(self.curve.coefficients[:1]) if self.curve else []
 
     def holding(self, parameter: str, value: float) -> "Term":
@@ -82,7 +82,7 @@ class Term:
         known = {name: values[given] for name, given in self.names.items()} | dict(
             zip(self.law.variables, arguments, strict=True)
         )
-        return np.asarray(self.law._parsed.evaluate({"pi": np.pi, **self.numbers, **known}, functions))
+        return np.asarray(self.law.parsed.evaluate({"pi": np.pi, **self.numbers, **known}, functions))
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Slot:
 
     def taken(self, model: Model) -> set[str]:
         """The names that a new term cannot have. Those of the term that it replaces are free again."""
-        emptied = model.replace(self.rest.target, self.rest.text or "0")._equations
+        emptied = model.replace(self.rest.target, self.rest.text or "0").equations
         return {*emptied.names, *emptied.curves}
 
 
@@ -149,7 +149,7 @@ def law_term(found: Match, target: str, taken: Collection[str]) -> tuple[Term, d
         # A law that the user wrote in the model's own variables keeps the user's names.
         wanted = name if law.variables == found.arguments and law.name == law.expression else f"{target}_{name}"
         names[name] = fresh_name(wanted, {*taken, *names.values()})
-    term = Term(found.arguments, law, names=names, numbers={law._reference: found.reference})
+    term = Term(found.arguments, law, names=names, numbers={law.reference_name: found.reference})
     return term, {names[name]: value for name, value in found.values.items()}
 
 
@@ -171,15 +171,15 @@ def _without_redundancy(relation: Relation, values: dict[str, float]) -> Relatio
 
 def written_in(model: Model, relation: Relation, starts: Mapping[str, float]) -> tuple[Model, Relation]:
     """The model with the relation in place of its target. An empty relation puts the original back."""
-    target, parameters = relation.target, model._equations.parameters
+    target, parameters = relation.target, model.equations.parameters
     values = {name: p.start for name, p in parameters.items() if p.start is not None} | dict(starts)
     relation = _without_redundancy(relation, values)
     keys = without(model, [target, *starts])
     if not any(term.law or term.curve for term in relation.terms):
-        old, old_keys = relation.before._equations, relation.before.to_dict()
+        old, old_keys = relation.before.equations, relation.before.to_dict()
         for name in old.reach([parse(target, target)]) & set(old.names):
             section = old.names[name].strip("[]")
-            if name == target or name not in model._equations.names:
+            if name == target or name not in model.equations.names:
                 keys[section][name] = old_keys[section][name]
         return tidied(model, keys), replace(relation, terms=())
     keys["define"][target] = relation.text

@@ -22,7 +22,7 @@ class Problem:
         zeros: tuple[str, ...] = (),
     ) -> None:
         self.model, self.runs, self.robust = model, tuple(runs), robust
-        self.equations = equations = model._equations
+        self.equations = equations = model.equations
         self.filter = Filter(equations, stochastic, robust, zeros)
         self.names: list[str] = []
         self.bases: list[str] = []  # the names without run labels

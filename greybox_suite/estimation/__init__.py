@@ -1,1 +1,1 @@
-"""The likelihood, its optimiser, the Fit, covariances and simulation."""
+"""Fitting a model, and the fit with all that must be said of it."""

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._display import in_words
 from ..data.runs import Run, same_data
-from .blocks import row_squares
-from .information import Information
-from .search import SAME_OPTIMUM, Solution
-from .switch_cautions import about_events, about_switches, without_slope
+from ..objective.blocks import row_squares
+from ..optimiser.search import SAME_OPTIMUM, Solution
+from ..prediction.switch_cautions import about_events, about_switches, without_slope
+from ..uncertainty.information import Information
 
 
 def about_search(solution: Solution) -> Iterator[str]:
@@ -88,18 +88,6 @@ def about_parameters(information: Information) -> Iterator[str]:
             "The likelihood is not curved like a peak here, so the errors use the expected information. "
             "Treat them as rough."
         )
-
-
-def about_autocorrelation(information: Information) -> tuple[str, ...]:
-    """A warning for errors that take the residuals as independent, where they clearly are not."""
-    problem = information.problem
-    limit = max(0.1, 3 / np.sqrt(problem.n_obs))
-    if not (problem.equations.states and information.likelihood.autocorrelation(information.x) > limit):
-        return ()
-    return (
-        "The residuals are autocorrelated, so the standard errors are too small. Improve the model, add diffusion, "
-        'or use the sandwich in the form "hac" or "run".',
-    )
 
 
 def pinned_values(solution: Solution) -> dict[str, np.ndarray]:

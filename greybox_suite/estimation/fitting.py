@@ -11,12 +11,13 @@ from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.edits import rebuilt, with_support
 from ..model.model import Model, ModelLike, as_model
-from .covariances import covariance_method
-from .likelihood import Likelihood
-from .optimiser import minimise
+from ..objective.likelihood import Likelihood
+from ..optimiser.descent import minimise
+from ..optimiser.search import FINE, bounds_of, search, solve
+from ..optimiser.starts import Starts, initial_states, require_starts
+from ..uncertainty.methods import covariance_method
+from .fitted import Fitted
 from .result import Fit
-from .search import FINE, bounds_of, search, solve
-from .starts import Starts, initial_states, require_starts
 
 QUICK = 4e-3  # a precision in log-likelihood that is enough to compare models
 
@@ -35,20 +36,20 @@ def fit(
 
     `data` is a path, a DataFrame, or a list or dict of them. By default there are four `starts`, and up to
     twelve while they disagree; `seed` draws them. `robust` chooses the outlier-resistant likelihood.
-    `covariance` is `"conventional"`, `"sandwich"` or `"bootstrap"`; `Fit.with_covariance` has their options.
+    `covariance` is `"conventional"`, `"sandwich"` or `"bootstrap"`; `Fitted.with_covariance` has their options.
     """
     if starts is not None and starts < 1:
         raise GreyboxError(f"starts must be 1 or more, not {starts}.")
     model = as_model(model)
     covariance_method(covariance, {})
-    found = Fit(search(Problem(model, load_runs(model._equations, data), robust=robust), starts, seed, progress))
+    found = Fit(Fitted(search(Problem(model, load_runs(model.equations, data), robust=robust), starts, seed, progress)))
     if covariance == "bootstrap":
         return found.with_covariance(covariance, seed=seed, progress=progress)
     return found if covariance == "conventional" else found.with_covariance(covariance)
 
 
 def refit(
-    near: Fit,
+    near: Fitted,
     model: Model | None = None,
     starts: Sequence[Mapping[str, float]] = ({},),
     fixed: Mapping[str, float] | None = None,
@@ -56,37 +57,37 @@ def refit(
     runs: Sequence[Run] | None = None,
     precision: float = QUICK,
     iterations: int = 0,
-) -> Fit:
+) -> Fitted:
     """Fit a variant of a fitted model. Each of `starts` overrides some of the variant's own values."""
     model = model or near.model
-    problem = Problem(model, load_runs(model._equations, runs or near._runs), robust=near._problem.robust)
+    problem = Problem(model, load_runs(model.equations, runs or near.runs), robust=near.problem.robust)
     first = Starts(problem, np.random.default_rng(0)).first if np.isnan(problem.given).any() else problem.given
     held = problem.vector(fixed or {}, np.full(len(first), np.nan))
     bounds = bounds_of(problem).holding(~np.isnan(held), held)
-    return Fit(solve(problem, [problem.vector(start, first) for start in starts], bounds, precision, iterations))
+    return Fitted(solve(problem, [problem.vector(start, first) for start in starts], bounds, precision, iterations))
 
 
-def at_estimates(model: Model, data: Data, robust: bool) -> Fit:
+def at_estimates(model: Model, data: Data, robust: bool) -> Fitted:
     """The fit whose estimates are the model's starting values. Nothing is optimised."""
-    problem = Problem(model, load_runs(model._equations, data), robust=robust)
+    problem = Problem(model, load_runs(model.equations, data), robust=robust)
     require_starts(problem, problem.given, np.ones(len(problem.names), dtype=bool))
     bounds = bounds_of(problem)
     held = solve(problem, [problem.given], bounds.holding(bounds.lower <= bounds.upper, problem.given))
     optimum = minimise(held.optimum.objective, problem.given, bounds, FINE, iterations=0)
-    return Fit(replace(held, optimum=optimum, bounds=bounds))
+    return Fitted(replace(held, optimum=optimum, bounds=bounds))
 
 
-def recording_support(fitted: Fit, supported: Mapping[str, Mapping[str, tuple[float, float]]]) -> Fit:
+def recording_support(fitted: Fitted, supported: Mapping[str, Mapping[str, tuple[float, float]]]) -> Fitted:
     """The same fit, whose model also says where its laws are supported."""
-    solution, old = fitted._solution, fitted._solution.optimum.objective
-    problem = Problem(with_support(old.problem.model, supported), fitted._runs, robust=old.robust)
+    solution, old = fitted.solution, fitted.likelihood
+    problem = Problem(with_support(old.problem.model, supported), fitted.runs, robust=old.robust)
     optimum = replace(solution.optimum, objective=Likelihood(problem, old.grids, old.tolerance))
-    return replace(fitted, _solution=replace(solution, optimum=optimum))
+    return replace(fitted, solution=replace(solution, optimum=optimum))
 
 
-def on_new_runs(fitted: Fit, data: Data) -> Fit:
+def on_new_runs(fitted: Fitted, data: Data) -> Fitted:
     """The fitted model on other runs, each with its own initial state and nothing else of its own."""
-    equations = fitted.model._equations
+    equations = fitted.model.equations
     own = equations.initial_only() & equations.physical
     keys = fitted.model.to_dict()
     for name, entry in keys.get("parameters", {}).items():
@@ -94,7 +95,7 @@ def on_new_runs(fitted: Fit, data: Data) -> Fit:
         entry.pop("runs", None)  # a new run may happen to have a fitted run's label
         keys["parameters"][name] = entry | {"per_run": name in own}
     model = rebuilt(fitted.model, keys)
-    problem = Problem(model, load_runs(model._equations, data), robust=fitted._problem.robust)
+    problem = Problem(model, load_runs(model.equations, data), robust=fitted.problem.robust)
     bounds = bounds_of(problem).holding(~problem.among(own), problem.given)
     measured = initial_states(problem)
-    return Fit(solve(problem, [np.where(np.isnan(measured), problem.given, measured), problem.given], bounds, FINE))
+    return Fitted(solve(problem, [np.where(np.isnan(measured), problem.given, measured), problem.given], bounds, FINE))

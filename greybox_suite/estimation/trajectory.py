@@ -10,7 +10,7 @@ import numpy as np
 from ..engine import states
 from ..model.arithmetic import NUMPY
 from ..model.expression import Expression, parse
-from .result import Fit
+from .fitted import Fitted
 
 
 @dataclass(frozen=True)
@@ -25,20 +25,20 @@ class Trajectory:
 
     @classmethod
     @lru_cache(maxsize=4)  # several steps of a round ask for the same one
-    def of(cls, fit: Fit) -> "Trajectory":
-        problem, equations = fit._problem, fit._problem.equations
+    def of(cls, fit: Fitted) -> "Trajectory":
+        problem, equations = fit.problem, fit.problem.equations
         means, sds, defined = [], [], []
-        for theta, grid in fit._each_run():
+        for theta, grid in fit.each_run():
             mean, sd = states.smoothed(problem.filter, theta, grid)
             means.append(mean)
             sds.append(sd)
             defined.append(problem.filter.terms(theta, grid.run.time, grid.run.inputs, mean)["defined"])
         run = np.repeat(np.arange(len(means)), [len(mean) for mean in means])
-        time = np.concatenate([r.time for r in fit._runs])
+        time = np.concatenate([r.time for r in fit.runs])
         groups = [
             (equations.states, np.concatenate(means)),
-            (equations.inputs, np.concatenate([r.inputs for r in fit._runs])),
-            (equations.parameters, problem.natural(fit._x)[problem.index][run]),
+            (equations.inputs, np.concatenate([r.inputs for r in fit.runs])),
+            (equations.parameters, problem.natural(fit.x)[problem.index][run]),
         ]
         values = {name: column for names, array in groups for name, column in zip(names, array.T, strict=True)}
         with np.errstate(all="ignore"):

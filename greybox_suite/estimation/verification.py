@@ -7,8 +7,8 @@ import numpy as np
 
 from .._display import Summarised
 from ..engine.kernel import OUTLIER_LIMIT
-from .likelihood import deviances
-from .search import Solution
+from ..objective.likelihood import deviances
+from ..optimiser.search import Solution
 
 AGREEMENT = 0.05
 

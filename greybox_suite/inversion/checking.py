@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._display import Summarised, text_table
 from ..errors import GreyboxError
-from ..estimation.linearised import span
 from ..model.model import ModelLike
+from ..objective.linearised import span
 from .conditions import collinear
 from .design import Design, Entries
 from .function import FunctionModel, FunctionSubject

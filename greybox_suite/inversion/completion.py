@@ -11,17 +11,18 @@ from .._display import FORMAT, Progress, Summarised, figures, silent, strict, te
 from ..data.runs import load_runs
 from ..engine.problem import Problem
 from ..errors import GreyboxError, NumericalError
-from ..estimation.covariance import require_choice
+from ..estimation.fitted import Fitted
 from ..estimation.fitting import recording_support
 from ..estimation.result import Fit
-from ..estimation.search import bounds_of, solve
 from ..model.model import Model, ModelLike
+from ..optimiser.search import bounds_of, solve
+from ..uncertainty.covariance import require_choice
 from .conditions import CONSTANT, collinear
 from .design import Design, Entries, Estimate
 from .function import FunctionModel
 from .selection import Selector
 from .setting_up import design_for, first_coefficients, without_conditions
-from .subjects import ModelSubject
+from .subjects import ModelSubject, Subject
 from .validation import coefficient_table, nested, permuted_probability, require_room, residual_table
 from .writing import equation, kept, shown_as, written_model
 
@@ -47,6 +48,11 @@ class Completion(Summarised):
     _after: Estimate
 
     @property
+    def subject(self) -> Subject:
+        """What was inverted."""
+        return self._after.design.subject
+
+    @property
     def model(self) -> Model | None:
         """The completed Model; None for a Python function."""
         return self.fit.model if self.fit else None
@@ -69,7 +75,7 @@ class Completion(Summarised):
     def equations(self) -> list[str]:
         """Each relation, with its numbers."""
         original = self._after.design.subject.model
-        curves = original._equations.curves if original else {}
+        curves = original.equations.curves if original else {}
         return [
             equation(name, {term: row["estimate"] for term, row in terms.items()}, name in curves)
             for name, terms in self.terms.items()
@@ -186,9 +192,9 @@ def _final_fit(after: Estimate, ridge: np.ndarray | None) -> tuple[Fit, pd.DataF
     subject = after.design.subject
     assert isinstance(subject, ModelSubject)
     model, names = written_model(after, ridge)
-    problem = Problem(model, load_runs(model._equations, subject.runs), robust=subject.robust)
+    problem = Problem(model, load_runs(model.equations, subject.runs), robust=subject.robust)
     bounds = bounds_of(problem).holding(~problem.physical & (ridge is not None), problem.given)
-    fit = recording_support(Fit(solve(problem, [problem.given], bounds)), _ranges(problem, subject.related))
+    fit = Fit(recording_support(Fitted(solve(problem, [problem.given], bounds)), _ranges(problem, subject.related)))
     table, final = coefficient_table(after, kept(after)), fit.parameters
     for entry, name in names.items():
         # The table's constant is at conditions of zero; with a prior, the model's is at their mean.

@@ -12,12 +12,12 @@ import pandas as pd
 from .._display import in_words
 from ..data.runs import Run
 from ..errors import DataError, ModelError, suggest
-from ..estimation.linearised import span
 from ..model.arithmetic import NUMPY
 from ..model.curve import Curve
 from ..model.edits import fresh_name, identifier
 from ..model.equations import Equations
 from ..model.expression import parse
+from ..objective.linearised import span
 
 CONSTANT = "1"
 _EXPANSION = re.compile(r"(poly|spline|category)\((.+?)(?:,\s*(\d+)\s*)?\)")

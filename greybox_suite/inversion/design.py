@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import NumericalError
-from ..estimation.likelihood import Innovated
-from ..estimation.linearised import Linearised, linearise, span, unit_columns
-from ..estimation.optimiser import Bounds, Quadratic, minimise
+from ..objective.likelihood import Innovated
+from ..objective.linearised import Linearised, linearise, span, unit_columns
+from ..objective.quadratic import Quadratic
+from ..optimiser.descent import Bounds, minimise
 from .conditions import CONSTANT, Term
 from .function import require_names
 from .subjects import Subject

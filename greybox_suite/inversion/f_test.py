@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..estimation.curvature import Curvature, bounded_step
-from ..estimation.linearised import linearise, unit_columns
+from ..objective.linearised import linearise, unit_columns
+from ..optimiser.curvature import Curvature, bounded_step
 from .design import Estimate
 
 

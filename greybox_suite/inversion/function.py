@@ -8,8 +8,8 @@ import numpy as np
 
 from ..engine.filter import Innovations
 from ..errors import GreyboxError, ModelError, NumericalError, suggest
-from ..estimation.likelihood import Innovated
-from ..estimation.optimiser import Bounds
+from ..objective.likelihood import Innovated
+from ..optimiser.descent import Bounds
 from .subjects import Subject
 
 _STEP = 6e-6  # of central differences, relative to a parameter's size

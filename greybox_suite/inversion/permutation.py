@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ..estimation.linearised import Linearised, linearise, span, without
-from ..estimation.optimiser import minimise
+from ..objective.linearised import Linearised, linearise, span, without
+from ..optimiser.descent import minimise
 from .design import Estimate
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.problem import Problem
-from ..estimation.likelihood import Likelihood
-from ..estimation.linearised import linearise, span
-from ..estimation.result import Fit
+from ..estimation.fitted import Fitted
 from ..model.curve import Curve
 from ..model.edits import fresh_name, rebuilt, without
 from ..model.extensions import keep_initial
+from ..objective.likelihood import Likelihood
+from ..objective.linearised import linearise, span
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Probe:
 
 
 def probe(
-    fit: Fit,
+    fit: Fitted,
     target: str,
     knots: Mapping[str, Sequence[float]],
     factor: str = "1",
@@ -37,7 +37,7 @@ def probe(
     The fit does not change, so its integration steps still serve and nothing is estimated again.
     The parameters in `frozen` may not move, and those in `same_size` may not grow or shrink together.
     """
-    model, equations = fit.model, fit.model._equations
+    model, equations = fit.model, fit.model.equations
     section, base = equations.names[target].strip("[]"), fresh_name("probed", equations.names)
     keys = without(model, [target])
     keys[section][base] = model.to_dict()[section][target]
@@ -47,13 +47,11 @@ def probe(
     keys["define"][target] = f"{base} + ({factor})*({added})"
     keep_initial(model, keys, target, base)
     coefficients = tuple(name for curve in curves.values() for name in curve.coefficients)
-    problem = Problem(rebuilt(model, keys), fit._runs, robust=fit._problem.robust, zeros=coefficients)
-    if problem.filter.integrates and not fit._problem.filter.integrates:
+    problem = Problem(rebuilt(model, keys), fit.runs, robust=fit.problem.robust, zeros=coefficients)
+    if problem.filter.integrates and not fit.problem.filter.integrates:
         likelihood = Likelihood.at(problem, problem.given)
     else:
-        likelihood = Likelihood(
-            problem, fit._solution.optimum.objective.grids, fit._solution.optimum.objective.tolerance
-        )
+        likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
     linear = linearise(likelihood, problem.given)
     inside = (problem.given > problem.lower) & (problem.given < problem.upper)
     others = np.zeros((len(linear.residuals), 0))

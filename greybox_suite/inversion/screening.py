@@ -11,11 +11,12 @@ from scipy import special
 from .._display import Summarised, strict, text_table, warning_lines
 from ..diagnosis.diffusion import check_alpha, targets
 from ..errors import NumericalError
-from ..estimation.linearised import span, without
-from ..estimation.result import Fit, require_fit
+from ..estimation.fitted import Fitted
+from ..estimation.result import Fit, core_of
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
 from ..model.equations import Equations
+from ..objective.linearised import span, without
 from .probing import probe
 
 _KNOTS = 4
@@ -56,15 +57,15 @@ def differences(equations: Equations) -> list[str]:
 
 
 def screen(
-    fit: Fit, alpha: float = 0.01, terms: Sequence[str] | None = None, variables: Sequence[str] | None = None
+    fit: Fit | Fitted, alpha: float = 0.01, terms: Sequence[str] | None = None, variables: Sequence[str] | None = None
 ) -> Screening:
     """Test whether any parameter or definition should depend on any state or input, without refitting.
 
     Inputs that no equation uses are tested too. `terms` and `variables` narrow or widen the search.
     """
-    require_fit(fit)
+    fit = core_of(fit)
     check_alpha(alpha)
-    equations, path = fit.model._equations, Trajectory.of(fit)
+    equations, path = fit.model.equations, Trajectory.of(fit)
     variables = [*equations.states, *equations.inputs, *differences(equations)] if variables is None else variables
     knots = {variable: path.knots(variable, _KNOTS) for variable in variables if path.varies(variable)}
     rows, warnings = [], []

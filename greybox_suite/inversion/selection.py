@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import NumericalError
-from ..estimation.linearised import span, unit_columns
+from ..objective.linearised import span, unit_columns
 from .design import Design, Estimate
 
 _SHORTLIST = 4  # moves that get a nonlinear refit before the search gives up

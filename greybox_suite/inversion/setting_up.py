@@ -85,7 +85,7 @@ def design_for(
         raise GreyboxError('Wrap a Python function with its starts: FunctionModel(function, {"k": 1.0}).')
     else:
         model = as_model(model)
-        loaded = load_runs(model._equations, data)
+        loaded = load_runs(model.equations, data)
         labels = [run.label for run in loaded]
         chosen = _positions(labels, runs)
         kept = [loaded[position] for position in chosen]
@@ -94,7 +94,7 @@ def design_for(
             raise GreyboxError(
                 'A Model\'s conditions are columns of its data, or expressions of them: ["T", "log(pH)"].'
             )
-        terms = Conditions.of_runs(kept, model._equations).terms([*requests, *(expand or ())], interactions)
+        terms = Conditions.of_runs(kept, model.equations).terms([*requests, *(expand or ())], interactions)
         subject = ModelSubject(model, kept, vary, seed, robust)
     require_names(offsets or {}, subject.related, "offsets")
     try:

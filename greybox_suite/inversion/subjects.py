@@ -8,12 +8,12 @@ from .._display import in_words
 from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import NumericalError
-from ..estimation.likelihood import FINEST_TOLERANCE, Innovated, Likelihood
-from ..estimation.optimiser import Bounds
-from ..estimation.search import bounds_of, search
-from ..estimation.starts import Starts
 from ..model.edits import fresh_name, rebuilt, require
 from ..model.model import Model
+from ..objective.likelihood import FINEST_TOLERANCE, Innovated, Likelihood
+from ..optimiser.descent import Bounds
+from ..optimiser.search import bounds_of, search
+from ..optimiser.starts import Starts
 
 
 class Subject:
@@ -69,7 +69,7 @@ class ModelSubject(Subject):
 
     def __init__(self, model: Model, runs: Sequence[Run], vary: Sequence[str] | None, seed: int, robust: bool) -> None:
         self.model, self.runs, self.vary, self.seed, self.robust = model, tuple(runs), vary, seed, robust
-        equations, keys = model._equations, model.to_dict()
+        equations, keys = model.equations, model.to_dict()
         physical = [name for name in equations.parameters if name in equations.physical]
         curves = {name: [c for c in curve.coefficients if c in physical] for name, curve in equations.curves.items()}
         for name in vary or ():
@@ -108,7 +108,7 @@ class ModelSubject(Subject):
 
     def _scaled(self, model: Model) -> Model:
         """Noise levels that are all given count as weights, as an F test does not need their size."""
-        equations = model._equations
+        equations = model.equations
         if set(equations.parameters) - equations.physical:
             return model
         keys, scale = model.to_dict(), fresh_name("noise_scale", equations.names)
@@ -137,7 +137,7 @@ class ModelSubject(Subject):
             return None
 
     def at(self, x: np.ndarray) -> Model:
-        parameters, values = self.model._equations.parameters, self.problem.values(x)
+        parameters, values = self.model.equations.parameters, self.problem.values(x)
         named = zip(values.items(), self.problem.bases, strict=True)
         starts = {name: value for (name, value), base in named if base in parameters and base not in self.related}
         for name, where in self.related.items():

@@ -29,6 +29,7 @@ from .f_test import f_ratio
 from .function import FunctionModel
 from .permutation import permutation_test
 from .setting_up import design_for, first_coefficients, without_conditions
+from .subjects import Subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,6 +82,11 @@ class Validation(Summarised):
     warnings: tuple[str, ...]
     _before: Estimate
     _after: Estimate
+
+    @property
+    def subject(self) -> Subject:
+        """What was inverted."""
+        return self._after.design.subject
 
     @property
     def coefficients(self) -> pd.DataFrame:

@@ -18,7 +18,7 @@ def kept(estimate: Estimate) -> np.ndarray:
 def shown_as(model: Model | None, entry: Entry) -> Entry:
     """A curve's coefficients are shown as the terms of that curve."""
     name, term = entry
-    for curve in model._equations.curves.values() if model else ():
+    for curve in model.equations.curves.values() if model else ():
         if name in curve.coefficients:
             part = name.removeprefix(f"{curve.name}_")
             part = {"level": CONSTANT, "slope": "slope"}.get(part, f"bump{part}")
@@ -40,7 +40,7 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
     """The model with each relation as a definition, and the name there of each coefficient."""
     design, subject = estimate.design, estimate.design.subject
     assert isinstance(subject, ModelSubject)
-    equations, model = subject.model._equations, subject.at(estimate.x)
+    equations, model = subject.model.equations, subject.at(estimate.x)
     keys, terms = without(model, subject.related), {term.name: term for term in design.terms}
     inputs = keys["inputs"] if isinstance(keys.get("inputs"), dict) else {name: name for name in keys.get("inputs", [])}
     taken = {*equations.names, *equations.curves, *(name for term in design.terms for name in term.inputs)}

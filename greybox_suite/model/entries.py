@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ..errors import ModelError, suggest
 from .curve import Curve
 from .expression import FUNCTIONS, Expression, parse
@@ -188,3 +190,12 @@ def functions(entry: object, place: str) -> dict[str, Opaque]:
         if not callable(function) or name in FUNCTIONS:
             raise ModelError(f"{place}, {name}: expected a Python function, under a name that is not built in.")
     return {name: Opaque(name, function) for name, function in table(entry, place).items()}
+
+
+def plain(value: Any) -> Any:
+    """A private copy, in the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

@@ -31,7 +31,7 @@ class Equations:
 
     def __init__(self, keys: Mapping[str, Any], source: str) -> None:
         self.source = source
-        self._keys = entries.table(keys, source, SETTINGS + TABLES)
+        self._keys = entries.table(entries.plain(keys), source, SETTINGS + TABLES)
         self._require_few_entries()
         self._read_settings()
         self.drift = self._expressions("drift")
@@ -62,6 +62,15 @@ class Equations:
         means = [*self.drift.values(), *self.observe.values(), *(entry.mean for entry in self.initial.values())]
         self.physical = self.reach([*means, *self.event_expressions()]) & set(self.parameters)
         self.uses_time = "t" in self.used and "t" not in self.names
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the keys, in the order of a model file."""
+        order = [key for key in SETTINGS + TABLES if key != "format" and self._keys.get(key, {}) != {}]
+        return {key: entries.plain(self._keys[key]) for key in order}
+
+    def rebuilt(self, keys: Mapping[str, Any]) -> "Equations":
+        """Those of other keys, whose errors still name the same file."""
+        return Equations(keys, self.source)
 
     @property
     def coefficients(self) -> set[str]:

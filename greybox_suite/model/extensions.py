@@ -21,7 +21,7 @@ def _with_state(model: Model, keys: dict[str, Any], state: str, drift: str, init
 def written_out(model: Model, expression: Expression, replacements: Mapping[str, str]) -> str:
     """The text with these names replaced, also inside the definitions that it uses."""
     replacements = dict(replacements)
-    for name, value in model._equations.define.items():
+    for name, value in model.equations.define.items():
         if name not in replacements and set(value.names) & set(replacements):
             replacements[name] = value.substitute(replacements)
     return expression.substitute(replacements)
@@ -29,7 +29,7 @@ def written_out(model: Model, expression: Expression, replacements: Mapping[str,
 
 def keep_initial(model: Model, keys: dict[str, Any], old: str, new: str) -> None:
     """The initial state cannot use a state, so where `old` comes to depend on one it goes on with `new`."""
-    equations = model._equations
+    equations = model.equations
     for state, entry in equations.initial.items():
         parts = {"mean": entry.mean} | ({"sd": entry.sd} if entry.sd else {})
         if old in equations.reach(parts.values()):
@@ -45,7 +45,7 @@ def with_tracked(model: Model, target: str, diffusion: float, shifted: bool = Fa
     the jumps of a held input, where eq. 6 would need an impulse. `shifted` asks for that form always.
     """
     require_target(model, target)
-    equations = model._equations
+    equations = model.equations
     section = equations.names[target].strip("[]")
     entry, keys = model.to_dict()[section][target], without(model, [target])
     if shifted or target in equations.define or target in equations.reach(equations.initial_expressions()):
@@ -62,7 +62,7 @@ def with_tracked(model: Model, target: str, diffusion: float, shifted: bool = Fa
 
 
 def _lag_names(model: Model, keys: dict[str, Any], stem: str, time_constant: float) -> tuple[str, str]:
-    state, tau = (fresh_name(identifier(name), model._equations.names) for name in (f"lagged_{stem}", f"tau_{stem}"))
+    state, tau = (fresh_name(identifier(name), model.equations.names) for name in (f"lagged_{stem}", f"tau_{stem}"))
     keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
     return state, tau
 
@@ -72,7 +72,7 @@ def with_input_lag(model: Model, name: str, time_constant: float, first: float |
 
     The lag starts at rest or, given `first`, at a value that is estimated for each run.
     """
-    keys, equations = model.to_dict(), model._equations
+    keys, equations = model.to_dict(), model.equations
     state, tau = _lag_names(model, keys, name, time_constant)
     for section in ("drift", "define"):
         keys[section] = {key: value.substitute({name: state}) for key, value in getattr(equations, section).items()}
@@ -85,7 +85,7 @@ def with_input_lag(model: Model, name: str, time_constant: float, first: float |
 
 def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Model, str]:
     """The fitted model with an output measured through a first-order lag, and the lag's state."""
-    keys, equations = model.to_dict(), model._equations
+    keys, equations = model.to_dict(), model.equations
     state, tau = _lag_names(model, keys, output, time_constant)
     firsts = {name: entry.mean.text for name, entry in equations.initial.items()}
     initial = written_out(model, equations.observe[output], firsts)
@@ -95,7 +95,7 @@ def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Mo
 
 def with_store(model: Model, state: str, time_constant: float, first: float, diffusion: float) -> tuple[Model, str]:
     """The model with a hidden store that exchanges with a state, as a wall does with a room, and its name."""
-    keys, names = model.to_dict(), model._equations.names
+    keys, names = model.to_dict(), model.equations.names
     store = fresh_name(f"stored_{state}", names)
     tau, rate, start, sigma = (
         fresh_name(name, names) for name in (f"tau_{store}", f"exchange_{state}", f"{store}_0", f"sigma_{store}")
@@ -103,13 +103,13 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
     positive = {tau: time_constant, rate: 1 / time_constant} | ({} if is_ode(model) else {sigma: diffusion})
     keys["parameters"] |= {name: {"start": value, "min": 0.0} for name, value in positive.items()}
     keys["parameters"][start] = {"start": first, "per_run": True}
-    keys["drift"][state] = f"{model._equations.drift[state]} + {rate}*({store} - {state})"
+    keys["drift"][state] = f"{model.equations.drift[state]} + {rate}*({store} - {state})"
     return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, "0" if is_ode(model) else sigma), store
 
 
 def without_added(model: Model, state: str) -> Model | None:
     """The model less a lag or a store that was added here. None for any other state."""
-    keys, equations = model.to_dict(), model._equations
+    keys, equations = model.to_dict(), model.equations
     follows = re.fullmatch(rf"\((.+) - {state}\)/tau_\w+", equations.drift[state].text)
     if follows is None:
         return None

@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
 import tomli_w
 
 from .._display import FORMAT, Summarised, text_table
 from ..errors import ModelError
-from .equations import SETTINGS, TABLES, Equations
+from . import rewriting
+from .equations import TABLES, Equations
 
 MAX_BYTES = 4_000_000
 
@@ -27,21 +27,10 @@ class Model(Summarised):
     ('x',)
     """
 
-    _keys: dict[str, Any]
-    _equations: Equations
+    equations: Equations  # what the rest of the package reads
 
     def __init__(self, **keys: Any) -> None:
-        self._set(keys, "model")
-
-    def _set(self, keys: Mapping[str, Any], source: str) -> None:
-        plain = _plain(keys)
-        self.__dict__.update(_keys=plain, _equations=Equations(plain, source))
-
-    @classmethod
-    def _build(cls, keys: Mapping[str, Any], source: str) -> "Model":
-        model = cls.__new__(cls)
-        model._set(keys, source)
-        return model
+        vars(self)["equations"] = Equations(keys, "model")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], functions: Mapping[str, Callable[..., float]] | None = None) -> "Model":
@@ -57,12 +46,12 @@ class Model(Summarised):
         except UnicodeDecodeError:
             raise ModelError(f"{path.name}: a model file is TOML text, saved as UTF-8.") from None
         supplied = {"functions": functions} if functions else {}
-        return cls._build({"name": path.stem, **_read_toml(text, path.name), **supplied}, path.name)
+        return model_of(Equations({"name": path.stem, **_read_toml(text, path.name), **supplied}, path.name), cls)
 
     @classmethod
     def from_toml(cls, text: str) -> "Model":
         """The model that this text of a model file describes."""
-        return cls._build(_read_toml(text, "model"), "model")
+        return model_of(Equations(_read_toml(text, "model"), "model"), cls)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Model is immutable. Its fix(), replace() and with_starts() return a new one.")
@@ -76,36 +65,35 @@ class Model(Summarised):
     @property
     def name(self) -> str:
         """The title."""
-        return self._equations.name
+        return self.equations.name
 
     @property
     def states(self) -> tuple[str, ...]:
         """The states' names; none for a static model."""
-        return self._equations.states
+        return self.equations.states
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The inputs' names."""
-        return tuple(self._equations.inputs)
+        return tuple(self.equations.inputs)
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """The measured columns."""
-        return self._equations.outputs
+        return self.equations.outputs
 
     @property
     def parameters(self) -> pd.DataFrame:
         """Start, bounds and `per_run` of each parameter. A missing start is found from the data."""
         rows = [
             (name, math.nan if p.start is None else p.start, p.min, p.max, p.per_run)
-            for name, p in self._equations.parameters.items()
+            for name, p in self.equations.parameters.items()
         ]
         return pd.DataFrame(rows, columns=["parameter", "start", "min", "max", "per_run"]).set_index("parameter")
 
     def to_dict(self) -> dict[str, Any]:
         """The model's keys, as `Model(**keys)` takes them."""
-        order = [key for key in SETTINGS + TABLES if key != "format" and self._keys.get(key, {}) != {}]
-        return {key: _plain(self._keys[key]) for key in order}
+        return self.equations.to_dict()
 
     def to_toml(self) -> str:
         """The text of the model's file."""
@@ -127,28 +115,22 @@ class Model(Summarised):
 
     def with_starts(self, starts: Mapping[str, float]) -> "Model":
         """The model with other starting values. `X_0[label]` names one run's value."""
-        from .edits import with_starts
-
-        return with_starts(self, starts)
+        return model_of(rewriting.with_starts(self.equations, starts))
 
     def fix(self, values: Mapping[str, float]) -> "Model":
         """The model with these parameters turned into constants."""
-        from .edits import fix
-
-        return fix(self, values)
+        return model_of(rewriting.fix(self.equations, values))
 
     def replace(self, target: str, expression: str, parameters: Mapping[str, Any] | None = None) -> "Model":
         """The model with a parameter, constant or definition replaced by an expression.
 
         `parameters` lists the expression's new parameters, as a model file does.
         """
-        from .edits import replace
-
-        return replace(self, target, expression, parameters or {})
+        return model_of(rewriting.replace(self.equations, target, expression, parameters or {}))
 
     def equation_lines(self) -> list[str]:
         """The drift, definitions, events and outputs, one equation a line."""
-        equations = self._equations
+        equations = self.equations
         return [
             *(f"d{state}/dt = {value}" for state, value in equations.drift.items()),
             *(f"{name} = {value}" for name, value in equations.define.items()),
@@ -164,6 +146,12 @@ class Model(Summarised):
 
 
 ModelLike = Model | str | os.PathLike[str]
+
+
+def model_of(equations: Equations, kind: type[Model] = Model) -> Model:
+    model = kind.__new__(kind)
+    vars(model)["equations"] = equations
+    return model
 
 
 def as_model(model: ModelLike) -> Model:
@@ -186,15 +174,6 @@ def _read_toml(text: str, source: str) -> dict[str, Any]:
             f"{source}: not valid TOML: {error}. "
             'Equations go in quotes, as do names with letters outside A to Z: "μ" = "a*S".'
         ) from None
-
-
-def _plain(value: Any) -> Any:
-    """A private copy, in the types that TOML has."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def _toml_pair(key: str, value: Any) -> str:

@@ -48,7 +48,7 @@ def _advice(result: CycleResult) -> str:
 
 def _still_stands(iteration: Iteration, result: CycleResult) -> bool:
     """Whether the round chose a law that is in the final model."""
-    term = iteration.chosen._term if iteration.chosen else None
+    term = iteration.chosen.term if iteration.chosen else None
     return bool(term and term.law and any(term.text in change.expression for change in result.changes))
 
 
@@ -95,7 +95,7 @@ def cycle_page(result: CycleResult) -> Page:
         ("How sure", _certainty(result)),
         ("What to do next", _advice(result)),
     ]
-    page.answer(result.conclusion, points, result.verdict == "unfalsified" and not result._doubts)
+    page.answer(result.conclusion, points, result.verdict == "unfalsified" and not result.doubts)
     page.heading("Equations")
     page.equations({"Before": first.fit.model, "After": result.model} if result.changes else {"": result.model})
     if result.changes:

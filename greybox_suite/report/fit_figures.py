@@ -11,12 +11,12 @@ from ..data.units import SECONDS_IN, unit_in
 from ..engine.grid import Grid
 from ..engine.states import Path, predicted_with_jumps, simulated_finely
 from ..errors import NumericalError
-from ..estimation.bands import curve_band
-from ..estimation.preview import Preview
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require
 from ..model.model import Model
+from ..prediction.bands import curve_band
+from ..prediction.preview import Preview
 from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish
 
 _WIDTH = 1.96  # of a 95% band, in standard deviations
@@ -31,7 +31,7 @@ def _chosen(model: Model, runs: tuple[Run, ...], output: str | None, run: str | 
 
 def _abscissa(model: Model, run: Run) -> tuple[np.ndarray, str]:
     """Time; for a static model its only varying input, or else the row."""
-    equations = model._equations
+    equations = model.equations
     if equations.states or equations.uses_time:
         name, unit = equations.time[0], run.clock.unit if run.clock.unit in SECONDS_IN else None
         if unit and (stated := unit_in(name)):  # a name such as "Time (min)" may not be the model's unit
@@ -55,17 +55,17 @@ def _frame(ax: Axes, measured: np.ndarray) -> None:
 
 def _mark_events(ax: Axes, model: Model, grid: Grid) -> None:
     """Along the lower edge, each kind at a height of its own."""
-    for number, (name, color) in enumerate(zip(model._equations.events, cycle(RIVALS), strict=False), 1):
+    for number, (name, color) in enumerate(zip(model.equations.events, cycle(RIVALS), strict=False), 1):
         if len(times := grid.time[grid.event == number]):
             heights = np.full(len(times), 0.03 * number - 0.015)
             ax.plot(times, heights, "^", ms=4, mew=0, color=color, label=name, transform=ax.get_xaxis_transform())
 
 
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
-    ax, (j, k) = axes(ax), _chosen(fit.model, fit._runs, output, run)
-    own = fit._runs[k]
+    ax, (j, k) = axes(ax), _chosen(fit.model, fit.core.runs, output, run)
+    own = fit.core.runs[k]
     x, label = _abscissa(fit.model, own)
-    engine, simulation, (theta, grid) = fit._problem.filter, None, list(fit._each_run())[k]
+    engine, simulation, (theta, grid) = fit.core.problem.filter, None, list(fit.core.each_run())[k]
     if fit.model.states:  # a line from row to row would not be the model's path across a gap
         with contextlib.suppress(NumericalError):  # the residual analysis reports a simulation that fails
             simulation = simulated_finely(engine, theta, own)
@@ -83,7 +83,7 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
     elif simulation:
         draw(*simulation, "model", MODEL)
     else:
-        draw(x, fit._path(k, 1), "model", MODEL)
+        draw(x, fit.core.path(k, 1), "model", MODEL)
     dots(ax, x, own.outputs[:, j], label="measured")
     _frame(ax, own.outputs[:, j])
     _mark_events(ax, fit.model, engine.schedule.placed(theta, grid))
@@ -91,8 +91,8 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
 
 
 def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | None) -> Axes:
-    ax, (j, k) = axes(ax), _chosen(checked.model, checked._runs, output, run)
-    own, simulated = checked._runs[k], checked._simulated[k]
+    ax, (j, k) = axes(ax), _chosen(checked.model, checked.runs, output, run)
+    own, simulated = checked.runs[k], checked.sketches[k]
     x, label = _abscissa(checked.model, own)
     if simulated is not None:
         at = simulated.time if checked.model.states else x
@@ -105,9 +105,9 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
 
 
 def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
-    ax, (j, _) = axes(ax), _chosen(fit.model, fit._runs, output, None)
-    places = [_abscissa(fit.model, run) for run in fit._runs]
-    values = np.concatenate(fit._standardised)[:, j]
+    ax, (j, _) = axes(ax), _chosen(fit.model, fit.core.runs, output, None)
+    places = [_abscissa(fit.model, run) for run in fit.core.runs]
+    values = np.concatenate(fit.core.standardised)[:, j]
     alike = len({label for _, label in places}) == 1
     ax.axhspan(-_WIDTH, _WIDTH, color=MODEL, alpha=0.1, lw=0)
     ax.axhline(0, color=FAINT, lw=0.8)
@@ -116,8 +116,8 @@ def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
 
 
 def autocorrelation(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
-    ax, (j, _) = axes(ax), _chosen(fit.model, fit._runs, output, None)
-    values = np.concatenate(fit._standardised)[:, j]
+    ax, (j, _) = axes(ax), _chosen(fit.model, fit.core.runs, output, None)
+    values = np.concatenate(fit.core.standardised)[:, j]
     values = values[~np.isnan(values)] - np.nanmean(values)
     lags = np.arange(1, min(25, len(values) // 3) + 1)
     ax.axhspan(-_WIDTH / np.sqrt(len(values)), _WIDTH / np.sqrt(len(values)), color=MODEL, alpha=0.1, lw=0)
@@ -128,8 +128,10 @@ def autocorrelation(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
 
 def curve(fit: Fit, name: str, ax: Axes | None) -> Axes:
     # A state that is not measured may have moved away from the knots since they were placed.
-    callers = fit.model._equations.calling(name)
-    table = curve_band(fit._information, fit._covariance, name, 0.95, Trajectory.of(fit).span(name, callers))
+    callers = fit.model.equations.calling(name)
+    table = curve_band(
+        fit.core.information, fit.core.covariance, name, 0.95, Trajectory.of(fit.core).span(name, callers)
+    )
     arguments = {
         before.value if before.kind == "name" else ""
         for caller in callers

@@ -8,10 +8,10 @@ import numpy as np
 from .._display import in_words, p_equals
 from ..comparison.result import OTHER_QUESTION, Comparison
 from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
-from ..estimation.preview import Preview
 from ..estimation.result import Fit
 from ..inversion.completion import Completion
 from ..inversion.validation import LEVEL, Validation
+from ..prediction.preview import Preview
 from .page import Page
 
 _PANELS = 12  # of one kind; of more runs than that, the first and the worst are drawn
@@ -28,8 +28,8 @@ def _sample(labels: Sequence[str], outputs: int, misfit: Sequence[float]) -> tup
 
 
 def add_predictions(page: Page, fit: Fit, runs: str = "The data") -> None:
-    misfit = [float(np.nanmean(values**2)) for values in fit._standardised]
-    labels, remark = _sample([run.label for run in fit._runs], len(fit.model.outputs), misfit)
+    misfit = [float(np.nanmean(values**2)) for values in fit.core.standardised]
+    labels, remark = _sample([run.label for run in fit.core.runs], len(fit.model.outputs), misfit)
     drawings = [partial(fit.plot, output, label) for label in labels for output in fit.model.outputs]
     page.figures(drawings, f"{runs} against the model, with 95% bands for a new measurement.{remark}")
 
@@ -37,8 +37,10 @@ def add_predictions(page: Page, fit: Fit, runs: str = "The data") -> None:
 def add_residuals(page: Page, analysis: ResidualAnalysis) -> None:
     fit = analysis.fit
     add_predictions(page, fit)
-    if analysis._held_out:
-        add_predictions(page, analysis._held_out.fit, "The held-out data, with only its initial state estimated,")
+    if analysis.held_out:
+        add_predictions(
+            page, Fit(analysis.held_out.fitted), "The held-out data, with only its initial state estimated,"
+        )
     plots = [fit.plot_residuals, *[fit.plot_autocorrelation] * bool(fit.model.states)]
     drawings = [partial(plot, output) for plot in plots for output in fit.model.outputs]
     page.figures(
@@ -56,14 +58,14 @@ def add_parameters(page: Page, fit: Fit) -> None:
     page.table(
         fit.parameters.join(fit.intervals()[["lower", "upper"]]),
         f"Log-likelihood {fit.loglik:.2f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}; {fit.n_obs} values; {converged}. "
-        f"Errors and 95% limits: {fit._covariance.method}.",
+        f"Errors and 95% limits: {fit.core.covariance.method}.",
     )
     page.bullets(fit.warnings, warning=True)
 
 
 def add_curves(page: Page, fit: Fit) -> None:
-    equations = fit.model._equations
-    shared = {*fit._problem.names, *equations.constants}
+    equations = fit.model.equations
+    shared = {*fit.core.problem.names, *equations.constants}
     names = [name for name, curve in equations.curves.items() if set(curve.coefficients) <= shared]
     page.figures([partial(fit.plot_curve, name) for name in names], "The estimated functions, over the fitted data.")
 
@@ -90,9 +92,9 @@ def fit_page(fit: Fit) -> Page:
     page.equations({"": fit.model})
     page.heading("Parameters")
     add_parameters(page, fit)
-    if fit._profile is not None:
-        page.table(fit._profile, "95% profile-likelihood intervals.")
-    page.text(*([fit._verification.summary()] if fit._verification else []))
+    if fit.core.profile is not None:
+        page.table(fit.core.profile, "95% profile-likelihood intervals.")
+    page.text(*([fit.core.verification.summary()] if fit.core.verification else []))
     pairs = fit.correlation.where(np.tri(len(fit.estimates), k=-1, dtype=bool)).stack()
     strong = pairs[pairs.abs() > 0.9].sort_values(key=abs, ascending=False)
     page.table(strong.rename_axis(["parameter", "with"]).to_frame("correlation"), "Correlations above 0.9.")
@@ -111,18 +113,16 @@ def check_page(checked: Preview) -> Page:
     page.table(checked.table, "Each run and column.")
     page.equations({"": checked.model})
     labels, _ = _sample(
-        [run.label for run in checked._runs], len(checked.model.outputs), range(0, -len(checked._runs), -1)
+        [run.label for run in checked.runs], len(checked.model.outputs), range(0, -len(checked.runs), -1)
     )
     drawings = [partial(checked.plot, output, label) for label in labels for output in checked.model.outputs]
-    page.figures(
-        drawings, f"The first {len(labels)} of {len(checked._runs)} runs." * (len(labels) < len(checked._runs))
-    )
+    page.figures(drawings, f"The first {len(labels)} of {len(checked.runs)} runs." * (len(labels) < len(checked.runs)))
     return page
 
 
 def add_conditions(page: Page, result: Validation | Completion) -> None:
     table = result.residuals
-    kinds = [None] if result._after.design.subject.pooled else list(table["kind"].unique())
+    kinds = [None] if result.subject.pooled else list(table["kind"].unique())
     drawings = [
         partial(result.plot, condition, kind) for condition in list(table.columns[6:]) or [None] for kind in kinds
     ]
@@ -169,7 +169,7 @@ def completion_page(result: Completion) -> Page:
         True,
     )
     page.bullets(result.warnings, warning=True)
-    if fit and (given := result._after.design.subject.model):
+    if fit and (given := result.subject.model):
         page.heading("Equations")
         page.equations({"Before": given, "After": fit.model})
     page.heading("Evidence")

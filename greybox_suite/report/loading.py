@@ -16,7 +16,8 @@ from ..data.runs import Data
 from ..errors import DataError, GreyboxError, suggest
 from ..estimation.fitting import at_estimates
 from ..estimation.result import Fit
-from ..model.model import Model
+from ..model.equations import Equations
+from ..model.model import Model, model_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +51,7 @@ class SavedResult(Summarised):
         if "loglik" not in saved or not saved.get("model"):
             raise GreyboxError("This result holds no fit to restore.")
         keys = tomllib.loads(saved["model"]) | ({"functions": functions} if functions else {})
-        fit = at_estimates(Model._build(keys, "the saved model"), data, saved["robust"])
+        fit = Fit(at_estimates(model_of(Equations(keys, "the saved model")), data, saved["robust"]))
         if fit.n_obs != saved["n_obs"] or not abs(fit.loglik - saved["loglik"]) < 0.1:
             raise DataError(
                 f"This is not the data of the saved fit, which had {saved['n_obs']} values in the runs "

@@ -115,7 +115,7 @@ def _printable(text: str) -> str:
 
 
 def _lines(model: Model) -> list[str]:
-    equations = model._equations
+    equations = model.equations
     lines = [mathml.equation(state, drift, derivative=True) for state, drift in equations.drift.items()]
     constants = [(name, parse(value, name)) for name, value in equations.constants.items()]
     named = (*equations.define.items(), *equations.observe.items(), *constants)

@@ -20,11 +20,11 @@ from ..comparison.result import Comparison
 from ..cycle.record import CycleResult
 from ..data.runs import Run, notes_of
 from ..errors import GreyboxError
-from ..estimation.preview import Preview
 from ..estimation.result import Fit
 from ..inversion.completion import Completion
 from ..inversion.validation import Validation
 from ..model.edits import fresh_name
+from ..prediction.preview import Preview
 
 Result = Fit | CycleResult | Validation | Completion | Comparison | Preview
 
@@ -34,13 +34,13 @@ _LIBRARIES = ("casadi", "numpy", "scipy", "pandas", "statsmodels", "pygam", "fil
 
 def _runs(result: Result) -> tuple[Run, ...]:
     if isinstance(result, Validation | Completion):
-        return result._after.design.subject.runs
+        return result.subject.runs
     if isinstance(result, CycleResult):
-        unseen = (iteration.verdict.residuals._held_out for iteration in result.iterations)
-        return result.fit._runs + next((own.fit._runs for own in unseen if own), ())
+        unseen = (iteration.verdict.residuals.held_out for iteration in result.iterations)
+        return result.fit.core.runs + next((own.fitted.runs for own in unseen if own), ())
     if isinstance(result, Comparison):
-        return result.extended._runs if result.extended else ()
-    return result._runs
+        return result.extended.core.runs if result.extended else ()
+    return result.core.runs if isinstance(result, Fit) else result.runs
 
 
 def _suspicions(result: Result) -> list[str]:

@@ -16,14 +16,14 @@ from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish
 
 
 def tracking(tracked: Tracking, ax: Axes | None) -> Axes:
-    ax, path = axes(ax), tracked._trajectory
+    ax, path = axes(ax), tracked.trajectory
     values, sd = path[tracked.target], path.state_sd[tracked.state]
     for run in np.unique(path.run):
         own = path.run == run
         ax.plot(path.time[own], values[own], color=MODEL, lw=1.2)
         if path.run[-1] < 6:
             band(ax, path.time[own], (values - 1.96 * sd)[own], (values + 1.96 * sd)[own], MODEL)
-    return finish(ax, tracked.fit.model._equations.time[0], tracked.target, f"{tracked.target}, tracked as a state")
+    return finish(ax, tracked.fit.model.equations.time[0], tracked.target, f"{tracked.target}, tracked as a state")
 
 
 def dependence(model: AdditiveModel, variable: str | None, ax: Axes | None, iteration: Iteration | None = None) -> Axes:
@@ -33,17 +33,11 @@ def dependence(model: AdditiveModel, variable: str | None, ax: Axes | None, iter
     ax.plot(table["value"], table["effect"], color=color, label="additive model")
     band(ax, table["value"], table["lower"], table["upper"], color)
     chosen = iteration.chosen if iteration else None
-    if (
-        chosen
-        and chosen._slot
-        and is_plain(chosen)
-        and not chosen._slot.rest.terms
-        and chosen._slot.variable == variable
-    ):
-        at, mean = table["value"].to_numpy(), np.nanmean(law_values(chosen, Trajectory.of(chosen.fit)[variable]))
+    if chosen and chosen.slot and is_plain(chosen) and not chosen.slot.rest.terms and chosen.slot.variable == variable:
+        at, mean = table["value"].to_numpy(), np.nanmean(law_values(chosen, Trajectory.of(chosen.fitted)[variable]))
         ax.plot(at, law_values(chosen, at) - mean, color=OTHER, label=chosen.name)
     # One scale for every variable, so that a flat effect looks flat.
-    effects = np.concatenate([own[:, 1] for own in model._curves.values()])
+    effects = np.concatenate([model.partial_dependence(name)["effect"] for name in model.table["variable"]])
     if width := np.ptp(effects):
         ax.set_ylim(effects.min() - 0.4 * width, effects.max() + 0.4 * width)
     return finish(ax, variable, f"effect on {model.target}", f"partial dependence on {variable}")
@@ -51,20 +45,18 @@ def dependence(model: AdditiveModel, variable: str | None, ax: Axes | None, iter
 
 def laws(iteration: Iteration, ax: Axes | None) -> Axes:
     curve = iteration.curve
-    if curve is None or curve._slot is None:
+    if curve is None or curve.slot is None:
         raise GreyboxError("No free curve was fitted in this round, so there is nothing to draw.")
-    ax, slot, table = axes(ax), curve._slot, curve._band
+    ax, slot, table = axes(ax), curve.slot, curve.band
     at = table["value"].to_numpy()
     ax.plot(at, table["estimate"], color=MODEL, label="free curve")
     band(ax, at, table["lower"], table["upper"], MODEL)
     for tracked in iteration.trackings[:1]:
         if tracked.target == curve.target and not slot.rest.terms:
-            dots(ax, tracked._trajectory[slot.variable], tracked._trajectory[curve.target], FAINT, label="tracked")
+            dots(ax, tracked.trajectory[slot.variable], tracked.trajectory[curve.target], FAINT, label="tracked")
     limits = ax.get_ylim()
     shown = [
-        c
-        for c, _ in iteration._judged
-        if c._slot and c._slot.key == slot.key and is_plain(c) and c._term and c._term.law
+        c for c, _ in iteration.judged if c.slot and c.slot.key == slot.key and is_plain(c) and c.term and c.term.law
     ]
     shown.sort(key=lambda candidate: candidate is not iteration.chosen)
     for candidate, color in zip(shown[: 1 + min(len(iteration.rivals), 3)], (OTHER, *RIVALS), strict=False):
@@ -76,7 +68,7 @@ def laws(iteration: Iteration, ax: Axes | None) -> Axes:
                 if slot.rest.operator == "*"
                 else values + np.nanmedian(estimate - values)
             )
-        title = candidate._term.title if candidate._term else ""
+        title = candidate.term.title if candidate.term else ""
         ax.plot(
             at,
             values,

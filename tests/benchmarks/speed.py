@@ -156,7 +156,7 @@ def bioreactor(data, folder, dynamax, filterpy):
             "at least 5",
             (fit.loglik, theirs["loglik"]),
         )
-        own = timed(lambda: fit._solution.optimum.objective.quadratic(fit._x), 100)[0]
+        own = timed(lambda: fit.core.likelihood.quadratic(fit.core.x), 100)[0]
         row(
             "compiled likelihood, gradient and information, against cd-dynamax's first two",
             f"{theirs['gradient'] / own:.1f} times faster ({1000 * own:.2f} ms)",

@@ -12,7 +12,7 @@ from ..engine.kernel import OUTLIER_LIMIT
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from . import blocks
-from .optimiser import Quadratic
+from .quadratic import Quadratic
 
 SEARCH_TOLERANCE, FINEST_TOLERANCE = 1e-4, 1e-11
 

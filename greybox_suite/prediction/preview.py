@@ -35,14 +35,14 @@ class Preview(Summarised):
     model: Model
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    _runs: tuple[Run, ...]
-    _simulated: tuple[Sketch | None, ...]
+    runs: tuple[Run, ...]
+    sketches: tuple[Sketch | None, ...]
 
     @property
     def table(self) -> pd.DataFrame:
         """For each run and column: its role, how many values are there and missing, and their range."""
-        equations, rows = self.model._equations, []
-        for run in self._runs:
+        equations, rows = self.model.equations, []
+        for run in self.runs:
             columns = [(equations.time[0], "time", run.time)] * bool(equations.states or equations.uses_time)
             columns += [
                 (entry.column, "input", values)
@@ -62,8 +62,8 @@ class Preview(Summarised):
 
     def findings(self) -> str:
         """How much was read, in a sentence."""
-        rows, values = sum((run.rows > 0).sum() for run in self._runs), sum(run.present.sum() for run in self._runs)
-        return f"Read {len(self._runs)} run(s), with {rows} rows and {values} measured values."
+        rows, values = sum((run.rows > 0).sum() for run in self.runs), sum(run.present.sum() for run in self.runs)
+        return f"Read {len(self.runs)} run(s), with {rows} rows and {values} measured values."
 
     def plot(self, output: str | None = None, run: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """One output of one run, under the model at its starting values."""
@@ -71,8 +71,8 @@ class Preview(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
-        runs = [{"label": run.label, "rows": (run.rows > 0).sum(), "n_obs": run.present.sum()} for run in self._runs]
-        content = {"runs": runs, "n_obs": sum(run.present.sum() for run in self._runs), "columns": self.table}
+        runs = [{"label": run.label, "rows": (run.rows > 0).sum(), "n_obs": run.present.sum()} for run in self.runs]
+        content = {"runs": runs, "n_obs": sum(run.present.sum() for run in self.runs), "columns": self.table}
         return strict({"format": FORMAT, "kind": "check", **content, "warnings": self.warnings, "notes": self.notes})
 
     def summary(self) -> str:
@@ -91,7 +91,7 @@ class Preview(Summarised):
 def check(model: ModelLike, data: Data) -> Preview:
     """Read the data as a fit would, and simulate the model at its starting values."""
     model = as_model(model)
-    problem = Problem(model, load_runs(model._equations, data), stochastic=False)
+    problem = Problem(model, load_runs(model.equations, data), stochastic=False)
     warnings = [warning for run in problem.runs for warning in run.warnings]
     simulated: list[Sketch | None] = []
     for run, index in zip(problem.runs, problem.index, strict=True):
@@ -107,6 +107,6 @@ def check(model: ModelLike, data: Data) -> Preview:
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
     warnings += about_events(problem, np.nan_to_num(problem.given)[problem.index])
     notes = dict.fromkeys(notes_of(problem.runs, every=True))
-    if model._equations.uses_time and "T" in model._equations.names:
+    if model.equations.uses_time and "T" in model.equations.names:
         notes['The equations use "t", which is the time, as well as "T".'] = None
     return Preview(model, tuple(dict.fromkeys(warnings)), tuple(notes), problem.runs, tuple(simulated))

@@ -10,9 +10,9 @@ from ..data.runs import Data, Run, load_runs, same_data
 from ..engine import states
 from ..engine.problem import Problem
 from ..model.edits import require
-from .covariance import Covariance
+from ..uncertainty.covariance import Covariance
+from ..uncertainty.information import Information
 from .extrapolation import extrapolations
-from .information import Information
 from .tables import by_row, named
 
 

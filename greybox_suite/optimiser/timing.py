@@ -11,8 +11,8 @@ import numpy as np
 
 from ..engine.problem import Problem
 from ..errors import NumericalError
-from .likelihood import Likelihood
-from .optimiser import Bounds, Optimum, minimise
+from ..objective.likelihood import Likelihood
+from .descent import Bounds, Optimum, minimise
 
 _MOST_CELLS = 40  # that are tried as starts
 _INSIDE = 1e-9  # of the distance between rows: how far a cell's bounds keep from them

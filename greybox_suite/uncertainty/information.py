@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import GreyboxError
-from .blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
-from .likelihood import regression
-from .search import Solution
-from .timing import on_corner
+from ..objective.blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
+from ..objective.likelihood import regression
+from ..optimiser.search import Solution
+from ..optimiser.timing import on_corner
 
 _NEGLIGIBLE = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal
 _MOST_OBSERVED = 40  # parameters in one run
@@ -140,3 +140,15 @@ class Information:
     def root(self) -> Matrix:
         """Times its transpose, the inverse information: expected for least squares, else observed where possible."""
         return self.observed if self.uses_observed else self.directions
+
+
+def about_autocorrelation(information: Information) -> tuple[str, ...]:
+    """A warning for errors that take the residuals as independent, where they clearly are not."""
+    problem = information.problem
+    limit = max(0.1, 3 / np.sqrt(problem.n_obs))
+    if not (problem.equations.states and information.likelihood.autocorrelation(information.x) > limit):
+        return ()
+    return (
+        "The residuals are autocorrelated, so the standard errors are too small. Improve the model, add diffusion, "
+        'or use the sandwich in the form "hac" or "run".',
+    )

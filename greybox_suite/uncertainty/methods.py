@@ -8,11 +8,10 @@ import numpy as np
 
 from ..data.runs import same_data
 from ..errors import DataError, GreyboxError
+from ..objective.linearised import linearise
 from .bootstrap import bootstrap, bootstrap_noise_variance
-from .cautions import about_autocorrelation
 from .covariance import Covariance, Root, require_choice
-from .information import Information
-from .linearised import linearise
+from .information import Information, about_autocorrelation
 
 
 def covariance_method(kind: str, options: Mapping[str, Any]) -> Callable[..., Covariance]:

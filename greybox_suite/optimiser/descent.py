@@ -1,15 +1,15 @@
 """Damped Fisher scoring within bounds. For least squares it is the Levenberg-Marquardt method."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..errors import NumericalError
-from .blocks import Matrix, scaled
+from ..objective.blocks import scaled
+from ..objective.quadratic import Objective, Quadratic
 from .curvature import Curvature, SparseCurvature, bounded_step
 
 _RIDGE = 1e-13  # keeps the scaled information invertible where a parameter has no effect
@@ -17,30 +17,6 @@ _LOCAL = 0.5  # a gain in log-likelihood below this is a move within one standar
 _FAR = 4 * _LOCAL  # after this gain, the integration steps are chosen anew
 
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the gradient over it
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """The value to minimise, with its gradient and its expected second derivatives."""
-
-    value: float
-    gradient: np.ndarray
-    information: Matrix
-
-    @property
-    def finite(self) -> bool:
-        return math.isfinite(self.value + self.gradient.sum() + self.information.sum())
-
-
-class Objective(Protocol):
-    """A negative log-likelihood. Its value is infinite where the model cannot be solved."""
-
-    def value(self, x: np.ndarray) -> float: ...
-
-    def quadratic(self, x: np.ndarray) -> Quadratic: ...
-
-    def adapted(self, x: np.ndarray) -> Self:
-        """The same objective with its integration steps chosen for x."""
 
 
 ObjectiveType = TypeVar("ObjectiveType", bound=Objective)

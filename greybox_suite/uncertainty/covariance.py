@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import GreyboxError
-from .blocks import Matrix, dense, row_squares
+from ..objective.blocks import Matrix, dense, row_squares
 
 
 def tails(level: float) -> tuple[float, float]:

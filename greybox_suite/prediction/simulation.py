@@ -10,8 +10,8 @@ from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.edits import fresh_name
 from ..model.model import ModelLike, as_model
+from ..optimiser.starts import initial_states, require_starts
 from .extrapolation import extrapolations
-from .starts import initial_states, require_starts
 from .switch_cautions import about_events
 from .tables import by_row, named
 
@@ -30,7 +30,7 @@ def simulate(
     model = as_model(model)
     if paths < 1 or (paths > 1 and not noise):
         raise GreyboxError(f"paths must be 1, or more than 1 together with noise; it is {paths}.")
-    equations = model._equations
+    equations = model.equations
     problem = Problem(model, load_runs(equations, data, measured=False), stochastic=noise)
     x, rng = starting_values(problem, noise), np.random.default_rng(seed)
     numeric = {

@@ -10,11 +10,10 @@ from .._parallel import each
 from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import DataError, GreyboxError, NumericalError
-from .cautions import about_autocorrelation
+from ..objective.linearised import linearise, unit_columns
+from ..optimiser.search import bounds_of, solve
 from .covariance import Covariance, require_choice
-from .information import Information
-from .linearised import linearise, unit_columns
-from .search import bounds_of, solve
+from .information import Information, about_autocorrelation
 
 _ENOUGH_RUNS = 10  # to resample whole runs by default
 _BATCH = 100  # replicates between two reports of progress

@@ -8,7 +8,7 @@ from .._display import in_words
 from ..engine.problem import Problem
 from ..model.arithmetic import NUMPY
 from ..model.switches import Switch
-from .likelihood import Likelihood
+from ..objective.likelihood import Likelihood
 
 _SMOOTH = "A smooth step, such as (1 + tanh((x - limit)/width))/2, has neither trouble."
 

@@ -13,8 +13,8 @@ from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..errors import NumericalError
 from ..model.edits import with_diffusion
-from .likelihood import FINEST_TOLERANCE, Likelihood
-from .optimiser import Bounds, Optimum, minimise
+from ..objective.likelihood import FINEST_TOLERANCE, Likelihood
+from .descent import Bounds, Optimum, minimise
 from .projection import linear_parameters, projected_start
 from .starts import Starts
 from .timing import across_corners, scanned_starts

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgesv
 
-from .blocks import Matrix
+from ..objective.blocks import Matrix
 
 
 def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..engine.problem import Problem
 from ..errors import NumericalError
-from .blocks import dense
-from .likelihood import Likelihood
-from .linearised import linearise, unit_columns
-from .optimiser import Bounds, Quadratic, minimise
+from ..objective.blocks import dense
+from ..objective.likelihood import Likelihood
+from ..objective.linearised import linearise, unit_columns
+from ..objective.quadratic import Quadratic
+from .descent import Bounds, minimise
 
 
 def linear_parameters(problem: Problem) -> np.ndarray:

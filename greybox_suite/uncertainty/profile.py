@@ -11,10 +11,10 @@ from scipy import special
 from .._parallel import each
 from ..errors import NumericalError
 from ..model.edits import require
-from .blocks import row_squares
+from ..objective.blocks import row_squares
+from ..optimiser.search import solve
 from .covariance import tails
 from .information import Information
-from .search import solve
 
 _WIDEST = 1e6  # times the estimate or its error; a profile still flat there has no limit
 _NOTES = {

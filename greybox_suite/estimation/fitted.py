@@ -1,0 +1,162 @@
+"""A fitted model, as the packages hand it to each other. Users get it behind a `Fit`."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..data.runs import Run
+from ..engine import states
+from ..engine.grid import Grid
+from ..engine.problem import Problem
+from ..engine.states import Path
+from ..model.model import Model
+from ..objective.likelihood import Likelihood
+from ..optimiser.search import Solution
+from ..optimiser.starts import Starts
+from ..uncertainty.covariance import Covariance
+from ..uncertainty.information import Information
+from ..uncertainty.methods import conventional, covariance_method
+from . import cautions
+from .verification import Verification
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fitted:
+    """`profile` and `verification` are there if they were asked for as part of the result."""
+
+    solution: Solution
+    chosen_covariance: Covariance | None = None
+    profile: pd.DataFrame | None = None
+    verification: Verification | None = None
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.solution.optimum.objective
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.solution.optimum.x
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        return self.problem.runs
+
+    @cached_property
+    def thetas(self) -> np.ndarray:
+        """A row for each run: its parameters, as the filter takes them."""
+        return np.asarray(self.x[self.problem.index])
+
+    def each_run(self) -> Iterator[tuple[np.ndarray, Grid]]:
+        return zip(self.thetas, self.likelihood.grids, strict=True)
+
+    @cached_property
+    def model(self) -> Model:
+        """With the estimates as its starting values."""
+        return self.problem.model.with_starts(self.estimates)
+
+    @property
+    def estimates(self) -> Mapping[str, float]:
+        return MappingProxyType(self.problem.values(self.x))
+
+    @property
+    def loglik(self) -> float:
+        return self.solution.loglik
+
+    @property
+    def n_obs(self) -> int:
+        return self.problem.n_obs
+
+    @property
+    def n_parameters(self) -> int:
+        return int(np.sum(self.solution.bounds.lower < self.solution.bounds.upper))
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.n_obs) * self.n_parameters - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.optimum.converged
+
+    @cached_property
+    def information(self) -> Information:
+        return Information(self.solution)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.chosen_covariance or conventional(self.information)
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Of each parameter in what was optimised; NaN where it has no standard error."""
+        known = self.information.free & ~self.information.undetermined
+        slopes, variances = np.where(known, 1.0, np.nan), known & self.problem.squared
+        slopes[variances] = 0.5 / np.sqrt(self.x[variances])
+        return slopes
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        estimate = np.array(list(self.estimates.values()))
+        se = np.sqrt(self.covariance.spread.diagonal() * self.slopes**2)
+        t = estimate / np.where(se > 0, se, np.nan)
+        columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(self.covariance.df, -np.abs(t))}
+        index = pd.Index(self.problem.names, name="parameter")
+        return pd.DataFrame(columns | {"at_bound": self.information.at_bound}, index)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        found = (
+            *cautions.about_search(self.solution),
+            *cautions.about_parameters(self.information),
+            *self.covariance.warnings,
+            *cautions.about_data(self.solution),
+            *([] if self.verification is None or self.verification.agrees else [self.verification.summary()]),
+        )
+        return tuple(dict.fromkeys(found))
+
+    def path(self, run: int, steps: int | None) -> Path:
+        """Predicted from the data up to so many rows earlier, or from none."""
+        engine, theta = self.problem.filter, self.thetas[run]
+        if steps is None:
+            return states.simulated(engine, theta, self.runs[run], 1e-6)
+        return states.predicted(engine, theta, self.likelihood.grids[run], steps)
+
+    def paths(self, steps: int | None) -> list[Path]:
+        return [self.path(run, steps) for run in range(len(self.runs))]
+
+    @cached_property
+    def mean_outputs(self) -> list[np.ndarray]:
+        """Pure simulation of each run without noise, which needs no covariance and so fails less easily."""
+        problem = self.problem
+        quiet = np.where((problem.squared & ~problem.physical)[problem.index], 0, self.thetas)
+        return [
+            states.simulated(problem.filter, theta, run, 1e-6).outputs
+            for run, theta in zip(self.runs, quiet, strict=True)
+        ]
+
+    def spread_levels(self) -> dict[str, float]:
+        """The noise and diffusion that the roughness of the data suggests, for restarts."""
+        starts = Starts(self.problem, np.random.default_rng(0), self.x)
+        levels = self.problem.values(starts.spread(self.x, 0.3, 1))
+        return {name: levels[name] for name in np.array(self.problem.names)[starts.noises | starts.diffusions]}
+
+    @cached_property
+    def standardised(self) -> list[np.ndarray]:
+        """For each run, the innovations over their standard deviations, by row and output."""
+        found = self.likelihood.innovations(self.x)
+        return [run.by_row(own.value / np.sqrt(own.variance)) for run, own in zip(self.runs, found, strict=True)]
+
+
+def with_covariance(fitted: Fitted, kind: str, **options: Any) -> Fitted:
+    return Fitted(fitted.solution, covariance_method(kind, options)(fitted.information, **options))

@@ -1,0 +1,1 @@
+"""The likelihood of a problem, its quadratic model, and the residuals with their Jacobian."""

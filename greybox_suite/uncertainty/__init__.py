@@ -1,0 +1,1 @@
+"""What the data says about the estimates: information, covariances and profiles."""
