@@ -173,7 +173,7 @@ def test_the_mean_converges_with_order_four():
     grid, errors = Grid.of_rows(run, False).halved().halved().halved(), []
     for _ in range(2):
         grid = grid.halved()
-        errors.append(-Problem(model, [run]).filter.innovations(np.empty(0), grid).value[-1] - exact)
+        errors.append(-Likelihood(Problem(model, [run]), [grid], 1).innovations(np.empty(0)).value[-1] - exact)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
 

@@ -16,6 +16,7 @@ import greybox_suite as gb
 from greybox_suite.data.runs import load_runs
 from greybox_suite.engine import compiler, exact, kernel, sweep
 from greybox_suite.engine.problem import Problem
+from greybox_suite.measurement.instrument import Instrument
 from greybox_suite.objective.likelihood import Likelihood
 
 from .examples import RELAXING, TANK, relaxing_data, tank_data
@@ -60,7 +61,7 @@ def test_the_tape_gives_casadis_steps_values_and_derivatives(model, robust, monk
         problem = Problem(model, load_runs(model.equations, data), robust=robust)
         assert problem.filter.kernel.values.has_slopes == (compiled == "1")
         likelihood = Likelihood.at(problem, problem.given, 1e-6)
-        found.append((likelihood.grids[0].end, *astuple(likelihood.innovations(problem.given, True)[0])))
+        found.append((likelihood.grids[0].end, *astuple(likelihood.innovations(problem.given, True))))
     forget_kernels()
     assert np.abs(found[0][3]).max() > 0.01
     for taped, written_out in zip(*found, strict=True):
@@ -69,7 +70,7 @@ def test_the_tape_gives_casadis_steps_values_and_derivatives(model, robust, monk
 
 @needs_compiler
 def test_a_value_does_not_depend_on_whether_the_tape_is_in_use_yet():
-    own = kernel.Kernel(EVERY_FUNCTION.equations, True, False, ()).values
+    own = kernel.Kernel(EVERY_FUNCTION.equations, True, (Instrument(),), ()).values
     rows, theta = np.random.default_rng(0).uniform(0.1, 0.5, (37, 8)), np.linspace(0.5, 0.1, 7)
     before = own(theta, rows, np.array([1, 0.5, 0.1, 0, 0.1]))
     assert "_tape" not in vars(own) and np.isfinite(before).all()

@@ -80,7 +80,7 @@ def test_a_pulse_of_any_time_and_length_is_seen(form):
     for begin, length in [(8, 3), (0, 0.5), *zip(rng.uniform(0, 40, 4), 10 ** rng.uniform(-5, 1, 4), strict=True)]:
         data = pd.DataFrame({"t": TIMES, "y": infused(TIMES, begin, length)})
         likelihood, x = at_start(pulsed(form, float(begin), float(length)), data)
-        assert np.abs(likelihood.innovations(x)[0].value).max() < 1e-4, (begin, length)
+        assert np.abs(likelihood.innovations(x).value).max() < 1e-4, (begin, length)
 
 
 @pytest.mark.parametrize("form", ["nested", "abs", "square"])

@@ -10,13 +10,14 @@ import pandas as pd
 from ..data import stamps
 from ..data.clock import unnamed_time
 from ..data.layouts import NAME_HEADERS, VALUE_HEADERS, as_long
-from ..data.numbers import looks_numeric, numbers
+from ..data.numbers import limited_numbers, looks_numeric, numbers
 from ..data.readings import is_clock
 from ..data.sources import read_sources
 from ..data.suspicions import RUN_HEADERS, restarts, run_column
 from ..data.table import Table, folded, without_unit
 from ..data.units import is_time_name, stated_unit
 from ..errors import DataError
+from ..measurement.family import ABOVE, BELOW
 from ..model.equations import SECONDS
 from ..model.model import Model
 
@@ -33,6 +34,7 @@ class Survey:
     others: list[str]
     columns: dict[str, np.ndarray]  # the values that are present
     files: dict[str, str]
+    limits: dict[str, dict[str, float]]  # a guess for the outputs that have words such as BLQ
 
 
 def surveys(data: Path) -> Iterator[Survey]:
@@ -46,20 +48,21 @@ def surveys(data: Path) -> Iterator[Survey]:
     if long := next((table for table in tables if table.long), None):
         files |= dict(zip(("name_column", "value_column"), map(long.name, long.long or ()), strict=True))
     labels = _run_column(first, position)
-    columns = _columns(tables, {"rownames", time or "", labels or ""}, position is not None)
+    columns, censored, limits = _columns(tables, {"rownames", time or "", labels or ""}, position is not None)
     if not columns:
         raise DataError(f"{source.place}: there is no column of numbers that varies, so nothing to model.")
     # A setting holds its value from row to row, and a measurement does not.
     held = [name for name, values in columns.items() if np.mean(np.diff(values) == 0) > 0.5 and len(set(values)) < 12]
+    held = [name for name in held if name not in censored]
     outputs = [name for name in columns if name not in held][-_MOST_OUTPUTS if time else -1 :] or [list(columns)[-1]]
     # A regression needs more values than slopes.
     driving = held if time else list(columns)[: max(len(columns[outputs[0]]) - 3, 1)]
-    driving = [name for name in driving if name not in outputs]
+    driving = [name for name in driving if name not in (*outputs, *censored)]
     for run in dict.fromkeys([labels, None]):
         for inputs in (driving, [])[: 1 + bool(driving)]:
             headers = dict.fromkeys(header for table in tables for header in table.headers if header)
             others = [header for header in headers if header not in (time, run, *inputs, *outputs, *files.values())]
-            yield Survey(time, unit, run, inputs, outputs, others, columns, files)
+            yield Survey(time, unit, run, inputs, outputs, others, columns, files, {name: limits[name] for name in outputs if limits[name]})
 
 
 def _unnamed(table: Table, column: int) -> str:
@@ -115,9 +118,9 @@ def _run_column(table: Table, time: int | None) -> str | None:
     return None if found is None else table.name(found)
 
 
-def _columns(tables: list[Table], skipped: set[str], is_timed: bool) -> dict[str, np.ndarray]:
-    """The numeric columns that vary, with their present values."""
-    found = {}
+def _columns(tables: list[Table], skipped: set[str], is_timed: bool) -> tuple[dict[str, np.ndarray], set[str], dict[str, dict[str, float]]]:
+    """The numeric columns that vary, with their present values; those that are censored; and their words' limits."""
+    found, censored, limits = {}, set(), {}
     for table in tables:
         for column, header in enumerate(table.headers):
             if not header or header in skipped or header.startswith("Unnamed: ") or column in (table.long or ()):
@@ -125,9 +128,12 @@ def _columns(tables: list[Table], skipped: set[str], is_timed: bool) -> dict[str
             if (is_timed and is_time_name(header)) or not looks_numeric(table, column):
                 continue
             try:
-                values = numbers(table, column)
+                values, sides, _ = limited_numbers(table, column)
             except DataError:
                 continue  # listed among the other columns; a fit will say what is wrong with it
             if np.nanmax(values) > np.nanmin(values):
-                found[table.name(column)] = values[~np.isnan(values)]
-    return found
+                found[name := table.name(column)] = known = values[~np.isnan(values)]
+                ends = ((BELOW, "below", known.min() - 0.1 * abs(known.min())), (ABOVE, "above", known.max() + 0.1 * abs(known.max())))
+                limits[name] = {key: end for side, key, end in ends if side in sides[np.isnan(values)]}
+                censored |= {name} if sides.any() else set()
+    return found, censored, limits

@@ -75,6 +75,10 @@ def _text(data: Path, survey: Survey, span: float) -> str:
         lines += _dynamic(survey.outputs, names, survey.columns, span)
     else:
         lines += _static(survey.outputs[0], survey.inputs, names, survey.columns)
+    if survey.limits:
+        lines += ["", "[noise]  # The data has words for values past a limit. These limits are guesses: put in the true ones."]
+        for header, limits in survey.limits.items():
+            lines.append(f"{_quoted(header)} = {{ {', '.join(f'{key} = {end:.3g}' for key, end in limits.items())} }}")
     if survey.files:
         lines += ["", "[files]  # how the data is laid out"]
         lines += [f"{key} = {_quoted(value)}" for key, value in survey.files.items()]

@@ -134,6 +134,8 @@ def require_same_data(simplified: Fitted, extended: Fitted) -> None:
         raise DataError(
             f"The models were fitted to different data ({sizes[0]}; {sizes[1]}). Both must use the same measurements."
         )
+    if np.count_nonzero(simplified.problem.sides) != np.count_nonzero(extended.problem.sides):
+        raise DataError("The models take different values as censored. Give both the same below and above.")
     if simplified.problem.robust != extended.problem.robust:
         raise GreyboxError("Only one of the fits is outlier-resistant, so their likelihoods cannot be compared.")
 
@@ -192,6 +194,10 @@ def compare_fits(simplified: Fitted, extended: Fitted, alpha: float, warnings: l
             warnings.append(f"The {name} model's fit did not converge, so this comparison is not reliable.")
         if own.problem.prior_precision.any():
             warnings.append(f"The {name} model has priors, which R_C does not allow for.")
+    if not extended.problem.is_plain:
+        warnings.append(
+            f"The theory of R_C is for normal noise, so with {extended.problem.departures} it is approximate."
+        )
     ratio = max(2 * (extended.loglik - simplified.loglik), 0)
     spreads = {int((~own.problem.physical).sum()) for own in pair}
     if all(own.problem.one_noise_scale for own in pair) and len(spreads) == 1:

@@ -1,7 +1,6 @@
 """Whether an extended model contains a simplified one, and at which parameter values."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 
@@ -51,9 +50,7 @@ def _imitation(simplified: Fitted, extended: Fitted, start: np.ndarray) -> np.nd
     try:
         order = [simplified.model.outputs.index(output) for output in model.outputs]
         pairs = zip(extended.runs, simplified.mean_outputs, strict=True)
-        problem = Problem(
-            model, [replace(run, outputs=np.where(run.present, own[:, order], np.nan)) for run, own in pairs]
-        )
+        problem = Problem(model, [run.with_outputs(np.where(run.present, own[:, order], np.nan)) for run, own in pairs])
         starts = [problem.vector(extended.problem.values(start), problem.given), problem.given]
         found = solve(problem, starts, bounds_of(problem).holding(~problem.physical, problem.given), QUICK**3)
     except (NumericalError, ValueError):
@@ -65,5 +62,5 @@ def _follows(simplified: Fitted, problem: Problem, x: np.ndarray) -> bool:
     """Whether the residuals agree one by one. Unrelated models can have equal likelihoods by chance."""
     own = simplified.likelihood.innovations(simplified.x)
     other = Likelihood.at(problem, x).innovations(x)
-    first, second = (np.sort(np.concatenate([r.value / np.sqrt(r.variance) for r in runs])) for runs in (own, other))
+    first, second = np.sort(own.residuals), np.sort(other.residuals)
     return bool(np.sum((first - second) ** 2) < _SAME)

@@ -19,7 +19,6 @@ from ..estimation.cautions import pinned_values
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_tracked
-from ..objective.likelihood import deviances
 from .criteria import Verdict
 
 _HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
@@ -29,8 +28,7 @@ _MOST_HARM = 0.05  # the relative rise of the simulation error
 
 
 def _by_value(fit: Fitted) -> np.ndarray:
-    found = fit.likelihood.innovations(fit.x)
-    return np.concatenate([deviances(run.value, run.variance, fit.problem.robust) for run in found])
+    return fit.likelihood.innovations(fit.x).deviance
 
 
 def _is_patchy(gains: np.ndarray) -> bool:
@@ -47,7 +45,7 @@ def _share_of_events(fit: Fitted) -> float:
 
 def log_error(fit: Fitted, misses: np.ndarray) -> float:
     """The logarithm of each output's RMS miss, averaged over the measured values: a measure in no one's units."""
-    outputs = np.concatenate([np.nonzero(run.present)[1] for run in fit.runs])
+    outputs = fit.problem.outputs
     error = np.log(np.bincount(outputs, misses**2)[outputs] / np.bincount(outputs)[outputs] + 1e-300).mean() / 2
     return float(error) if np.isfinite(error) else math.inf
 
@@ -57,7 +55,7 @@ def _simulation_error(fit: Fitted) -> float:
         return log_error(
             fit,
             np.concatenate(
-                [(run.outputs - mean)[run.present] for run, mean in zip(fit.runs, fit.mean_outputs, strict=True)]
+                [run.misses(mean)[run.present] for run, mean in zip(fit.runs, fit.mean_outputs, strict=True)]
             ),
         )
     except NumericalError:

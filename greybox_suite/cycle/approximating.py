@@ -43,7 +43,7 @@ def _validated_error(fit: Fitted) -> float:
         kept = slopes[blocks != block]
         step = np.linalg.solve(kept.T @ kept + _RIDGE * np.eye(kept.shape[1]), linear.residuals[blocks != block] @ kept)
         misses[blocks == block] -= slopes[blocks == block] @ step
-    return log_error(fit, misses * np.sqrt(np.concatenate([run.variance for run in objective.innovations(fit.x)])))
+    return log_error(fit, misses * np.sqrt(objective.innovations(fit.x).variance))
 
 
 class Approximation:

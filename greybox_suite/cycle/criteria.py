@@ -50,6 +50,7 @@ class Criteria:
             raise GreyboxError("Criteria need a test or a tolerance, and a tolerance must be above zero.")
 
     def limits_for(self, model: Model) -> dict[str, float]:
+        """The tolerance of each output that has one."""
         if not isinstance(self.tolerance, Mapping):
             return dict.fromkeys(model.outputs, self.tolerance) if self.tolerance else {}
         for output in self.tolerance:

@@ -10,10 +10,12 @@ import pandas as pd
 from ..errors import DataError
 from ..model.entries import Input
 from ..model.equations import Equations
+from ..model.measurements import Measurement
 from . import suspicions
 from .clock import Clock, read_clock, time_columns
 from .numbers import numbers
 from .occurrences import Occurrences
+from .outputs import measured_values, require_possible
 from .run import BY_ROW, Run
 from .sources import Source
 from .table import Table, as_text, row_list
@@ -24,8 +26,11 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
     doubts: list[str] = []
     # Each kind of column is a block with a row for each row of the tables, and NaN where a cell is empty.
     inputs = [_block(t, [_input(t, entry, doubts) for entry in equations.inputs.values()]) for t in tables]
-    outputs = [_block(t, [_output(t, name, doubts if measured else []) for name in equations.outputs]) for t in tables]
-    cells = [_block(t, [_output(t, name, doubts) for name in equations.event_columns.values()]) for t in tables]
+    read = [[_output(t, name, how, doubts, measured) for name, how in equations.measurements.items()] for t in tables]
+    outputs, sides = (
+        [_block(t, [own[part] for own in columns]) for t, columns in zip(tables, read, strict=True)] for part in (0, 1)
+    )
+    cells = [_block(t, [_event(t, name, doubts) for name in equations.event_columns.values()]) for t in tables]
     valued = [~np.isnan(np.hstack(blocks)).all(axis=1) for blocks in zip(inputs, outputs, cells, strict=True)]
 
     is_timed, is_stacked = bool(equations.states or equations.uses_time), False
@@ -44,7 +49,10 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
 
     time, rows, driving = np.concatenate(times), np.concatenate([table.rows for table in tables]), np.vstack(inputs)
     output_rows = np.broadcast_to(rows[:, None], (len(rows), len(equations.outputs)))
-    run = Run(source, layout, time, driving, np.vstack(outputs), rows, np.isnan(driving), output_rows, clock=clock)
+    side = np.nan_to_num(np.vstack(sides)).astype(np.int8)
+    run = Run(
+        source, layout, time, driving, np.vstack(outputs), rows, np.isnan(driving), output_rows, side, clock=clock
+    )
     run = replace(run, events=Occurrences.of_rows(time, np.vstack(cells), list(equations.event_columns), driving))
     kept = np.flatnonzero(~np.isnan(time))
     is_joined = len(tables) > 1 or any(table.long for table in tables)
@@ -105,12 +113,29 @@ def _input(table: Table, entry: Input, doubts: list[str]) -> np.ndarray | None:
     return np.where(labels == "", np.nan, (labels == as_text(category)).astype(float))
 
 
-def _output(table: Table, name: str, doubts: list[str]) -> np.ndarray | None:
+def _output(
+    table: Table, name: str, how: Measurement, doubts: list[str], checked: bool
+) -> tuple[np.ndarray | None, ...]:
+    if (column := _find(table, name)) is None:
+        return None, None
+    values, sides = measured_values(table, column, how)
+    if checked:
+        doubts += suspicions.sentinels(table, column, how.limits.values())
+        require_possible(table, column, how, values)
+    values = _once_if_merged(table, column, values)
+    return values, sides * ~np.isnan(values)
+
+
+def _event(table: Table, name: str, doubts: list[str]) -> np.ndarray | None:
     if (column := _find(table, name)) is None:
         return None
     doubts += suspicions.sentinels(table, column)
-    values = numbers(table, column)
-    if copies := table.copies.get(table.stored(column)):  # a merged cell is one measurement
+    return _once_if_merged(table, column, numbers(table, column))
+
+
+def _once_if_merged(table: Table, column: int, values: np.ndarray) -> np.ndarray:
+    """A merged cell is one measurement, or one event."""
+    if copies := table.copies.get(table.stored(column)):
         values[[row in copies for row in table.rows]] = np.nan
     return values
 
@@ -178,7 +203,11 @@ def _joined(run: Run, by_inputs: bool) -> Run:
     (inputs, outputs), output_rows = np.hsplit(values, [run.inputs.shape[1]]), origins[:, run.inputs.shape[1] :]
     inputs = pd.DataFrame(inputs).groupby(np.repeat(np.arange(len(depth)), depth)).ffill().to_numpy(dtype=float)
     rows = np.where(origins.any(axis=1), origins.max(axis=1), result.rows)
-    return replace(result, inputs=inputs, outputs=outputs, rows=rows, filled=np.isnan(inputs), output_rows=output_rows)
+    sides, own = np.zeros(outputs.shape, dtype=np.int8), column >= run.inputs.shape[1]
+    sides[target[own], column[own] - run.inputs.shape[1]] = run.sides[row[own], column[own] - run.inputs.shape[1]]
+    return replace(
+        result, inputs=inputs, outputs=outputs, rows=rows, filled=np.isnan(inputs), output_rows=output_rows, sides=sides
+    )
 
 
 def _complete_rows(run: Run) -> Run:

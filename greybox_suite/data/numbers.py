@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ..errors import DataError
+from .censoring import censored
 from .table import UNCALCULATED, Table, Typed
 
 _TRUTH = {"true": "1", "false": "0"}
@@ -45,7 +47,9 @@ def looks_numeric(table: Table, column: int) -> bool:
 
     def judge(whole: Table) -> bool:
         texts = whole.sample(column, 1000)
-        return 2 * sum(text == UNCALCULATED or is_number(text) for text in texts) > len(texts)
+        plain = sum(text == UNCALCULATED or is_number(text) for text in texts)
+        # Words alone, such as "low" and "high", are categories.
+        return 2 * plain > len(texts) or bool(plain and 2 * (plain + sum(map(bool, map(censored, texts)))) > len(texts))
 
     return table.once(("numeric", column), judge)
 
@@ -55,23 +59,40 @@ def numbers(table: Table, column: int) -> np.ndarray:
     return table.own(table.once(("numbers", column), lambda whole: _numbers(whole, column))).copy()
 
 
-def _numbers(table: Table, column: int) -> np.ndarray:
+def limited_numbers(table: Table, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `numbers`, with the side of each censored cell and whether it is strict. A word's value is NaN."""
+
+    def read(whole: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sides, strict = np.zeros(len(whole.cells), dtype=np.int8), np.zeros(len(whole.cells), dtype=bool)
+        with contextlib.suppress(DataError):
+            return numbers(whole, column), sides, strict
+        texts = whole.texts(column).copy()
+        for position, text in enumerate(texts):
+            if not text[:1].isdigit() and (found := censored(text)):
+                sides[position], texts[position], strict[position] = found
+        return _numbers(whole, column, texts), sides, strict
+
+    values, sides, strict = (table.own(part).copy() for part in table.once(("limited", column), read))
+    return values, sides, strict
+
+
+def _numbers(table: Table, column: int, texts: np.ndarray | None = None) -> np.ndarray:
     cells = table.column(column)
     if pd.api.types.is_numeric_dtype(cells):
         values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
-        values = _from_text(table, column)
+        values = _from_text(table, column, table.texts(column) if texts is None else texts)
     for marker in table.options.missing:
         with contextlib.suppress(ValueError):
-            values[values == float(marker)] = np.nan
+            same = values == float(marker)
+            values[same if texts is None else same & (texts == table.texts(column))] = np.nan
     if (infinite := np.isinf(values)).any():
         raise table.bad_cell(column, table.rows[infinite][0], "is not a finite number.")
     return values
 
 
-def _from_text(table: Table, column: int) -> np.ndarray:
-    texts = table.texts(column)
-    mark = _decimal_mark(table, column)
+def _from_text(table: Table, column: int, texts: np.ndarray) -> np.ndarray:
+    mark = _decimal_mark(table, column, texts)
     if mark == "." and not re.search(r"[^-+.eE\d]", "".join(texts)):
         with contextlib.suppress(ValueError):
             return np.array([float(text or "nan") for text in texts])
@@ -81,11 +102,12 @@ def _from_text(table: Table, column: int) -> np.ndarray:
             values[position] = float(text)
         elif text:
             if not _WRITTEN[mark].fullmatch(tidy := _tidy(text)):
+                hint = ", and only an output can be censored" * bool(censored(text))
                 raise table.bad_cell(
                     column,
                     table.rows[position],
-                    "is not a number. Correct it, or have it read as missing with "
-                    f'[files] missing = ["{text[:60]}"] in the model file.',
+                    f"is not a number{hint}. Correct it, or have it read as missing with "
+                    f'[files] missing = ["{table.texts(column)[position][:60]}"] in the model file.',
                 )
             values[position] = float(tidy.replace("." if mark == "," else ",", "").replace(",", ".").replace("d", "e"))
     return values
@@ -96,9 +118,9 @@ def _written(cells: Iterable[object]) -> list[str]:
     return [cell for cell in cells if isinstance(cell, str) and not isinstance(cell, Typed)]
 
 
-def _decimal_mark(table: Table, column: int) -> str:
+def _decimal_mark(table: Table, column: int, cells: np.ndarray) -> str:
     """Decided by the column, else by the model's option, else by the other columns."""
-    texts = _written(table.texts(column))
+    texts = _written(cells)
     if "," not in "".join(texts) and not all(_EITHER.fullmatch(text) for text in texts if "." in text):
         return "."
     if shown := _marks_shown(texts):
@@ -114,7 +136,7 @@ def _decimal_mark(table: Table, column: int) -> str:
         return written
     raise table.bad_cell(
         column,
-        table.rows[table.texts(column) == text][0],
+        table.rows[cells == text][0],
         f"is ambiguous: {text.replace(',', '.')} or {text.replace(written, '')}? Settle it in the model file, "
         'with [files] decimal = "," or decimal = ".".',
     )

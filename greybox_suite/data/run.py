@@ -12,7 +12,7 @@ from .occurrences import Occurrences
 from .sources import Source
 
 # The fields that have an entry for each row, and that entry in a row that is added.
-BY_ROW = {"time": np.nan, "inputs": np.nan, "outputs": np.nan, "rows": 0, "filled": True, "output_rows": 0}
+BY_ROW = {"time": np.nan, "inputs": np.nan, "outputs": np.nan, "rows": 0, "filled": True, "output_rows": 0, "sides": 0}
 _MOST_ORIGINS = 6
 
 
@@ -28,6 +28,7 @@ class Run:
     rows: np.ndarray  # the row's number in its file; 0 for a row added at the start time
     filled: np.ndarray  # which inputs were missing
     output_rows: np.ndarray  # each measurement's own row in its file: rows of one time may have been joined
+    sides: np.ndarray  # BELOW or ABOVE where a measurement is censored, and `outputs` has its limit; otherwise 0
     warnings: tuple[str, ...] = ()  # data that was dropped or filled in, and the suspicions
     suspicions: tuple[str, ...] = ()  # those warnings that may mean that the data was misread
     clock: Clock = Clock()
@@ -46,6 +47,15 @@ class Run:
         """Its time and inputs, as a table of one row."""
         return np.column_stack([self.time[:1], self.inputs[:1]])
 
+    @cached_property
+    def first_interval(self) -> float:
+        return float(self.time[np.argmax(self.time > self.time[0])] - self.time[0])
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """For what others derive from this run, and need again and again."""
+        return {}
+
     @property
     def notes(self) -> list[str]:
         return notes_of([self])
@@ -57,7 +67,16 @@ class Run:
         return result
 
     def unmeasured(self) -> "Run":
-        return replace(self, outputs=np.full_like(self.outputs, np.nan))
+        return self.with_outputs(np.full_like(self.outputs, np.nan))
+
+    def with_outputs(self, outputs: np.ndarray) -> "Run":
+        """None of them censored."""
+        return replace(self, outputs=outputs, sides=np.zeros_like(self.sides))
+
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        """By row and output. A censored value is missed only by as much as the prediction is on the wrong side."""
+        misses = self.outputs - predicted
+        return np.where(self.sides * misses < 0, 0, misses)
 
     def take(self, rows: np.ndarray) -> "Run":
         return replace(self, **{name: getattr(self, name)[rows] for name in BY_ROW})

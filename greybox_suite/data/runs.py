@@ -13,6 +13,7 @@ from ..errors import DataError
 from ..model.equations import Equations
 from .binding import bind
 from .clock import require_one_unit
+from .outputs import require_limits
 from .run import Run, notes_of
 from .sources import read_sources
 
@@ -28,12 +29,18 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
     layout = (
         *(equations.time, equations.time_unit, equations.start_time, equations.hold, bool(equations.states)),
         *(tuple(equations.inputs.values()), equations.outputs, tuple(equations.event_columns.items())),
+        *((own.family, own.below, own.above) for own in equations.measurements.values()),
     )
     if isinstance(data, list | tuple) and data and all(isinstance(item, Run) for item in data):
         if all(run.layout == layout for run in data):
             return tuple(data)
+        if measured:
+            require_limits([run.source for run in data], equations)
         return _said_once([r if r.layout == layout else bind(r.source, equations, layout, measured) for r in data])
-    runs = [bind(source, equations, layout, measured) for source in read_sources(data, equations)]
+    sources = read_sources(data, equations)
+    if measured:
+        require_limits(sources, equations)
+    runs = [bind(source, equations, layout, measured) for source in sources]
     require_same_time_unit(runs)
     if measured:
         for position, column in enumerate(equations.outputs):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.equations import Equations
-from .numbers import looks_numeric, numbers
+from .numbers import limited_numbers, looks_numeric, numbers
 from .table import Table, folded, groups, row_list
 
 # What loggers write for "no value": nines, the ends of integer types, and the error codes of common sensors.
@@ -21,16 +21,21 @@ def _is_code(value: float) -> bool:
     return abs(value) >= 1e20 or value in _OTHER_CODES or bool(_CODE.fullmatch(f"{value:.10g}"))
 
 
-def sentinels(table: Table, column: int) -> Iterator[str]:
+def sentinels(table: Table, column: int, limits: Collection[float] = ()) -> Iterator[str]:
     """A code for a missing value, far from the column's other values."""
-    for value in table.once(("sentinels", column), lambda whole: _outlying_codes(numbers(whole, column))):
-        if len(rows := table.rows[numbers(table, column) == value]):
+    for value in table.once(("sentinels", column), lambda whole: _outlying_codes(_exact(whole, column))):
+        if value not in limits and len(rows := table.rows[_exact(table, column) == value]):
             code = f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else repr(value)
             yield (
                 f'{table.source}, {row_list(rows)}, column "{table.headers[column]}": {code} is far from the other '
                 f"values and looks like a code for a missing one, but was used as a number. If it is one, set "
                 f"[files] missing = [{code}] in the model file."
             )
+
+
+def _exact(table: Table, column: int) -> np.ndarray:
+    values, sides, _ = limited_numbers(table, column)
+    return np.where(sides == 0, values, np.nan)
 
 
 def sentinels_in_time(table: Table, column: int) -> Iterator[str]:

@@ -42,7 +42,9 @@ def held_out(fitted: Fitted, data: Data) -> HeldOut:
     slopes = without(span(linear.jacobian[:, own]), linear.jacobian[:, ~own] @ weights)
     left, sizes, _ = np.linalg.svd(slopes @ fitted.information.directions, full_matrices=False)
     along, inflation = left.T @ linear.residuals, 1 + sizes**2
-    residuals = linear.residuals - left @ (along * (1 - inflation**-0.5))
+    residuals = (linear.residuals if problem.has_gaussian_centre else new.likelihood.standardised(new.x)) - left @ (
+        along * (1 - inflation**-0.5)
+    )
     loglik = new.loglik + float(along**2 @ (1 - 1 / inflation) - np.log(inflation).sum()) / 2
     warnings = [warning for run in new.runs for warning in run.warnings]
     warnings += [

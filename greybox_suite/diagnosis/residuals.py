@@ -91,20 +91,26 @@ def analyse_residuals(fit: Fit | Fitted, holdout: Data | None = None) -> Residua
 
 
 def _errors(fit: Fitted, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
-    measured = np.concatenate([run.outputs for run in fit.runs])
-    one_step = np.concatenate([path.outputs for path in fit.paths(1)])
+    def misses(predictions: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([run.misses(own) for run, own in zip(fit.runs, predictions, strict=True)])
+
+    engine, paths = fit.problem.filter, fit.paths(1)
+    one_step, seen = misses([path.outputs for path in paths]), np.concatenate([run.present for run in fit.runs])
     try:
-        simulated = np.concatenate(fit.mean_outputs)
+        simulated = misses(fit.mean_outputs)
     except NumericalError as error:
         warnings.append(f"Pure simulation fails. {error}")
-        simulated = np.full_like(measured, np.inf)
-    engine = fit.problem.filter
-    noise = np.concatenate([engine.at_rows(theta, grid)["noise_variance"] for theta, grid in fit.each_run()])
-    for j, output in enumerate(fit.model.outputs):
-        if (present := ~np.isnan(measured[:, j])).any():
-            misses = [(measured - values)[present, j] for values in (one_step, simulated)]
-            sizes = [math.hypot(*miss) / math.sqrt(len(miss)) for miss in misses]
-            yield output, int(present.sum()), *sizes, float(np.sqrt(noise[present, j].mean()))
+        simulated = np.full_like(one_step, np.inf)
+    mean, *spreads = (
+        np.concatenate([getattr(path, part) for path in paths]) for part in ("outputs", "noise_variance", "shapes")
+    )
+    for j, (family, at) in enumerate(engine.predictions(mean, np.zeros_like(mean), *spreads)):
+        if (present := seen[:, j]).any():
+            sizes = [
+                math.hypot(*own[present]) / math.sqrt(present.sum())
+                for own in (one_step[:, j], simulated[:, j], family.sd(at))
+            ]
+            yield fit.model.outputs[j], int(present.sum()), *sizes
 
 
 def _tests(fit: Fitted, residuals: list[np.ndarray], output: int) -> Iterator[tuple[Any, ...]]:

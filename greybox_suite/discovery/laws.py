@@ -60,10 +60,12 @@ class Law:
 
     @cached_property
     def parsed(self) -> Expression:
+        """The expression, parsed."""
         return parse(self.expression, f'law "{self.name}"')
 
     @property
     def reference_name(self) -> str:
+        """The name that stands for the median of the first variable."""
         return f"{self.variables[0]}_ref"
 
     @property

@@ -18,7 +18,7 @@ from .system import column
 
 _TERMS = 8  # of the Taylor series, which is exact to 1e-12 for a norm below _SMALL
 _SMALL = 1 / 16
-_MOST_TAPED = 6  # states, and cases
+_MOST_TAPED = 6  # states
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,9 @@ def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _doublings(z: np.ndarray) -> int:
-    norm = float(np.abs(z).sum(axis=-1).max(initial=0))
-    return math.ceil(math.log2(norm / _SMALL)) if _SMALL < norm < 1e300 else 0
+    sizes = np.abs(z).sum(axis=-1)
+    norm = float(sizes.max(initial=0, where=sizes < 1e300))  # one case that has failed must not spoil the others
+    return math.ceil(math.log2(norm / _SMALL)) if norm > _SMALL else 0
 
 
 def _on_arrays(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -85,15 +86,15 @@ def _sweeps(n: int, count: int) -> tuple[Sweep, Sweep]:
 
 
 def _matrices(z: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
-    """At least the first `count` of the four, along axis 2. For a few small ones, numpy's calls are the whole cost."""
+    """At least the first `count` of the four, along axis 2. For small ones, numpy's calls are the whole cost."""
     cases, p, n = len(z), z.shape[1] - 1, z.shape[2]
-    if n > _MOST_TAPED or cases > _MOST_TAPED or not all(sweep.has_slopes for sweep in _sweeps(n, count)):
+    if n > _MOST_TAPED or not all(sweep.has_slopes for sweep in _sweeps(n, count)):
         return _on_arrays(z, variance)
     (series, doubling), doublings = _sweeps(n, count), _doublings(z[:, 0])
     given = np.concatenate([z.reshape(cases, 1 + p, -1) / 2.0**doublings, variance], axis=2)
     carries = series(NOTHING, np.empty((cases, 0)), given=given.reshape(cases, -1), p=p)
-    for carry in carries:
-        doubling(NOTHING, np.empty((doublings, 0)), carry, p=p)
+    if doublings:
+        doubling(NOTHING, np.empty((cases * doublings, 0)), carries, p=p, counts=np.full(cases, doublings))
     return carries.reshape(cases, 1 + p, count, n, n)
 
 
@@ -111,6 +112,7 @@ def discretise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray) 
 
 
 @np.errstate(all="ignore")
-def accumulated_noise(jacobian: np.ndarray, variance: np.ndarray, length: float) -> np.ndarray:
-    """Q alone, for one case. Every pass of the filter begins with it."""
-    return np.asarray(length * _matrices(jacobian * length, variance, 2)[0, :, 1])
+def accumulated_noise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Q alone. Every pass of the filter begins with it."""
+    h = lengths[:, None, None, None]
+    return np.asarray(h * _matrices(jacobian * h, variance, 2)[:, :, 1])

@@ -1,30 +1,26 @@
-"""The filter on one run at one set of parameter values."""
+"""The filter on runs, at given parameter values."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..data.runs import Run
 from ..errors import NumericalError
+from ..measurement.arithmetic import ARRAYS
+from ..measurement.family import BELOW, Family, Prediction
+from ..measurement.instrument import Instrument
 from ..model.equations import Equations
 from . import planner
+from .batch import Group, grouped
 from .dense import DenseDerivatives
 from .exact import accumulated_noise, discretise
 from .grid import Grid
+from .innovations import FamilyInnovations, Innovations
 from .kernel import kernel_for
 from .sweep import NOTHING, Sweep
-
-
-@dataclass(frozen=True)
-class Innovations:
-    """One run's present values in row order. The slopes have a column for each of the model's parameters."""
-
-    value: np.ndarray
-    variance: np.ndarray
-    value_slopes: np.ndarray
-    variance_slopes: np.ndarray
 
 
 def _unpacked(results: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
@@ -36,10 +32,11 @@ class Filter:
     """`theta` is one run's parameters in the model's order, with those marked `squared` as variances."""
 
     def __init__(
-        self, equations: Equations, stochastic: bool = True, robust: bool = False, zeros: tuple[str, ...] = ()
+        self, equations: Equations, stochastic: bool, instruments: tuple[Instrument, ...], zeros: tuple[str, ...] = ()
     ) -> None:
-        self.equations, self._recipe = equations, (equations, stochastic, robust, zeros)
-        self.kernel = kernel_for(equations, stochastic, robust, zeros)
+        self.equations, self._recipe = equations, (equations, stochastic, instruments, zeros)
+        self.kernel = kernel_for(equations, stochastic, instruments, zeros)
+        self.families = [instrument.family for instrument in instruments]
         self.squared = np.array(self.kernel.system.squared, dtype=bool)
         self.random = np.array(self.kernel.system.random, dtype=int)
         self.integrates = bool(equations.states) and not self.kernel.system.exact
@@ -53,27 +50,35 @@ class Filter:
         """A carry, from a mean and the random states' covariance."""
         return np.concatenate([mean, covariance[..., self._lower[0], self._lower[1]]], axis=-1)
 
-    def _beginning(self, theta: np.ndarray, rows: np.ndarray, derivatives: bool) -> list[np.ndarray]:
+    def _beginning(
+        self, thetas: np.ndarray, rows: np.ndarray, counts: np.ndarray, derivatives: bool
+    ) -> list[np.ndarray]:
         n = self.kernel.n_states
-        values = self.kernel.beginning[derivatives](theta, rows)
-        values = values.reshape(len(rows), 1 + derivatives * len(theta), -1)
+        values = self.kernel.beginning[derivatives](thetas, rows, counts=counts)
+        values = values.reshape(len(rows), 1 + derivatives * thetas.shape[1], -1)
         jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
         return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
 
-    def start(self, theta: np.ndarray, run: Run, derivatives: bool = False) -> np.ndarray:
-        """The carry at the first row. Where no sd is given, the covariance is the first interval's noise."""
+    def start(self, theta: np.ndarray, run: Run) -> np.ndarray:
+        """The carry at the first row."""
+        return np.asarray(self.starts(theta[None], run.first_row, np.array([run.first_interval]))[0])
+
+    def starts(
+        self, thetas: np.ndarray, rows: np.ndarray, intervals: np.ndarray, derivatives: bool = False
+    ) -> np.ndarray:
+        """That of several runs. Where no sd is given, the covariance is the first interval's noise."""
+        counts = np.ones(len(rows), dtype=np.longlong)
         if not self.kernel.n_states:
-            return np.empty(0)
+            return np.empty((len(rows), 0))
         if not len(self.random):
-            return self.kernel.initial_mean[derivatives](theta, run.first_row)[0]
-        mean, variance, jacobian, diffusion = self._beginning(theta, run.first_row, derivatives)
-        covariance = variance[0, :, :, None] * np.eye(mean.shape[-1])
+            return self.kernel.initial_mean[derivatives](thetas, rows, counts=counts)
+        mean, variance, jacobian, diffusion = self._beginning(thetas, rows, counts, derivatives)
+        covariance = variance[..., None] * np.eye(mean.shape[-1])
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():
-            interval = run.time[np.argmax(run.time > run.time[0])] - run.time[0]
-            noise = accumulated_noise(jacobian, diffusion, interval)
-            covariance = np.where(np.outer(free, free), noise, covariance)
-        return self.pack(mean[0], covariance[:, self.random][:, :, self.random]).ravel()
+            covariance = np.where(np.outer(free, free), accumulated_noise(jacobian, diffusion, intervals), covariance)
+        packed = covariance[..., self.random[self._lower[0]], self.random[self._lower[1]]]
+        return np.concatenate([mean, packed], axis=-1).reshape(len(rows), -1).copy()
 
     def plan(
         self,
@@ -94,71 +99,118 @@ class Filter:
             self.check_start(theta, run, carry)
             raise self._why_stuck(theta, coarse, stuck, limit) from None
 
+    def plans(self, thetas: np.ndarray, runs: Sequence[Run], tolerance: float, limit: int) -> list[Grid]:
+        carries: Any = [None] * len(runs)
+        if self.integrates:
+            firsts, intervals = (
+                np.vstack([run.first_row for run in runs]),
+                np.array([run.first_interval for run in runs]),
+            )
+            carries = self.starts(thetas, firsts, intervals)
+        return [
+            self.plan(theta, run, tolerance, limit, carry)
+            for theta, run, carry in zip(thetas, runs, carries, strict=True)
+        ]
+
     def check_start(self, theta: np.ndarray, run: Run, carry: np.ndarray) -> None:
         self.check(theta, run, self.schedule.of_rows(theta, run.take(np.arange(1))), carry)
 
-    def _sweep(self, sweep: Sweep, theta: np.ndarray, grid: Grid, carry: np.ndarray, derivatives: bool) -> np.ndarray:
+    def _sweep(
+        self, sweep: Sweep, thetas: np.ndarray, group: Group, carries: np.ndarray, derivatives: bool
+    ) -> np.ndarray:
         """The sweep's result at every step."""
-        results, p = [], len(theta) * derivatives
+        results, p = [], thetas.shape[1] * derivatives
         if derivatives and not sweep.has_slopes:
             sweep, p = self.kernel.derivatives, 0
-        moved = grid.displacements(derivatives) if self.schedule.moves else NOTHING
-        for begin in range(0, len(grid.steps), sweep.piece):
-            steps, given = (part[begin : begin + sweep.piece] for part in (grid.steps, moved))
-            given = self._matrices(theta, steps, derivatives) if self.kernel.system.exact else given
-            results.append(sweep(theta, steps, carry, given, p))
+        moved = np.vstack([grid.displacements(derivatives) for grid in group.grids]) if self.schedule.moves else NOTHING
+        size = sweep.piece if len(thetas) == 1 else len(group.steps)
+        for begin in range(0, len(group.steps), size):
+            piece = slice(begin, begin + size)
+            given = self._matrices(thetas, group, piece, derivatives) if self.kernel.system.exact else moved[piece]
+            results.append(
+                sweep(thetas, group.steps[piece], carries, given, p, group.counts if len(thetas) > 1 else None)
+            )
         return np.concatenate(results) if len(results) > 1 else results[0]
 
-    def _matrices(self, theta: np.ndarray, steps: np.ndarray, derivatives: bool) -> np.ndarray:
-        """A linear model's matrices for each step, computed once for steps that are alike."""
-        fraction, exponent = np.frexp(steps[:, 1])
-        lengths = np.ldexp(np.round(fraction, 11), exponent)  # evenly spaced times differ in their last bits
-        inputs = steps[:, 2 : 2 + len(self.equations.inputs)]
+    def _matrices(self, thetas: np.ndarray, group: Group, piece: slice, derivatives: bool) -> np.ndarray:
+        """A linear model's matrices for each step, computed once for a run's steps that are alike."""
         varying = self.kernel.matrix_inputs
-        keys = np.column_stack([lengths, inputs[:, varying]]) if varying else lengths
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0 if varying else None)
-        _, _, jacobian, diffusion = self._beginning(
-            theta, np.column_stack([steps[first, 0], inputs[first]]), derivatives
-        )
-        return discretise(jacobian, diffusion, steps[first, 1]).reshape(len(first), -1)[which.ravel()]
+        if (key := (piece.start, piece.stop, *varying)) not in group.alike:
+            steps, owners = group.steps[piece], np.repeat(np.arange(len(thetas)), group.counts)[piece]
+            fraction, exponent = np.frexp(steps[:, 1])
+            lengths = np.ldexp(np.round(fraction, 11), exponent)  # evenly spaced times differ in their last bits
+            inputs = steps[:, 2 : 2 + len(self.equations.inputs)]
+            keys = np.column_stack([owners, lengths, inputs[:, varying]])
+            _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+            points = np.column_stack([steps[first, 0], inputs[first]])
+            group.alike[key] = points, np.bincount(owners[first]), steps[first, 1], which.ravel()
+        points, counts, lengths, which = group.alike[key]
+        _, _, jacobian, diffusion = self._beginning(thetas, points, counts, derivatives)
+        return np.asarray(discretise(jacobian, diffusion, lengths).reshape(len(points), -1)[which])
 
-    def _dense_derivatives(self, theta: np.ndarray, grid: Grid, carry: np.ndarray) -> np.ndarray:
-        kernel, (sweep, shapes) = self.kernel, self.kernel.details
-        derivatives, carry, results = DenseDerivatives(kernel, carry), carry[: kernel.n_carry].copy(), []
-        pieces = 1 + len(grid.steps) * (1 + len(theta)) * kernel.n_states**2 // 2_000_000
-        for steps, events in zip(np.array_split(grid.steps, pieces), np.array_split(grid.event, pieces), strict=True):
-            matrices = self._matrices(theta, steps, True) if kernel.system.exact else None
+    def _dense_derivatives(self, thetas: np.ndarray, group: Group, carry: np.ndarray) -> np.ndarray:
+        kernel, (sweep, shapes), (theta,), (grid,) = self.kernel, self.kernel.details, thetas, group.grids
+        derivatives, carry, results = DenseDerivatives(kernel, carry), carry[0, : kernel.n_carry].copy(), []
+        size = 1 + 2_000_000 // ((1 + len(theta)) * kernel.n_states**2)
+        for piece in (slice(begin, begin + size) for begin in range(0, len(grid.steps), size)):
+            matrices = self._matrices(thetas, group, piece, True) if kernel.system.exact else None
             given = NOTHING if matrices is None else matrices[:, : 4 * kernel.n_states**2]
+            details = _unpacked(sweep(theta, grid.steps[piece], carry, given), shapes)
             try:
-                results.append(
-                    derivatives(theta, steps, events, _unpacked(sweep(theta, steps, carry, given), shapes), matrices)
-                )
+                results.append(derivatives(theta, grid.steps[piece], grid.event[piece], details, matrices))
             except np.linalg.LinAlgError:
                 return np.full((len(grid.steps), (1 + len(theta)) * 2 * kernel.n_outputs), np.nan)
         return np.concatenate(results)
 
-    def innovations(self, theta: np.ndarray, grid: Grid, derivatives: bool = False) -> Innovations:
-        grid, carry = self.schedule.placed(theta, grid), self.start(theta, grid.run, derivatives)
-        if derivatives and self.kernel.is_large:
-            results = self._dense_derivatives(theta, grid, carry)
-        else:
-            results = self._sweep(self.kernel.values, theta, grid, carry, derivatives)
-        steps, outputs = grid.measured
-        present = results.reshape(len(results), -1, 2, self.kernel.n_outputs)[steps, :, :, outputs]
-        return Innovations(present[:, 0, 0], present[:, 0, 1], present[:, 1:, 0], present[:, 1:, 1])
+    def grouped(self, thetas: np.ndarray, grids: Sequence[Grid]) -> list[Group]:
+        """For `innovations`. Unless the schedule moves, they serve for any thetas."""
+        placed = [self.schedule.placed(theta, grid) for theta, grid in zip(thetas, grids, strict=True)]
+        return grouped(placed, 0 if self.kernel.is_large else self.kernel.values.piece)
+
+    def innovations(self, thetas: np.ndarray, groups: Sequence[Group], derivatives: bool = False) -> Innovations:
+        """Of all runs, each with its row of `thetas`."""
+        kernel, parts = self.kernel, []
+        for group in groups:
+            own = thetas[group.runs]
+            carries = self.starts(own, group.first_rows, group.first_intervals, derivatives)
+            if derivatives and kernel.is_large:
+                results = self._dense_derivatives(own, group, carries)
+            else:
+                results = self._sweep(kernel.values, own, group, carries, derivatives)
+            steps, outputs = group.measured
+            parts.append(results.reshape(len(results), -1, kernel.n_channels, kernel.n_outputs)[steps, :, :, outputs])
+        found = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        if kernel.is_plain:
+            return Innovations(found[:, 0, 0], found[:, 0, 1], found[:, 1:, 0], found[:, 1:, 1])
+        return FamilyInnovations(found)
 
     def measurements(self, theta: np.ndarray, grid: Grid, standardised: np.ndarray) -> np.ndarray:
         """The outputs that would give these standardised innovations, by row and output."""
         grid = self.schedule.placed(theta, grid)
-        shocks = replace(grid, run=replace(grid.run, outputs=standardised))
-        values = self._sweep(self.kernel.measurements, theta, shocks, self.start(theta, grid.run), False)
+        shocks = Group([replace(grid, run=grid.run.with_outputs(standardised))])
+        values = self._sweep(self.kernel.measurements, theta[None], shocks, self.start(theta, grid.run), False)
         return np.where(grid.run.present, values[grid.arrivals], np.nan)
+
+    def predictions(
+        self, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray, shapes: np.ndarray
+    ) -> list[tuple[Family, Prediction]]:
+        """Arrays by row and output, as each output's family takes them."""
+        columns = iter(shapes.T)
+        return [
+            (
+                family,
+                family.usable(ARRAYS, Prediction(own, spread, scatter, tuple(next(columns) for _ in family.shapes))),
+            )
+            for family, own, spread, scatter in zip(
+                self.families, mean.T, np.maximum(variance, 0).T, noise.T, strict=True
+            )
+        ]
 
     def details(self, theta: np.ndarray, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Means, covariances, gains and outputs at every step of a grid that is `placed` for this theta."""
         sweep, shapes = self.kernel.details
         carry = self.start(theta, grid.run) if carry is None else carry.copy()
-        return _unpacked(self._sweep(sweep, theta, grid, carry, False), shapes)
+        return _unpacked(self._sweep(sweep, theta[None], Group([grid]), carry, False), shapes)
 
     def at_rows(self, theta: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
         """The details on arriving at each row."""
@@ -184,6 +236,8 @@ class Filter:
         spread = np.zeros_like(at["predicted"])
         spread[:, self.random] = np.einsum("ijj->ij", at["predicted_covariance"])
         present = grid.run.present
+        unreachable = np.array([family.positive for family in self.families]) & (grid.run.outputs > 0)
+        unreachable &= (grid.run.sides != BELOW) & (at["expected"] <= 0) & (at["expected_variance"] <= 0)
         faults = [
             ("initial", equations.states, ~np.isfinite(at["predicted"][:1]), "is not a finite number"),
             ("diffusion", equations.states, ~np.isfinite(spread[:1]), "gives a variance that is not finite"),
@@ -194,6 +248,12 @@ class Filter:
                 "blows up, or is undefined,",
             ),
             ("observe", equations.outputs, present & ~np.isfinite(at["outputs"]), "is not a finite number"),
+            (
+                "observe",
+                equations.outputs,
+                present & unreachable,
+                "is not above zero, which its distribution needs for the value",
+            ),
             ("noise", equations.outputs, present & ~(at["variance"] > 0), "gives no positive variance"),
         ]
         found = [(int(np.argmax(bad.any(axis=1))), order) for order, (_, _, bad, _) in enumerate(faults) if bad.any()]

@@ -1,13 +1,15 @@
 """The steps that the filter takes through a run."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ..data.runs import Run
+from .update import SEEN
 
+_MASKS = np.array([SEEN[side] for side in (0, 1, -1)])  # indexed by the side
 _INSTANT = 1e-200  # the length of a step that has none yet, but would gain some if a parameter changed
 
 
@@ -23,7 +25,7 @@ class Layout:
     linear_hold: bool
     switches: bool = False
     events: bool = False
-    marked_by: tuple[object, ...] = ()  # all that decides the marks
+    marked_by: tuple[object, ...] = field(default=(), hash=False)  # all that decides the marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +50,10 @@ class Marks:
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(cls)))
 
     def take(self, which: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+        return type(self)(*(getattr(self, own.name)[which] for own in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,8 @@ class Grid:
 
     def divided(self, step: np.ndarray, share: np.ndarray) -> "Grid":
         """The grid whose steps end at these shares of these steps."""
+        if len(step) == len(self.row):
+            return self
         last = share == 1
         end = np.where(last, self.end[step], self.begin[step] + share * (self.end - self.begin)[step])
         end = np.where(last, end, np.minimum(end, 1 - 1e-16))
@@ -181,8 +185,8 @@ class Grid:
             optional += [start + middle, inputs + slopes * middle[:, None]]
         if layout.events:
             optional += [self.event, cell]
-        values = np.where(seen, run.outputs[row], 0)
-        return np.column_stack([start, length, inputs, slopes, *optional, time_after, inputs_after, values, seen])
+        values, masks = np.where(seen, run.outputs[row], 0), seen * _MASKS[run.sides[row]]
+        return np.column_stack([start, length, inputs, slopes, *optional, time_after, inputs_after, values, masks])
 
     def _off_a_switch(self, length: np.ndarray) -> np.ndarray | float:
         """A step of all but no length takes the branch on which it would grow."""

@@ -7,10 +7,13 @@ there, one at a time. The innovations are therefore uncorrelated, and a missing 
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import casadi as ca
 
+from ..measurement.family import Prediction
+from ..measurement.instrument import Instrument
 from ..model.equations import Equations
 from . import tape
 from .integrator import covariance_step, mean_step
@@ -18,8 +21,7 @@ from .schedule import Schedule
 from .size import require_buildable
 from .sweep import Jacobians, Sweep, dense
 from .system import System, column
-
-OUTLIER_LIMIT = 2.5  # standard deviations; past it the resistant likelihood has power-law tails
+from .update import by_family, plainly
 
 _COVARIANCE_SLACK = 30  # the likelihood needs the covariance this much less accurately than the mean
 
@@ -31,12 +33,14 @@ class _Moments(NamedTuple):
 
 class _Update(NamedTuple):
     after: _Moments
-    innovation: Any
-    variance: Any
+    channels: list[Any]
+    measured: Any
+    expected: Any  # of each output, given the outputs before it in the row
+    variance: Any  # of that, from the state alone
+    score: Any
+    curvature: Any
     slopes: Any  # of the outputs in the random states
     gains: Any
-    weights: Any
-    expected: Any  # of each output, given the outputs before it in the row
 
 
 class Kernel:
@@ -47,10 +51,13 @@ class Kernel:
     The carry is the mean, then the lower triangle of the random states' covariance.
     """
 
-    def __init__(self, equations: Equations, stochastic: bool, robust: bool, zeros: tuple[str, ...]) -> None:
+    def __init__(
+        self, equations: Equations, stochastic: bool, instruments: tuple[Instrument, ...], zeros: tuple[str, ...]
+    ) -> None:
         self.system = system = System(equations, stochastic)
         require_buildable(system, equations.source)
-        self.robust = robust
+        self.instruments, self.is_plain = instruments, all(own.is_plain for own in instruments)
+        self.precision = 1e-15 if not equations.states else 1e-12 if system.exact else 1e-9  # of an output
         self._zeros = column([system.theta[i] for i, name in enumerate(equations.parameters) if name in zeros])
         self.n_states, self.n_random = system.x.numel(), len(system.random)
         self.n_parameters, self.n_outputs = system.theta.numel(), system.outputs.numel()
@@ -142,33 +149,37 @@ class Kernel:
             [system.outputs, slopes, system.noise_variance], mean, self._step["u_end"], self._step["t_end"]
         )
 
-    def _update(self, before: _Moments, standardised: bool = False) -> _Update:
+    def _update(self, before: _Moments, from_shocks: bool = False) -> _Update:
+        system, step = self.system, self._step
         predicted, slopes, noise = self._outputs(before.mean)
+        shapes = iter(ca.vertsplit(system.at([system.shapes], before.mean, step["u_end"], step["t_end"])[0]))
         shift, covariance = ca.SX(self.n_random, 1), before.covariance
-        records = []
-        for j in range(self.n_outputs):
-            seen = self._step["seen"][j]
-            slope = ca.SX(slopes[j, :])
+        records, channels = [], []
+        for j, instrument in enumerate(self.instruments):
+            seen, y, slope = step["seen"][j], step["y"][j], ca.SX(slopes[j, :])
             if not slope.is_constant():
                 slope = ca.project(ca.if_else(seen, slope, 0), slope.sparsity())
-            own = ca.if_else(seen, noise[j], 1)
             cross = ca.mtimes(covariance, slope.T)
-            variance = ca.dot(slope.T, cross) + own
             # Every output is linearised at the prediction, as when all are taken in at once.
-            expected, y = predicted[j] + ca.dot(slope.T, shift), self._step["y"][j]
-            innovation = ca.if_else(seen, y * ca.sqrt(variance) if standardised else y - expected, 0)
-            weight = 1 / ca.fmax(1, innovation**2 / variance / OUTLIER_LIMIT**2) if self.robust else ca.SX(1)
-            gain = cross * (seen * weight / variance)
-            shift += gain * innovation
-            # Joseph's form survives a very wide prior. An outlier counts as a noisier measurement.
+            own = tuple(next(shapes) for _ in instrument.family.shapes)
+            at = Prediction(predicted[j] + ca.dot(slope.T, shift), ca.dot(slope.T, cross), noise[j], own)
+            y = at.mean + y * ca.sqrt(at.variance + at.noise) if from_shocks else y
+            taken = plainly(y, seen, at) if self.is_plain else by_family(instrument, y, seen, at, self.precision)
+            score, curvature, kept = taken.update
+            shift, gain = shift + cross * score, cross * curvature
+            # Joseph's form survives a very wide prior.
             reduced = covariance - ca.mtimes(gain, cross.T)
-            repair = gain * (own + variance * (1 / weight - 1)) - ca.mtimes(reduced, slope.T)
+            repair = cross * kept - ca.mtimes(reduced, slope.T)
             covariance = ca.tril2symm(ca.tril(reduced + ca.mtimes(repair, gain.T)))
-            records.append((innovation, variance, slope, gain.T, weight, expected))
+            records.append((y, at.mean, at.variance, score, curvature, slope, gain.T))
+            channels.append(taken.channels)
         mean = ca.SX(before.mean)
-        for position, state in enumerate(self.system.random):
+        for position, state in enumerate(system.random):
             mean[state] += shift[position]
-        return _Update(_Moments(mean, covariance), *(ca.vertcat(*parts) for parts in zip(*records, strict=True)))
+        by_channel = [column(own) for own in zip_longest(*channels, fillvalue=0)]
+        return _Update(
+            _Moments(mean, covariance), by_channel, *(ca.vertcat(*own) for own in zip(*records, strict=True))
+        )
 
     @cached_property
     def _integrated(self) -> tuple[_Moments, Any, _Update]:
@@ -193,15 +204,18 @@ class Kernel:
 
     @cached_property
     def values(self) -> Sweep:
-        """Gives the innovations, then their variances."""
-        update = self._filtered[2]
-        return self._sweep([update.innovation, update.variance])
+        """Gives the channels of `update.Taken`, each for all outputs."""
+        return self._sweep(self._filtered[2].channels)
+
+    @property
+    def n_channels(self) -> int:
+        return len(self._filtered[2].channels)
 
     @cached_property
     def measurements(self) -> Sweep:
         """The filter run backwards: gives the values that would have these standardised innovations."""
-        update = self._update(self._filtered[0], standardised=True)
-        return self._sweep([update.expected + update.innovation], update)
+        update = self._update(self._filtered[0], from_shocks=True)
+        return self._sweep([update.measured], update)
 
     @cached_property
     def derivatives(self) -> Sweep:
@@ -216,7 +230,7 @@ class Kernel:
                 seeds[self.n_carry : self.n_carry + self._given.numel(), j] = ca.SX(self._given.numel(), 1)
             if not self.n_random and not ca.depends_on(ca.vertcat(system.drift, system.initial_mean), system.theta[j]):
                 seeds[: self.n_carry, j] = ca.SX(self.n_carry, 1)
-        value = ca.cse(self._displaced(dense([self._packed(update.after), update.innovation, update.variance])))
+        value = ca.cse(self._displaced(dense([self._packed(update.after), *update.channels])))
         slopes = ca.jtimes(value, ca.vertcat(self._carry, self._given, system.theta), seeds)
         both = ca.horzcat(value, slopes)
         if self._zeros.numel():
@@ -244,7 +258,7 @@ class Kernel:
     def is_large(self) -> bool:
         """Whether `dense.DenseDerivatives` is the cheaper way to the derivatives."""
         limit = 200_000 if self.system.compilable and tape.available() else 12_000 if self.system.exact else 4000
-        return not (self.robust or self.system.times_move) and self.n_random**3 * self.n_parameters > limit
+        return self.is_plain and not self.system.times_move and self.n_random**3 * self.n_parameters > limit
 
     @cached_property
     def local(self) -> tuple[Jacobians, Jacobians]:
@@ -281,9 +295,13 @@ class Kernel:
             "outputs": outputs,
             "output_variance": ca.diag(ca.mtimes([slopes, before.covariance, slopes.T])),
             "noise_variance": noise,
-            "innovation": update.innovation,
-            "variance": update.variance,
-            "weights": update.weights,
+            "shapes": self.system.at([self.system.shapes], before.mean, self._step["u_end"], self._step["t_end"])[0],
+            "innovation": update.channels[0],
+            "variance": update.channels[1],
+            "expected": update.expected,
+            "expected_variance": update.variance,
+            "score": update.score,
+            "curvature": update.curvature,
         }
         matrices = {
             "predicted_covariance": before.covariance,
@@ -320,7 +338,13 @@ class Kernel:
         allowed = tolerance * size + rounding + 1e-300
         errors = ca.fabs(whole.mean - halves.mean) / allowed
         if self.n_random:
-            _, slopes, noise = self._outputs(halves.mean)
+            outputs, slopes, noise = self._outputs(halves.mean)
+            for j, family in enumerate(own.family for own in self.instruments):
+                noise[j] = (
+                    noise[j] * outputs[j] ** 2
+                    if family.logarithmic
+                    else noise[j] + family.discrete * ca.fabs(outputs[j])
+                )
             scale = size[system.random]
             # A variance far below what the measurements resolve need not be accurate.
             information = ca.mtimes((slopes**2).T, 1 / (noise + 1e-300))
@@ -368,7 +392,7 @@ class Kernel:
     def terms(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:
         """`theta, t, u, x ->` the model's expressions at that point, with the shape of each part."""
         system = self.system
-        names = ("drift", "outputs", "defined", "diffusion_variance", "noise_variance", "clipped")
+        names = ("drift", "outputs", "defined", "diffusion_variance", "noise_variance", "shapes", "clipped")
         parts = {name: getattr(system, name) for name in names}
         sweep = Sweep(
             system.theta,
@@ -382,7 +406,9 @@ class Kernel:
 _KERNELS: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
 
 
-def kernel_for(equations: Equations, stochastic: bool, robust: bool, zeros: tuple[str, ...]) -> Kernel:
+def kernel_for(
+    equations: Equations, stochastic: bool, instruments: tuple[Instrument, ...], zeros: tuple[str, ...]
+) -> Kernel:
     """One Kernel serves every model with these equations, whatever its starts and its data.
 
     The parameters in `zeros` will always be zero, which makes the derivatives much cheaper.
@@ -391,10 +417,10 @@ def kernel_for(equations: Equations, stochastic: bool, robust: bool, zeros: tupl
         *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants", "events")),
         *(tuple(getattr(equations, part).items()) for part in ("curves", "functions", "initial", "diffusion", "noise")),
         tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
-        *(tuple(equations.inputs), equations.hold, stochastic, robust, zeros),
+        *(tuple(equations.inputs), equations.hold, tuple(equations.shapes), stochastic, instruments, zeros),
     )
     if key not in _KERNELS:
-        _KERNELS[key] = Kernel(equations, stochastic, robust, zeros)
+        _KERNELS[key] = Kernel(equations, stochastic, instruments, zeros)
         if len(_KERNELS) > 64:
             _KERNELS.popitem(last=False)
     _KERNELS.move_to_end(key)

@@ -5,7 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._display import in_words
 from ..data.runs import Run
+from ..measurement.families.normal import FAMILY as NORMAL
+from ..measurement.family import ABOVE, BELOW
+from ..measurement.instrument import Instrument
+from ..measurement.resistant import RESISTANT
 from ..model.model import Model
 from .filter import Filter
 
@@ -23,7 +28,19 @@ class Problem:
     ) -> None:
         self.model, self.runs, self.robust = model, tuple(runs), robust
         self.equations = equations = model.equations
-        self.filter = Filter(equations, stochastic, robust, zeros)
+        self.sides = np.concatenate([run.sides[run.present] for run in runs])  # of each present value
+        self.outputs = np.concatenate([np.nonzero(run.present)[1] for run in runs])  # which output that is of
+        self.sizes = [int(run.present.sum()) for run in runs]
+        self.instruments = tuple(
+            Instrument(
+                RESISTANT if robust and own.family == NORMAL else own.family,
+                tuple(side for side in (BELOW, ABOVE) if (self.sides[self.outputs == j] == side).any()),
+            )
+            if stochastic
+            else Instrument()
+            for j, own in enumerate(equations.measurements.values())
+        )
+        self.filter = Filter(equations, stochastic, self.instruments, zeros)
         self.names: list[str] = []
         self.bases: list[str] = []  # the names without run labels
         self.index = np.empty((len(runs), len(equations.parameters)), dtype=int)  # of each run's parameters in x
@@ -43,7 +60,28 @@ class Problem:
         self.upper = self.internal(np.array([p.max for p in parameters]))
         self.prior_mean = np.array([p.prior[0] if p.prior else 0.0 for p in parameters])
         self.prior_precision = np.array([p.prior[1] ** -2 if p.prior else 0.0 for p in parameters])
-        self.n_obs = int(sum(run.present.sum() for run in runs))
+        self.n_obs = sum(self.sizes)
+
+    def of(self, model: Model, runs: Sequence[Run] | None = None, zeros: tuple[str, ...] = ()) -> "Problem":
+        """Another model, or other runs, under the same kind of likelihood."""
+        return Problem(model, self.runs if runs is None else runs, robust=self.robust, zeros=zeros)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all noise is normal, and no value censored."""
+        return self.filter.kernel.is_plain
+
+    @property
+    def has_gaussian_centre(self) -> bool:
+        """Whether it is plain, but for the tails of the resistant likelihood."""
+        return all(instrument.has_gaussian_centre for instrument in self.instruments)
+
+    @property
+    def departures(self) -> str:
+        """In words, what keeps it from being plain."""
+        names = dict.fromkeys(own.family.name.replace("_", " ") for own in self.instruments if own.family != NORMAL)
+        kinds = [f"{'outlier-' * (name == RESISTANT.name)}{name} noise" for name in names]
+        return in_words([*kinds, *["censored values"] * bool(self.sides.any())])
 
     @cached_property
     def physical(self) -> np.ndarray:
@@ -62,7 +100,10 @@ class Problem:
         levels = self.among(noise)
         shared = all(set(self.equations.parameters) & self.equations.reach([e]) for e in self.equations.noise.values())
         plain = not (
-            len(self.filter.random) or self.robust or self.prior_precision.any() or noise & set(self.equations.states)
+            len(self.filter.random)
+            or not self.is_plain
+            or self.prior_precision.any()
+            or noise & set(self.equations.states)
         )
         return plain and (not levels.any() or (levels.sum() == 1 and shared and bool(self.squared[levels][0])))
 
@@ -72,16 +113,15 @@ class Problem:
         return self.one_noise_scale and self.filter.kernel.system.is_linear_in(positions)
 
     @cached_property
-    def variance_floors(self) -> list[np.ndarray]:
-        """For each run's values, the variance of the arithmetic itself. It keeps a perfect fit finite."""
+    def variance_floors(self) -> np.ndarray:
+        """For each value, the variance of the arithmetic itself. It keeps a perfect fit finite."""
         size = np.fmax.reduce(np.abs(np.concatenate([run.outputs for run in self.runs])), axis=0)
-        precision = 1e-9 if self.filter.integrates else 1e-12 if self.equations.states else 1e-15
-        floor = (precision * np.where(size > 0, size, 1)) ** 2
-        return [np.broadcast_to(floor, run.outputs.shape)[run.present] for run in self.runs]
+        absolute = [not family.positive for family in self.filter.families]
+        return np.asarray((self.filter.kernel.precision * np.where(size > 0, size, 1) * absolute)[self.outputs] ** 2)
 
     def by_run(self, values: np.ndarray) -> list[np.ndarray]:
         """One entry for each present value of all runs, as an array by row and output for each run."""
-        parts = np.split(values, np.cumsum([run.present.sum() for run in self.runs])[:-1])
+        parts = np.split(values, np.cumsum(self.sizes)[:-1])
         return [run.by_row(part) for run, part in zip(self.runs, parts, strict=True)]
 
     def internal(self, values: np.ndarray) -> np.ndarray:

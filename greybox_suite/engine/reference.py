@@ -1,10 +1,10 @@
 """The reference filter: filterpy's update, with scipy's adaptive integrator between rows.
 
-It shares only the parsed equations with the fast filter, so agreement of the two confirms both.
+It shares only the parsed equations and the families' formulas with the fast filter, so their agreement confirms both.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,9 @@ from scipy.integrate import solve_ivp
 
 from ..data.runs import Run
 from ..errors import NumericalError
+from ..measurement.arithmetic import ARRAYS
+from ..measurement.family import Prediction, Update
+from ..measurement.instrument import Instrument, clipped
 from ..model.arithmetic import NUMPY, SMALLEST, Functions
 from ..model.equations import Equations
 from ..model.expression import Expression
@@ -66,14 +69,15 @@ def _solve(rate: Any, length: float, start: np.ndarray, scale: np.ndarray) -> np
 
 
 @np.errstate(all="ignore")
-def reference_innovations(
-    equations: Equations, parameters: Mapping[str, float], run: Run, scale: np.ndarray, limit: float = math.inf
-) -> np.ndarray:
-    """Each present value's innovation and its variance, as two rows.
-
-    `scale` is each state's size, for the absolute tolerance. An innovation beyond `limit` standard
-    deviations moves the state less, as in the resistant likelihood.
-    """
+def reference_loglik(
+    equations: Equations,
+    parameters: Mapping[str, float],
+    run: Run,
+    scale: np.ndarray,
+    instruments: Sequence[Instrument],
+    floors: np.ndarray,
+) -> float:
+    """`scale` is each state's size, for the absolute tolerance, and `floors` each output's least noise variance."""
     n = len(equations.states)
     scales = np.concatenate([scale, 1e-4 * np.outer(scale, scale).ravel()])
 
@@ -116,17 +120,34 @@ def reference_innovations(
             ekf.P[state, :] = ekf.P[:, state] = 0
             ekf.P[state, state] = first([entry.sd])[0][0] ** 2
 
-    results = []
+    total = 0.0
     for row, (time, measured) in enumerate(zip(run.time, run.outputs, strict=True)):
         if n and row and time > run.time[row - 1]:
             advance(row - 1)
         prior, point = ekf.x.copy(), _Point(equations, parameters, time, run.inputs[row], ekf.x)
         (outputs, slopes), noise = point(equations.observe.values()), point(equations.noise.values())[0] ** 2
-        for j in np.flatnonzero(~np.isnan(measured)):
-            expected = outputs[j] + slopes[j] @ (ekf.x - prior)
-            innovation, variance = measured[j] - expected, slopes[j] @ ekf.P @ slopes[j] + noise[j]
-            results.append((innovation, variance))
-            if n:
-                inflated = noise[j] + max(0.0, (innovation / limit) ** 2 - variance)
-                ekf.update(measured[[j]], lambda _, h=slopes[[j]]: h, lambda _, y=expected: y, np.array([[inflated]]))
-    return np.array(results).reshape(-1, 2).T
+        for j in np.flatnonzero(~np.isnan(measured)).tolist():
+            instrument, y, side, h = instruments[j], measured[j], int(run.sides[row, j]), slopes[j]
+            shapes = tuple(point(equations.measurements[equations.outputs[j]].shapes)[0])
+            given = Prediction(outputs[j] + h @ (ekf.x - prior), max(h @ ekf.P @ h, 0.0), noise[j] + floors[j], shapes)
+            at = instrument.family.usable(ARRAYS, given)
+            total += float(instrument.log_probability(ARRAYS, y, side, at))
+            if at.variance > 0 and instrument.is_plain:
+                ekf.update(measured[[j]], lambda _, h=h: h[None], lambda _, y=at.mean: y, np.array([[at.noise]]))
+            elif at.variance > 0:
+                update, cross = _update(instrument, y, side, at), ekf.P @ h
+                ekf.x = ekf.x + cross * (update.score + (at.mean - given.mean) / at.variance)
+                ekf.P = ekf.P - update.curvature * np.outer(cross, cross)
+    return total
+
+
+def _update(instrument: Instrument, y: float, side: int, at: Prediction) -> Update:
+    """The family's own, or else by differences of its probability."""
+    update = None if side else instrument.family.update(ARRAYS, y, at)
+    if update is None:
+        step = 1e-3 * math.sqrt(at.variance)
+        low, here, high = (
+            instrument.log_probability(ARRAYS, y, side, at._replace(mean=at.mean + k * step)) for k in (-1, 0, 1)
+        )
+        update = Update((high - low) / (2 * step), (2 * here - low - high) / step**2)
+    return clipped(ARRAYS, update, at.variance)

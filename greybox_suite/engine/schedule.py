@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -27,7 +26,6 @@ class Schedule:
         meanings = [(name, equations.define.get(name), equations.constants.get(name)) for name in names]
         self.layout = Layout(system.linear_hold, bool(gaps), bool(events), (*gaps, *events, *meanings))
         self.is_empty, self.moves = not (self.layout.switches or self.layout.events), system.times_move
-        self._fixed: WeakKeyDictionary[Run, Marks] = WeakKeyDictionary()
         self.timed = [(number, at) for number, own in enumerate(equations.events.values(), 1) for at in own.at]
         self._inputs_of_times = equations.reach(at for _, at in self.timed) & set(equations.inputs)
 
@@ -37,12 +35,12 @@ class Schedule:
             return grid
         if self.is_empty:
             return Grid(grid.run, self.layout, grid.row, grid.end)
-        if self.moves or grid.run not in self._fixed:
-            self._fixed[grid.run] = self.marks(theta, grid.run)
-        return grid.through(self._fixed[grid.run], self.layout)
+        return grid.through(self.marks(theta, grid.run), self.layout)
 
     def of_rows(self, theta: np.ndarray, run: Run) -> Grid:
-        return self.placed(theta, Grid.of_rows(run, self.layout))
+        if self.moves or self.layout not in run.memo:
+            run.memo[self.layout] = self.placed(theta, Grid.of_rows(run, self.layout))
+        return run.memo[self.layout]
 
     def marks(self, theta: np.ndarray, run: Run) -> Marks:
         listed = run.events

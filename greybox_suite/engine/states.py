@@ -22,6 +22,18 @@ class Path:
     state_sd: np.ndarray
     outputs: np.ndarray
     output_sd: np.ndarray
+    output_variance: np.ndarray  # from the state alone
+    noise_variance: np.ndarray
+    shapes: np.ndarray
+
+    def limits(self, engine: Filter, level: float, more: np.ndarray | float = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Between which a new measurement lies, by row and output. The output may have `more` variance."""
+        predictions = engine.predictions(self.outputs, self.output_variance + more, self.noise_variance, self.shapes)
+        lower, upper = (
+            np.column_stack([family.quantile((1 + side * level) / 2, at) for family, at in predictions])
+            for side in (-1, 1)
+        )
+        return lower, upper
 
 
 def _sd(engine: Filter, covariance: np.ndarray) -> np.ndarray:
@@ -31,9 +43,42 @@ def _sd(engine: Filter, covariance: np.ndarray) -> np.ndarray:
 
 
 def _predicted(engine: Filter, details: dict[str, np.ndarray], steps: np.ndarray) -> Path:
-    variance = details["output_variance"][steps] + details["noise_variance"][steps]
-    sd = _sd(engine, details["predicted_covariance"][steps])
-    return Path(details["predicted"][steps], sd, details["outputs"][steps], np.sqrt(np.maximum(variance, 0)))
+    outputs, *spreads = (details[name][steps] for name in ("outputs", "output_variance", "noise_variance", "shapes"))
+    with np.errstate(all="ignore"):
+        output_sd = np.column_stack([family.sd(at) for family, at in engine.predictions(outputs, *spreads)])
+    return Path(
+        details["predicted"][steps], _sd(engine, details["predicted_covariance"][steps]), outputs, output_sd, *spreads
+    )
+
+
+def standardised(engine: Filter, theta: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+    """Quantile residuals, by row and output. `rng` places counts and censored values within their ranges."""
+    details, run = engine.at_rows(theta, grid), grid.run
+    predictions = engine.predictions(
+        *(details[name] for name in ("expected", "expected_variance", "noise_variance", "shapes"))
+    )
+    columns = zip(predictions, run.outputs.T, run.sides.T, rng.uniform(1e-9, 1, run.outputs.shape).T, strict=True)
+    with np.errstate(all="ignore"):
+        values = [family.standardised(y, side, at, shares) for (family, at), y, side, shares in columns]
+    return np.where(run.present, np.column_stack(values), np.nan)
+
+
+def read(
+    engine: Filter, theta: np.ndarray, run: Run, states: np.ndarray, rng: np.random.Generator | None
+) -> np.ndarray:
+    """The outputs at these states. With `rng` they have their noise, and one past a limit is that limit."""
+    terms = engine.terms(theta, run.time, run.inputs, states)
+    outputs = terms["outputs"]
+    engine.require_finite(outputs, run, states)
+    if rng is None:
+        return outputs
+    if engine.kernel.is_plain:
+        outputs = outputs + np.sqrt(terms["noise_variance"]) * rng.standard_normal(outputs.shape)
+    else:
+        predictions = engine.predictions(outputs, np.zeros_like(outputs), terms["noise_variance"], terms["shapes"])
+        outputs = np.column_stack([family.sample(rng, at) for family, at in predictions])
+    limits = np.array([(own.below, own.above) for own in engine.equations.measurements.values()], dtype=float)
+    return np.asarray(np.fmin(np.fmax(outputs, limits[:, 0]), limits[:, 1]))
 
 
 def filtered(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -52,9 +97,9 @@ def smoothed(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray,
         mean[step, engine.random] += covariance[step] @ score
         covariance[step] -= covariance[step] @ information @ covariance[step]
         for j in np.flatnonzero(seen[step])[::-1]:
-            slope, precision = details["slopes"][step, j], details["weights"][step, j] / details["variance"][step, j]
+            slope, precision = details["slopes"][step, j], details["curvature"][step, j]
             kept = np.eye(size) - np.outer(details["gains"][step, j], slope)
-            score = slope * (precision * details["innovation"][step, j]) + kept.T @ score
+            score = slope * details["score"][step, j] + kept.T @ score
             information = precision * np.outer(slope, slope) + kept.T @ information @ kept
         transition = details["transition"][step]
         score, information = transition.T @ score, transition.T @ information @ transition

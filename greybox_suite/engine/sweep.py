@@ -80,19 +80,32 @@ class Sweep:
         return self._tape is not None
 
     def __call__(
-        self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray = NOTHING, given: np.ndarray = NOTHING, p: int = 0
+        self,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        carry: np.ndarray = NOTHING,
+        given: np.ndarray = NOTHING,
+        p: int = 0,
+        counts: np.ndarray | None = None,
     ) -> np.ndarray:
         """The result of each row. `carry` is advanced in place.
 
         With `p`, which needs `has_slopes`, carry, given and result are each followed by their slopes in p parameters.
+        With `counts`, the rows are those of several runs, each with a row of `theta` and of `carry`.
         """
         rows, given = np.ascontiguousarray(rows, dtype=float), np.ascontiguousarray(given)
         results = np.empty((len(rows), self._size * (1 + p)))
-        if taped := self._taped(len(rows) + _TAPE_AFTER * bool(p)):
-            taped.run(theta, (rows, given, carry, results), p)
-        else:
-            parts = [np.broadcast_to(theta, (len(rows), len(theta))), *[given] * bool(given.size), rows]
-            self._interpret(np.ascontiguousarray(np.hstack(parts)), carry, results)
+        counts = np.array([len(rows)]) if counts is None else counts
+        if taped := self._taped(len(rows) + 20 * (len(counts) - 1) + _TAPE_AFTER * bool(p)):
+            taped.run(theta, counts, (rows, given, carry, results), p)
+            return results
+        parts = [np.repeat(theta.reshape(len(counts), -1), counts, axis=0), *[given] * bool(given.size), rows]
+        whole = np.ascontiguousarray(np.hstack(parts))
+        if not carry.size:
+            self._interpret(whole, NOTHING, results)
+            return results
+        for own, end, count in zip(carry.reshape(len(counts), -1), np.cumsum(counts), counts, strict=True):
+            self._interpret(whole[end - count : end], own, results[end - count : end])
         return results
 
     def repeated(self, theta: np.ndarray, rows: np.ndarray, carry: np.ndarray) -> np.ndarray:
@@ -101,7 +114,7 @@ class Sweep:
         while len(rows) and not (parts and parts[-1][-1, 0] < 0):
             results = np.empty((2 * len(rows) + 200, self._size))
             if taped := self._taped(len(results)):
-                count = taped.run(theta, (rows, NOTHING, carry, results), repeat=True)
+                count = taped.repeat(theta, (rows, NOTHING, carry, results))
             else:
                 count = self._interpret_repeated(theta, rows, carry, results)
             parts.append(results[:count])

@@ -56,6 +56,7 @@ class System:
         self.jumps = [self._jump(event, scope, equations.states) for event in equations.events.values()]
         self.outputs = values(equations.observe.values())
         self.defined = column([scope[name] for name in equations.define])
+        self.shapes = values(equations.shapes)
         self.initial_mean = values(entry.mean for entry in equations.initial.values())
         self.initial_given = [entry.sd is not None for entry in equations.initial.values()]
         spreads = [
@@ -167,7 +168,14 @@ class System:
 
     def _scale_parameters(self, equations: Equations, spreads: Any) -> list[bool]:
         means = ca.vertcat(
-            self.drift, self.outputs, self.initial_mean, self.defined, *self.jumps, *self.event_times, *self.gaps
+            self.drift,
+            self.outputs,
+            self.initial_mean,
+            self.defined,
+            self.shapes,
+            *self.jumps,
+            *self.event_times,
+            *self.gaps,
         )
         result = []
         for position, parameter in enumerate(equations.parameters.values()):

@@ -20,6 +20,9 @@ INLINE double operate(int op, double x, double y, double *dx, double *dy, int sl
     case OP_SQRT: f = __builtin_sqrt(x), *dx = 0.5 / f; return f;
     case OP_EXP: return *dx = __builtin_exp(x);
     case OP_LOG: *dx = 1 / x; return __builtin_log(x);
+    case OP_LOG1P: *dx = 1 / (1 + x); return __builtin_log1p(x);
+    case OP_EXPM1: f = __builtin_expm1(x), *dx = f > -0.5 ? f + 1 : __builtin_exp(x); return f;
+    case OP_ERF: if (slopes) *dx = 1.1283791670955126 * __builtin_exp(-x * x); return __builtin_erf(x);
     case OP_POW: case OP_CONSTPOW:
       f = __builtin_pow(x, y);
       if (slopes) *dx = y * (x && f ? f / x : __builtin_pow(x, y - 1)), *dy = op == OP_POW ? f * __builtin_log(x) : 0;
@@ -145,4 +148,16 @@ long long sweep(const Sizes *n, const Instruction *code, const double *constants
   give(carry, n->carry, p, value, slope, width);
   __builtin_free(value);
   return done;
+}
+
+/* A sweep for each of several runs, which has its own theta and carry and `counts` rows. Returns -1 without memory. */
+long long sweeps(const Sizes *n, const Instruction *code, const double *constants, int p, long long runs,
+                 const long long *counts, const double *thetas, const double *rows, const double *given,
+                 double *carries, double *results) {
+  for (long long run = 0, row = 0; run < runs; row += counts[run++]) {
+    if (sweep(n, code, constants, p, 0, counts[run], counts[run], thetas + run * n->theta, rows + row * n->row,
+              given + row * n->given * (1 + p), carries + run * n->carry * (1 + p),
+              results + row * n->result * (1 + p)) < 0) return -1;
+  }
+  return 0;
 }

@@ -37,8 +37,9 @@ def _program() -> Any:
     assert library
     address, number, count = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.sweep.argtypes = [*[address] * 3, number, number, count, count, *[address] * 5]
-    library.sweep.restype = count
-    return library.sweep
+    library.sweeps.argtypes = [*[address] * 3, number, count, *[address] * 6]
+    library.sweep.restype = library.sweeps.restype = count
+    return library
 
 
 def obstacle() -> str:
@@ -128,15 +129,33 @@ class Tape:
         """Whether tape.c knows every operation. Another version of CasADi may bring new ones."""
         return set(self._code[:, 0].tolist()) <= set(_CODES.values())
 
-    def run(self, theta: np.ndarray, arrays: Sequence[np.ndarray], p: int = 0, repeat: bool = False) -> int:
-        """With the contiguous arrays of rows, given, carry and results. Returns the number of results."""
-        theta, (rows, given, carry, results) = np.ascontiguousarray(theta, dtype=float), arrays
+    def _require_sizes(self, thetas: np.ndarray, arrays: Sequence[np.ndarray], p: int, runs: int, count: int) -> None:
         n_carry, n_theta, n_given, n_row, n_result = self._widths
-        count, room, each = len(rows), len(results), 1 + p
-        sizes = n_theta, count * n_row, count * n_given * each, n_carry * each, room * n_result * each
-        if (theta.size, rows.size, given.size, carry.size, results.size) != sizes:  # C would run past their ends
+        each = 1 + p
+        sizes = (
+            runs * n_theta,
+            count * n_row,
+            count * n_given * each,
+            runs * n_carry * each,
+            len(arrays[3]) * n_result * each,
+        )
+        if (thetas.size, *(array.size for array in arrays)) != sizes:  # C would run past their ends
             raise ValueError(f"The arrays of a tape need the sizes {sizes}.")
-        done = int(_program()(*self._addresses, p, repeat, count, room, _address(theta), *map(_address, arrays)))
+
+    def run(self, thetas: np.ndarray, counts: np.ndarray, arrays: Sequence[np.ndarray], p: int) -> None:
+        """With the contiguous arrays of rows, given, carries and results. Each run has a theta and `counts` rows."""
+        thetas, counts = np.ascontiguousarray(thetas, dtype=float), np.ascontiguousarray(counts, dtype=np.longlong)
+        self._require_sizes(thetas, arrays, p, len(counts), len(arrays[3]))
+        if (counts[0] if len(counts) == 1 else counts.sum()) != len(arrays[3]):
+            raise ValueError("The counts of a tape's rows must add up to them.")
+        if _program().sweeps(*self._addresses, p, len(counts), *map(_address, (counts, thetas, *arrays))) < 0:
+            raise MemoryError
+
+    def repeat(self, theta: np.ndarray, arrays: Sequence[np.ndarray]) -> int:
+        """As `Sweep.repeated`, while there is room for results. Returns their number."""
+        theta, count = np.ascontiguousarray(theta, dtype=float), len(arrays[0])
+        self._require_sizes(theta, arrays, 0, 1, count)
+        done = int(_program().sweep(*self._addresses, 0, True, count, len(arrays[3]), *map(_address, (theta, *arrays))))
         if done < 0:
             raise MemoryError
         return done

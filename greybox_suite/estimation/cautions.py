@@ -7,9 +7,12 @@ import numpy as np
 from .._display import in_words
 from ..data.runs import Run, same_data
 from ..objective.blocks import row_squares
+from ..objective.likelihood import Likelihood
 from ..optimiser.search import SAME_OPTIMUM, Solution
 from ..prediction.switch_cautions import about_events, about_switches, without_slope
 from ..uncertainty.information import Information
+
+_MOST_COUNTED = 5000  # up to here, the continued fraction for a count's tail is accurate
 
 
 def about_search(solution: Solution) -> Iterator[str]:
@@ -75,9 +78,8 @@ def about_parameters(information: Information) -> Iterator[str]:
             for name, value in problem.values(twin).items()
             if not np.isclose(value, values[name], 0.02, 0)
         ]
-        yield (
-            f"Other values fit equally well: {in_words(others[:8])}. Only bounds or priors can choose between the two."
-        )
+        if others:
+            yield f"Other values fit equally well: {in_words(others[:8])}. Only bounds or priors can choose between the two."
     if information.df <= 0:
         yield (
             f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left "
@@ -98,10 +100,13 @@ def pinned_values(solution: Solution) -> dict[str, np.ndarray]:
     likelihood, found = solution.optimum.objective, {}
     runs = likelihood.problem.runs
     values = np.concatenate([run.outputs[run.present] for run in runs])
-    outputs = np.concatenate([np.nonzero(run.present)[1] for run in runs])
-    variance = np.concatenate([run.variance for run in likelihood.innovations(solution.optimum.x)])
+    outputs, variance = likelihood.problem.outputs, likelihood.innovations(solution.optimum.x).variance
     for position, name in enumerate(likelihood.problem.equations.outputs):
-        own = outputs == position
+        own = (
+            (outputs == position)
+            & (likelihood.problem.sides == 0)
+            & (not likelihood.problem.filter.families[position].positive)
+        )
         for limit in (values[own].min(), values[own].max()) if own.any() else ():
             pile = own & (values == limit)
             if (
@@ -110,6 +115,25 @@ def pinned_values(solution: Solution) -> dict[str, np.ndarray]:
             ):
                 found[name] = pile
     return found
+
+
+def about_families(likelihood: Likelihood, x: np.ndarray) -> Iterator[str]:
+    problem = likelihood.problem
+    if len(problem.filter.random) and not problem.has_gaussian_centre:
+        yield (
+            f"With {problem.departures} and an uncertain state, the likelihood is approximate: after each value the "
+            "filter takes the state as Gaussian again."
+        )
+    values = np.concatenate([run.outputs[run.present] for run in problem.runs])
+    for j, (name, family) in enumerate(zip(problem.equations.outputs, problem.filter.families, strict=True)):
+        sides = problem.sides[problem.outputs == j]
+        if len(sides) and sides.all():
+            yield f"Every value of {name} is censored, so the data bounds it only from one side."
+        if family.discrete and (values[problem.outputs == j][sides != 0] > _MOST_COUNTED).any():
+            yield (
+                f"{name} is censored at a count above {_MOST_COUNTED}, where that probability is computed only "
+                'roughly. For such large counts use distribution = "lognormal" or normal noise.'
+            )
 
 
 def about_data(solution: Solution) -> Iterator[str]:
@@ -123,15 +147,15 @@ def about_data(solution: Solution) -> Iterator[str]:
             yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
     yield from about_events(problem, x[problem.index])
     yield from about_switches(likelihood, x)
-    pairs = zip(likelihood.innovations(x), problem.variance_floors, strict=True)
-    if any((found.variance < 100 * floor).any() for found, floor in pairs):
+    yield from about_families(likelihood, x)
+    if (likelihood.innovations(x).variance < 100 * problem.variance_floors).any():
         yield (
             "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
         )
     for name, pile in pinned_values(solution).items():
         yield (
             f"{pile.sum()} values of {name} are equal, as at an instrument's limit, and the fit takes them as almost "
-            "exact. That inflates the likelihood: leave them out, or give the noise level under [noise]."
+            "exact. That inflates the likelihood: give the limit as below or above under [noise]."
         )
     for grid, index in zip(likelihood.grids, problem.index, strict=True):
         if problem.filter.kernel.system.clipped.numel():

@@ -55,7 +55,7 @@ class Fitted:
     @cached_property
     def thetas(self) -> np.ndarray:
         """A row for each run: its parameters, as the filter takes them."""
-        return np.asarray(self.x[self.problem.index])
+        return self.likelihood.thetas(self.x)
 
     def each_run(self) -> Iterator[tuple[np.ndarray, Grid]]:
         return zip(self.thetas, self.likelihood.grids, strict=True)
@@ -153,9 +153,8 @@ class Fitted:
 
     @cached_property
     def standardised(self) -> list[np.ndarray]:
-        """For each run, the innovations over their standard deviations, by row and output."""
-        found = self.likelihood.innovations(self.x)
-        return [run.by_row(own.value / np.sqrt(own.variance)) for run, own in zip(self.runs, found, strict=True)]
+        """For each run, residuals that are standard normal if the model holds, by row and output."""
+        return self.problem.by_run(self.likelihood.standardised(self.x))
 
 
 def with_covariance(fitted: Fitted, kind: str, **options: Any) -> Fitted:

@@ -13,7 +13,7 @@ from ..model.edits import rebuilt, with_support
 from ..model.model import Model, ModelLike, as_model
 from ..objective.likelihood import Likelihood
 from ..optimiser.descent import minimise
-from ..optimiser.search import FINE, bounds_of, search, solve
+from ..optimiser.search import FINE, bounds_of, evaluated, search, solve
 from ..optimiser.starts import Starts, initial_states, require_starts
 from ..uncertainty.methods import covariance_method
 from .fitted import Fitted
@@ -60,7 +60,7 @@ def refit(
 ) -> Fitted:
     """Fit a variant of a fitted model. Each of `starts` overrides some of the variant's own values."""
     model = model or near.model
-    problem = Problem(model, load_runs(model.equations, runs or near.runs), robust=near.problem.robust)
+    problem = near.problem.of(model, load_runs(model.equations, runs or near.runs))
     first = Starts(problem, np.random.default_rng(0)).first if np.isnan(problem.given).any() else problem.given
     held = problem.vector(fixed or {}, np.full(len(first), np.nan))
     bounds = bounds_of(problem).holding(~np.isnan(held), held)
@@ -72,7 +72,7 @@ def at_estimates(model: Model, data: Data, robust: bool) -> Fitted:
     problem = Problem(model, load_runs(model.equations, data), robust=robust)
     require_starts(problem, problem.given, np.ones(len(problem.names), dtype=bool))
     bounds = bounds_of(problem)
-    held = solve(problem, [problem.given], bounds.holding(bounds.lower <= bounds.upper, problem.given))
+    held = evaluated(problem)
     optimum = minimise(held.optimum.objective, problem.given, bounds, FINE, iterations=0)
     return Fitted(replace(held, optimum=optimum, bounds=bounds))
 
@@ -80,7 +80,7 @@ def at_estimates(model: Model, data: Data, robust: bool) -> Fitted:
 def recording_support(fitted: Fitted, supported: Mapping[str, Mapping[str, tuple[float, float]]]) -> Fitted:
     """The same fit, whose model also says where its laws are supported."""
     solution, old = fitted.solution, fitted.likelihood
-    problem = Problem(with_support(old.problem.model, supported), fitted.runs, robust=old.robust)
+    problem = old.problem.of(with_support(old.problem.model, supported))
     optimum = replace(solution.optimum, objective=Likelihood(problem, old.grids, old.tolerance))
     return replace(fitted, solution=replace(solution, optimum=optimum))
 
@@ -95,7 +95,7 @@ def on_new_runs(fitted: Fitted, data: Data) -> Fitted:
         entry.pop("runs", None)  # a new run may happen to have a fitted run's label
         keys["parameters"][name] = entry | {"per_run": name in own}
     model = rebuilt(fitted.model, keys)
-    problem = Problem(model, load_runs(model.equations, data), robust=fitted.problem.robust)
+    problem = fitted.problem.of(model, load_runs(model.equations, data))
     bounds = bounds_of(problem).holding(~problem.among(own), problem.given)
     measured = initial_states(problem)
     return Fitted(solve(problem, [np.where(np.isnan(measured), problem.given, measured), problem.given], bounds, FINE))

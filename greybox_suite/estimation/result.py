@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._display import FORMAT, Progress, Summarised, figures, strict, text_table, warning_lines
 from ..data.runs import Data, load_runs, notes_of, require_same_time_unit
@@ -87,7 +86,7 @@ class Fit(Summarised):
 
         - `"conventional"`: `noise` is `"own"`, `"replicates"`, `"bootstrap"`, or the Fit of an extended model.
         - `"sandwich"`: `form` is `"hc0"`, `"hc1"`, `"hc3"`, `"hac"` (with `lags`) or `"run"`.
-        - `"bootstrap"`: `resample` is `"pairs"`, `"runs"` or `"innovations"`; also `replicates` and `seed`.
+        - `"bootstrap"`: `resample` is `"pairs"`, `"runs"`, `"innovations"` or `"model"`; also `replicates` and `seed`.
         """
         if isinstance(options.get("noise"), Fit):
             options["noise"] = options["noise"].core.information
@@ -166,10 +165,10 @@ class Fit(Summarised):
             raise GreyboxError(
                 f"steps is a whole number from 1, or None, and level is between 0 and 1: {steps}, {level}."
             )
-        problem, width, columns = self.core.problem, special.ndtri((1 + level) / 2), []
+        problem, columns = self.core.problem, []
         for path in self.core.paths(steps):
-            mean, sd = path.outputs, path.output_sd
-            parts = {"": mean, "sd_": sd, "lower_": mean - width * sd, "upper_": mean + width * sd}
+            lower, upper = path.limits(problem.filter, level)
+            parts = {"": path.outputs, "sd_": path.output_sd, "lower_": lower, "upper_": upper}
             columns.append(
                 {n: v for p, part in parts.items() for n, v in named(problem.equations.outputs, part, p).items()}
             )
@@ -232,6 +231,7 @@ class Fit(Summarised):
                 "correlation": self.correlation.to_numpy(),
                 "profile": self.core.profile,
                 "reference_loglik": None if self.core.verification is None else self.core.verification.reference,
+                "n_censored": np.count_nonzero(self.core.problem.sides),
                 "robust": self.core.problem.robust,
                 "outliers": self.outliers(),
                 "starts": self.core.solution.reached,
@@ -244,9 +244,10 @@ class Fit(Summarised):
         """The estimates, the fit's measures and its warnings."""
         problem = self.core.problem
         method = "maximum a posteriori" if problem.prior_precision.any() else "maximum likelihood"
+        censored = f" ({np.count_nonzero(problem.sides)} censored)" * bool(problem.sides.any())
         lines = [
             f"{problem.model.name}: {'outlier-resistant ' * problem.robust}{method}, "
-            f"{self.n_obs} values in {len(self.core.runs)} run(s)",
+            f"{self.n_obs} values{censored} in {len(self.core.runs)} run(s)",
             f"log-likelihood {self.loglik:.2f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}   "
             + ("converged" if self.converged else "NOT CONVERGED"),
             "",

@@ -1,13 +1,10 @@
 """A fit's likelihood, computed again by the independent reference filter."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._display import Summarised
-from ..engine.kernel import OUTLIER_LIMIT
-from ..objective.likelihood import deviances
 from ..optimiser.search import Solution
 
 AGREEMENT = 0.05
@@ -40,16 +37,16 @@ class Verification(Summarised):
 
 
 def verify(solution: Solution) -> Verification:
-    from ..engine.reference import reference_innovations
+    from ..engine.reference import reference_loglik
 
     likelihood, x = solution.optimum.objective, solution.optimum.x
     problem, total = likelihood.problem, 0.0
-    for grid, index, floor in zip(likelihood.grids, problem.index, problem.variance_floors, strict=True):
+    floors = np.zeros(len(problem.instruments))
+    floors[problem.outputs] = problem.variance_floors
+    for grid, index in zip(likelihood.grids, problem.index, strict=True):
         values = dict(zip(problem.equations.parameters, problem.natural(x)[index], strict=True))
         scale = np.abs(problem.filter.at_rows(x[index], grid)["filtered"]).max(axis=0)
-        limit = OUTLIER_LIMIT if problem.robust else math.inf
-        value, variance = reference_innovations(
-            problem.equations, values, grid.run, np.where(scale > 0, scale, 1), limit
+        total += reference_loglik(
+            problem.equations, values, grid.run, np.where(scale > 0, scale, 1), problem.instruments, floors
         )
-        total -= float(deviances(value, variance + floor, problem.robust).sum())
     return Verification(solution.loglik, total)

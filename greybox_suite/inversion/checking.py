@@ -99,7 +99,7 @@ def check_residuals(
                 part = design.subset([position])
                 own = part.parameters(part.overridden(part.coefficients(part.subject.given), start or {}, "start"))
                 values, kinds, worst = (
-                    part.subject.objective(own).innovations(own)[0].value,
+                    part.subject.objective(own).innovations(own).value,
                     list(part.subject.kinds),
                     np.nan,
                 )

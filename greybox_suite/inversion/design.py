@@ -194,7 +194,12 @@ class Estimate:
 
     @cached_property
     def raw_residuals(self) -> np.ndarray:
-        return np.concatenate([run.value for run in self.objective.innovations(self.x)])
+        misses = self.objective.innovations(self.x).value
+        return np.where(self.design.subject.sides * misses < 0, 0, misses)
+
+    @cached_property
+    def standardised(self) -> np.ndarray:
+        return self.design.subject.standardised(self.objective, self.x)
 
     @property
     def rms(self) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.filter import Innovations
+from ..engine.innovations import Innovations
 from ..errors import GreyboxError, ModelError, NumericalError, suggest
 from ..objective.likelihood import Innovated
 from ..optimiser.descent import Bounds
@@ -124,21 +124,23 @@ class _Squares(Innovated):
     """Least squares as a likelihood, whose last parameter is the residuals' variance."""
 
     def __init__(self, subject: "FunctionSubject") -> None:
-        super().__init__(subject.index)
+        super().__init__(subject.index, subject.sizes)
         self.subject = subject
 
-    def of_run(self, position: int, theta: np.ndarray, derivatives: bool = False) -> Innovations:
-        caller, size = self.subject.callers[position], self.subject.sizes[position]
-        value, slopes = np.full(size, np.nan), np.zeros((2, size, len(theta)))
-        try:
-            value = caller.residuals(theta[:-1])
-            if derivatives:
-                slopes[0, :, :-1], slopes[1, :, -1] = caller.jacobian(theta[:-1]), 1
-        except NumericalError as error:
-            value = np.full(size, np.nan)
-            if not any(warning.startswith("Some trial") for warning in self.subject.warnings):
-                self.subject.warnings.append(f"Some trial values failed and were stepped back from. {error}")
-        return Innovations(value, np.full(size, theta[-1] + self.subject.floor), *slopes)
+    def filtered(self, thetas: np.ndarray, derivatives: bool = False) -> Innovations:
+        subject, owners = self.subject, self.runs.owners
+        value, slopes = np.full(len(owners), np.nan), np.zeros((2, len(owners), thetas.shape[1]))
+        for caller, theta, first, size in zip(subject.callers, thetas, self.runs.firsts, subject.sizes, strict=True):
+            own = slice(first, first + size)
+            try:
+                value[own] = caller.residuals(theta[:-1])
+                if derivatives:
+                    slopes[0, own, :-1], slopes[1, own, -1] = caller.jacobian(theta[:-1]), 1
+            except NumericalError as error:
+                value[own] = np.nan
+                if not any(warning.startswith("Some trial") for warning in subject.warnings):
+                    subject.warnings.append(f"Some trial values failed and were stepped back from. {error}")
+        return Innovations(value, thetas[owners, -1] + subject.floor, *slopes)
 
 
 class FunctionSubject(Subject):

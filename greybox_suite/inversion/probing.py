@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.problem import Problem
 from ..estimation.fitted import Fitted
 from ..model.curve import Curve
 from ..model.edits import fresh_name, rebuilt, without
@@ -47,7 +46,7 @@ def probe(
     keys["define"][target] = f"{base} + ({factor})*({added})"
     keep_initial(model, keys, target, base)
     coefficients = tuple(name for curve in curves.values() for name in curve.coefficients)
-    problem = Problem(rebuilt(model, keys), fit.runs, robust=fit.problem.robust, zeros=coefficients)
+    problem = fit.problem.of(rebuilt(model, keys), zeros=coefficients)
     if problem.filter.integrates and not fit.problem.filter.integrates:
         likelihood = Likelihood.at(problem, problem.given)
     else:

@@ -83,7 +83,8 @@ def screen(
             df, left = added.shape[1], len(residuals) - null.shape[1] - added.shape[1]
             if df and left > 0:
                 drop = float(np.sum((added.T @ residuals) ** 2))
-                noise = max(residuals @ residuals - drop, 1e-3 * left) / left
+                # A value far inside its censored range leaves no residual, which says nothing of the noise.
+                noise = max((residuals @ residuals - drop) / left, 1 if fit.problem.sides.any() else 1e-3)
                 rows.append((target, variable, drop, df, float(special.fdtrc(df, left, drop / df / noise))))
     rows.sort(key=lambda row: (row[4], -row[2]))
     adjusted = np.minimum(np.maximum.accumulate([row[4] * (len(rows) - i) for i, row in enumerate(rows)]), 1)

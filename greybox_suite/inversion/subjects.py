@@ -8,7 +8,7 @@ from .._display import in_words
 from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import NumericalError
-from ..model.edits import fresh_name, rebuilt, require
+from ..model.edits import fresh_name, noise_tables, rebuilt, require
 from ..model.model import Model
 from ..objective.likelihood import FINEST_TOLERANCE, Innovated, Likelihood
 from ..optimiser.descent import Bounds
@@ -30,6 +30,7 @@ class Subject:
     sizes: list[int]  # of each run's residual vector
     kinds: np.ndarray  # of each residual
     rows: np.ndarray  # of each residual in its file or vector
+    sides: np.ndarray | int = 0  # of each residual whose value is censored
     pooled: bool  # whether all residuals are in one unit
     warnings: list[str]
     scales: dict[str, float]
@@ -55,6 +56,9 @@ class Subject:
 
     def subset(self, positions: Sequence[int]) -> "Subject":
         raise NotImplementedError
+
+    def standardised(self, objective: Innovated, x: np.ndarray) -> np.ndarray:
+        return objective.innovations(x).residuals
 
     def rms(self, residuals: np.ndarray, kinds: np.ndarray) -> float:
         """Of residuals in different units it is the geometric mean, whose ratios do not depend on those."""
@@ -85,15 +89,18 @@ class ModelSubject(Subject):
                 f"The priors of {in_words(priors)} count in every fit, so the tests are approximate. Where such a "
                 "parameter follows the conditions, its prior is on its mean over the runs."
             )
-        if robust:
-            self.warnings.append("The likelihood is the outlier-resistant one, so the tests are approximate.")
         self._plain = Problem(self._scaled(model), runs, robust=robust)
         keys = self._plain.model.to_dict()
         for name in names:
             p = equations.parameters[name]
             keys.setdefault("parameters", {})[name] = {"start": p.start, "min": p.min, "max": p.max, "per_run": True}
-        self.problem = problem = Problem(rebuilt(model, keys), runs, robust=robust)
+        self.problem = problem = self._plain.of(rebuilt(model, keys))
         self.warnings += problem.filter.kernel.notes
+        if not problem.is_plain:
+            self.warnings.append(
+                f"The tests and errors are exact for normal noise; with {problem.departures} they are approximate."
+            )
+        self.sides = problem.sides
         self.labels, self.names, self.bounds = [run.label for run in runs], problem.names, bounds_of(problem)
         self.related = {name: problem.index[:, list(problem.equations.parameters).index(name)] for name in names}
         self.spreads = ~problem.physical
@@ -103,16 +110,20 @@ class ModelSubject(Subject):
         places = [np.nonzero(run.present) for run in runs]
         self.kinds = np.array(equations.outputs)[np.concatenate([outputs for _, outputs in places])]
         self.rows = np.concatenate([run.rows[rows] for run, (rows, _) in zip(runs, places, strict=True)])
-        self.pooled = len(set(equations.noise.values())) == 1
+        self.pooled = len(set(equations.measurements.values())) == 1
         self.scales, self.has_process_noise = {}, bool(len(problem.filter.random))
 
     def _scaled(self, model: Model) -> Model:
         """Noise levels that are all given count as weights, as an F test does not need their size."""
         equations = model.equations
-        if set(equations.parameters) - equations.physical:
+        if set(equations.parameters) - equations.physical or not all(
+            own.family.has_sd for own in equations.measurements.values()
+        ):
             return model
         keys, scale = model.to_dict(), fresh_name("noise_scale", equations.names)
-        keys["noise"] = {output: f"{scale}*({value})" for output, value in equations.noise.items()}
+        keys["noise"] = {
+            name: own | {"sd": f"{scale}*({equations.noise[name]})"} for name, own in noise_tables(model).items()
+        }
         keys.setdefault("parameters", {})[scale] = {"start": 1.0, "min": 0.0}
         return rebuilt(model, keys)
 
@@ -135,6 +146,10 @@ class ModelSubject(Subject):
         except NumericalError:
             self.warnings.append("The integration could not be made as fine as the noise level needs.")
             return None
+
+    def standardised(self, objective: Innovated, x: np.ndarray) -> np.ndarray:
+        assert isinstance(objective, Likelihood)
+        return objective.standardised(x)
 
     def at(self, x: np.ndarray) -> Model:
         parameters, values = self.model.equations.parameters, self.problem.values(x)

@@ -57,7 +57,7 @@ def residual_table(before: Estimate, after: Estimate) -> pd.DataFrame:
     columns |= {
         "before": before.raw_residuals,
         "after": after.raw_residuals,
-        "standardised": after.in_parameters.residuals,
+        "standardised": after.standardised,
     }
     plain = [term for term in design.terms[1:] if term.values.ndim == 1 and term.name not in columns]
     return pd.DataFrame(columns | {term.name: np.repeat(term.values, subject.sizes) for term in plain})
@@ -207,7 +207,7 @@ def validate(
     outlying = _outlying_runs(after)
     if outlying:
         warnings.append(f"Outlying runs: {in_words(outlying)}. Least squares is sensitive to them; check their data.")
-    if points := int(np.sum(np.abs(after.in_parameters.residuals) > OUTLIER)):
+    if points := int(np.sum(np.abs(after.standardised) > OUTLIER)):
         warnings.append(f"{points} outlying point(s), more than {OUTLIER} standard deviations off: see the outliers.")
     conclusion = _conclusion(
         probability, permuted, 1 - after.rms / before.rms if before.rms else 0, negligible, as_given
@@ -262,7 +262,7 @@ def _outlying_runs(after: Estimate) -> tuple[str, ...]:
     sizes = np.array(subject.sizes)
     if len(sizes) < 3:
         return ()
-    squares = np.array([part @ part for part in np.split(after.in_parameters.residuals, np.cumsum(sizes)[:-1])])
+    squares = np.array([part @ part for part in np.split(after.standardised, np.cumsum(sizes)[:-1])])
     typical = np.median(squares / special.chdtri(sizes, 0.5)) + 1e-300
     unlikely = special.fdtrc(sizes, max(after.df / 2, 1), squares / sizes / typical) < 0.01 / len(sizes)
     return tuple(label for label, flagged in zip(subject.labels, unlikely, strict=True) if flagged)

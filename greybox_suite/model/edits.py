@@ -62,6 +62,20 @@ def with_support(model: Model, supported: Mapping[str, Mapping[str, tuple[float,
     return rebuilt(model, keys)
 
 
+def noise_tables(model: Model) -> dict[str, dict[str, Any]]:
+    """Each output's entry of [noise] as a table, to edit."""
+    given = model.to_dict().get("noise", {})
+    found = {output: given.get(output, {}) if isinstance(given, dict) else given for output in model.outputs}
+    return {output: entry if isinstance(entry, dict) else {"sd": entry} for output, entry in found.items()}
+
+
+def with_plain_noise(model: Model) -> Model:
+    """The model with normal noise of an estimated size on every output."""
+    keys = without(model, [f"sd_{output}" for output in model.outputs])
+    keys.pop("noise", None)
+    return tidied(model, keys)
+
+
 def with_diffusion(model: Model) -> Model:
     """The model with an estimated diffusion on every state."""
     automatic = [f"sigma_{state}" for state in model.states]

@@ -15,6 +15,7 @@ from .entries import Initial, Parameter
 from .events import Event, event
 from .expression import FUNCTIONS, Expression, parse
 from .file_options import file_options
+from .measurements import Measurement, measurement
 from .switches import Switch, switches_in
 
 SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "functions")
@@ -50,8 +51,10 @@ class Equations:
 
         self._automatic = {name: Parameter(0.0) for c in self.curves.values() for name in c.coefficients}
         self.initial = self._read_initial()
-        self.diffusion = self._standard_deviations("diffusion", self.states, "sigma")
-        self.noise = self._standard_deviations("noise", self.outputs, "sd")
+        self.diffusion = self._read_diffusion()
+        self.measurements = self._read_noise()
+        self.noise = {output: own.sd for output, own in self.measurements.items()}
+        self.shapes = [shape for own in self.measurements.values() for shape in own.shapes]
         self._require_few_terms()
         declared = self._read_parameters()
         self._check_names(declared)
@@ -95,7 +98,13 @@ class Equations:
 
     def initial_only(self) -> set[str]:
         """The parameters that set the initial state and nothing else."""
-        rest = [*self.drift.values(), *self.observe.values(), *self.diffusion.values(), *self.noise.values()]
+        rest = [
+            *self.drift.values(),
+            *self.observe.values(),
+            *self.diffusion.values(),
+            *self.noise.values(),
+            *self.shapes,
+        ]
         return set(self.parameters) - self.reach([*rest, *self.event_expressions()])
 
     def event_expressions(self) -> list[Expression]:
@@ -246,20 +255,30 @@ class Equations:
             given[state] = Initial(Expression.of_name(name))
         return {state: given[state] for state in self.states}
 
-    def _standard_deviations(self, section: str, names: tuple[str, ...], prefix: str) -> dict[str, Expression]:
+    def _for_each(self, section: str, names: tuple[str, ...]) -> dict[str, tuple[Any, str]]:
+        """The entry of each name that has one, with its place. One that is not in a table stands for all."""
         entry = self._keys.get(section, {})
         if isinstance(entry, Mapping):
-            given = {name: entries.standard_deviation(v, at) for name, v, at in self._entries(section, names)}
-        else:
-            common = entries.standard_deviation(entry, f"{self.source}, {section}")
-            given = dict.fromkeys(names, common)
-            if common.bare_name and names and common.bare_name not in (*self.states, *self.inputs):
-                self._automatic[common.bare_name] = Parameter(min=0.0)
-        for name in names:
-            automatic = f"{prefix}_{name}"
-            if given.setdefault(name, Expression.of_name(automatic)).bare_name == automatic:
+            return {name: (value, place) for name, value, place in self._entries(section, names)}
+        common = entries.standard_deviation(entry, place := f"{self.source}, {section}")
+        if common.bare_name and names and common.bare_name not in (*self.states, *self.inputs):
+            self._automatic[common.bare_name] = Parameter(min=0.0)
+        return dict.fromkeys(names, (entry, place))
+
+    def _read_diffusion(self) -> dict[str, Expression]:
+        given, found = self._for_each("diffusion", self.states), {}
+        for state in self.states:
+            automatic = f"sigma_{state}"
+            found[state] = (
+                entries.standard_deviation(*given[state]) if state in given else Expression.of_name(automatic)
+            )
+            if found[state].bare_name == automatic:
                 self._automatic[automatic] = Parameter(min=0.0)
-        return {name: given[name] for name in names}
+        return found
+
+    def _read_noise(self) -> dict[str, Measurement]:
+        given = self._for_each("noise", self.outputs)
+        return {name: measurement(name, *given.get(name, ({}, "")), self._automatic) for name in self.outputs}
 
     def _read_parameters(self) -> dict[str, Parameter]:
         listed = {
@@ -276,6 +295,8 @@ class Equations:
         for state, entry in self.initial.items():
             for part in filter(None, (entry.mean, entry.sd)):
                 yield f"{self.source}, [initial] {state}", part
+        for output, how in self.measurements.items():
+            yield from ((f"{self.source}, [noise] {output}", shape) for shape in how.shapes)
         for name, own in self.events.items():
             yield from ((f"{self.source}, [events.{name}] at", at) for at in own.at)
             yield from ((f"{self.source}, [events.{name}] set {state}", value) for state, value in own.set)

@@ -135,7 +135,10 @@ class Model(Summarised):
             *(f"d{state}/dt = {value}" for state, value in equations.drift.items()),
             *(f"{name} = {value}" for name, value in equations.define.items()),
             *(f"{own.when}: {state} becomes {value}" for own in equations.events.values() for state, value in own.set),
-            *(f"{column} = {value} + noise" for column, value in equations.observe.items()),
+            *(
+                f"{column} = {value}{equations.measurements[column].in_words}"
+                for column, value in equations.observe.items()
+            ),
             *(f"{name} = {value:g}" for name, value in equations.constants.items()),
         ]
 

@@ -38,13 +38,24 @@ def _scattered(parts: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], shape
     return sparse.csr_array((np.concatenate([values.ravel() for *_, values in parts]), (rows, columns)), shape)
 
 
-def added(base: Matrix, places: Sequence[np.ndarray] | np.ndarray, parts: Sequence[np.ndarray]) -> Matrix:
+def added(base: Matrix, places: Sequence[np.ndarray] | np.ndarray, parts: Sequence[np.ndarray] | np.ndarray) -> Matrix:
     """`base` plus each square part at its rows and columns. A dense `base` is changed in place."""
     if not isinstance(base, np.ndarray):
         return base + _scattered([(own, own, part) for own, part in zip(places, parts, strict=True)], base.shape)
     for own, part in zip(places, parts, strict=True):
         base[own[:, None], own] += part
     return base
+
+
+def gathered(diagonal: np.ndarray, index: np.ndarray, parts: np.ndarray, as_sparse: bool) -> Matrix:
+    """A diagonal plus each square part at its row of `index`."""
+    size = len(diagonal)
+    if len(index) == 1:
+        return added(np.diag(diagonal), index, parts)
+    rows, columns = (np.broadcast_to(own, parts.shape).ravel() for own in (index[:, :, None], index[:, None]))
+    if as_sparse:
+        return sparse.csr_array((parts.ravel(), (rows, columns)), (size, size)) + sparse.diags_array(diagonal).tocsr()
+    return np.bincount(rows * size + columns, parts.ravel(), size**2).reshape(size, size) + np.diag(diagonal)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .likelihood import Innovated, regression
+from .likelihood import Innovated
 
 
 @dataclass(frozen=True)
@@ -16,18 +16,16 @@ class Linearised:
 
 
 @np.errstate(all="ignore")
-def linearise(likelihood: Innovated, x: np.ndarray, variances: bool = False) -> Linearised:
-    """The standardised innovations; with `variances`, followed by the rows that score their variances."""
-    runs, halves = likelihood.innovations(x, derivatives=True), 1 + variances
-    size = sum(len(found.value) for found in runs)
-    residuals, jacobian = np.empty((2, size)), np.zeros((halves, size, len(x)))
-    first = 0
-    for found, index in zip(runs, likelihood.index, strict=True):
-        rows = slice(first, first := first + len(found.value))
-        own, slopes = regression(found, likelihood.robust)
-        residuals[:, rows] = own.reshape(2, -1)
-        jacobian[:, rows, index] = slopes.reshape(2, len(found.value), len(index))[:halves]
-    return Linearised(residuals[:halves].ravel(), jacobian.reshape(halves * size, len(x)))
+def linearise(likelihood: Innovated, x: np.ndarray) -> Linearised:
+    residuals, slopes = likelihood.regression(x)
+    return Linearised(residuals, in_all_parameters(likelihood, slopes, len(x)))
+
+
+def in_all_parameters(likelihood: Innovated, slopes: np.ndarray, size: int) -> np.ndarray:
+    """Each value's slopes in its own run's parameters, as slopes in all."""
+    whole = np.zeros((len(slopes), size))
+    np.put_along_axis(whole, likelihood.index[likelihood.runs.owners], slopes, axis=1)
+    return whole
 
 
 def unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from .._parallel import each
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..errors import NumericalError
-from ..model.edits import with_diffusion
+from ..model.edits import with_diffusion, with_plain_noise
 from ..objective.likelihood import FINEST_TOLERANCE, Likelihood
 from .descent import Bounds, Optimum, minimise
 from .projection import linear_parameters, projected_start
@@ -116,6 +116,12 @@ def solve(
     return race.result(precision)
 
 
+def evaluated(problem: Problem) -> Solution:
+    """At the model's own starting values, with steps fine enough for them. Nothing is optimised."""
+    bounds = bounds_of(problem)
+    return solve(problem, [problem.given], bounds.holding(bounds.lower <= bounds.upper, problem.given))
+
+
 def search(problem: Problem, count: int | None, seed: int, progress: Progress = silent) -> Solution:
     """The best of `count` starts. By default a few, and more for as long as they disagree."""
     starts = Starts(problem, np.random.default_rng(seed))
@@ -136,7 +142,14 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
     if count != 1:
         run((count or FEWEST_STARTS) - 1)
     if count is None:
-        if (linear := linear_parameters(problem)).any() and (problem.physical & ~linear).any():
+        if not problem.has_gaussian_centre and race.in_doubt():
+            progress("a start from least squares")
+            race.run([_by_least_squares(problem, starts)])
+        if (
+            problem.has_gaussian_centre
+            and (linear := linear_parameters(problem)).any()
+            and (problem.physical & ~linear).any()
+        ):
             progress("a start with the linear parameters solved for")
             race.run([projected_start(problem, starts.first, linear, race.bounds)])
         if problem.equations.states and not starts.diffusions.any() and (race.in_doubt() or race.drifts()):
@@ -151,13 +164,23 @@ def _relaxed(problem: Problem, starts: Starts) -> np.ndarray:
     """A start for an ODE from a fit with diffusion, whose likelihood has far fewer false optima."""
     if len(problem.equations.states) > 12:
         return starts.scattered(1)
-    loose = Problem(with_diffusion(problem.model), problem.runs, robust=problem.robust)
+    loose = problem.of(with_diffusion(problem.model))
     others = Starts(loose, starts.rng)
     try:
         end = descend(loose, others.spread(others.first, 2, 0.3), bounds_of(loose), iterations=40)
     except NumericalError:
         return starts.scattered(1)
     return np.where(starts.physical, problem.vector(loose.values(end.x), starts.first), starts.first)
+
+
+def _by_least_squares(problem: Problem, starts: Starts) -> np.ndarray:
+    """Normal noise can start where the model gives a value that another family rules out."""
+    plain = Problem(with_plain_noise(problem.model), [run.with_outputs(run.outputs) for run in problem.runs])
+    try:
+        end = descend(plain, Starts(plain, starts.rng).first, bounds_of(plain), iterations=40)
+    except NumericalError:
+        return starts.scattered(1)
+    return np.where(starts.physical, problem.vector(plain.values(end.x), starts.first), starts.first)
 
 
 class _Race:

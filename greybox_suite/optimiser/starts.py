@@ -23,6 +23,8 @@ def initial_states(problem: Problem) -> np.ndarray:
         output, name = equations.measured_by(state), entry.mean.bare_name
         if output and name in equations.parameters:
             firsts = np.array([values[0] if len(values) else np.nan for _, values in _series(problem, output)])
+            if equations.measurements[output].family.discrete:
+                firsts = np.maximum(firsts, 0.5)  # a count of zero may come from any small mean
             if not np.isnan(firsts).all():
                 position = list(equations.parameters).index(name)
                 x[problem.index[:, position]] = np.where(np.isnan(firsts), np.nanmean(firsts), firsts)
@@ -84,6 +86,8 @@ class Starts:
         levels: dict[str, float] = {}
         for output, expression in self.problem.equations.noise.items():
             series = [values for _, values in _series(self.problem, output)]
+            if self.problem.equations.measurements[output].family.logarithmic:
+                series = [np.log(values) for values in series]
             rough = _mean_square([np.diff(values, 2) for values in series]) / 6
             level = _first_positive(rough, _mean_square(series) / 100) ** 0.5
             if name := expression.bare_name:

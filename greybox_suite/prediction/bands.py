@@ -1,14 +1,14 @@
 """Bands for predictions and curves, from a covariance of the estimates."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from .._display import in_words
 from ..data.runs import Data, Run, load_runs, same_data
 from ..engine import states
+from ..engine.batch import Group
 from ..engine.problem import Problem
+from ..measurement.families.normal import Normal
 from ..model.edits import require
 from ..uncertainty.covariance import Covariance
 from ..uncertainty.information import Information
@@ -39,9 +39,16 @@ def _parameters_of(run: Run, information: Information, warnings: list[str]) -> t
     )
     for state, entry in equations.initial.items():
         output, name = equations.measured_by(state), entry.mean.bare_name
-        if output and name in borrowed and run.present[0, column := equations.outputs.index(output)]:
+        if (
+            output
+            and name in borrowed
+            and run.present[0, column := equations.outputs.index(output)]
+            and not run.sides[0, column]
+        ):
             own = names.index(name)
-            theta[own], variance[own], weights[own] = run.outputs[0, column], noise["noise_variance"][0, column], 0
+            first = np.nan_to_num(run.outputs[:1], nan=1)
+            family, at = fitted.filter.predictions(first, 0 * first, noise["noise_variance"], noise["shapes"])[column]
+            theta[own], variance[own], weights[own] = run.outputs[0, column], family.sd(at)[0] ** 2, 0
             borrowed.remove(name)
     if borrowed:
         allowance = "allow for their scatter" if len(index) > 1 else "take it as the same"
@@ -63,14 +70,19 @@ def prediction_intervals(
         path = states.simulated(fitted.filter, theta, run, 1e-6)
         visited.append(path.states)
         # Against measurements of zero, and without a filter, each innovation is minus the prediction.
-        grid = quiet.plan(theta, replace(run, outputs=np.zeros_like(run.outputs)), 1e-6)
-        own = -quiet.innovations(theta, grid, derivatives=True).value_slopes
+        grid = quiet.plan(theta, run.with_outputs(np.zeros_like(run.outputs)), 1e-6)
+        own = -quiet.innovations(theta[None], [Group([grid])], derivatives=True).value_slopes
         slopes = own @ weights
         se = np.sqrt(information.where_determined(slopes, covariance.variances(slopes) + own**2 @ variance)).reshape(
             run.outputs.shape
         )
         new = np.sqrt(se**2 + path.output_sd**2 * covariance.noise_factor)
-        limits = (*covariance.limits(path.outputs, se, level), *covariance.limits(path.outputs, new, level))
+        limits = np.array([*covariance.limits(path.outputs, se, level), *covariance.limits(path.outputs, new, level)])
+        if others := [j for j, family in enumerate(fitted.filter.families) if not isinstance(family, Normal)]:
+            limits[2:, :, others] = np.array(path.limits(fitted.filter, level, se**2))[:, :, others]
+        for j in (j for j, family in enumerate(fitted.filter.families) if family.positive):
+            mean = np.where(path.outputs[:, j] > 0, path.outputs[:, j], np.nan)  # its limits must stay above zero
+            limits[:2, :, j] = np.exp(np.minimum(covariance.limits(np.log(mean), se[:, j] / mean, level), 700))
         parts = zip(
             ("", "se_", "lower_", "upper_", "new_lower_", "new_upper_"), (path.outputs, se, *limits), strict=True
         )

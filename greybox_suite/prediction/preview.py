@@ -13,6 +13,7 @@ from ..engine.problem import Problem
 from ..engine.states import simulated_finely
 from ..errors import GreyboxError
 from ..model.model import Model, ModelLike, as_model
+from ..optimiser.search import evaluated
 from .simulation import draw, starting_values
 from .switch_cautions import about_events
 
@@ -37,6 +38,7 @@ class Preview(Summarised):
     notes: tuple[str, ...]
     runs: tuple[Run, ...]
     sketches: tuple[Sketch | None, ...]
+    loglik: float | None = None  # at the starting values, where the model gives them all
 
     @property
     def table(self) -> pd.DataFrame:
@@ -63,7 +65,10 @@ class Preview(Summarised):
     def findings(self) -> str:
         """How much was read, in a sentence."""
         rows, values = sum((run.rows > 0).sum() for run in self.runs), sum(run.present.sum() for run in self.runs)
-        return f"Read {len(self.runs)} run(s), with {rows} rows and {values} measured values."
+        count = sum(np.count_nonzero(run.sides) for run in self.runs)
+        censored = f", of which {count} are censored" * bool(count)
+        likely = "" if self.loglik is None else f" The log-likelihood at the starting values is {self.loglik:.4f}."
+        return f"Read {len(self.runs)} run(s), with {rows} rows and {values} measured values{censored}.{likely}"
 
     def plot(self, output: str | None = None, run: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """One output of one run, under the model at its starting values."""
@@ -72,7 +77,7 @@ class Preview(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
         runs = [{"label": run.label, "rows": (run.rows > 0).sum(), "n_obs": run.present.sum()} for run in self.runs]
-        content = {"runs": runs, "n_obs": sum(run.present.sum() for run in self.runs), "columns": self.table}
+        content = {"runs": runs, "n_obs": sum(run.present.sum() for run in self.runs), "columns": self.table, "loglik": self.loglik}
         return strict({"format": FORMAT, "kind": "check", **content, "warnings": self.warnings, "notes": self.notes})
 
     def summary(self) -> str:
@@ -106,7 +111,13 @@ def check(model: ModelLike, data: Data) -> Preview:
             simulated.append(None)
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
     warnings += about_events(problem, np.nan_to_num(problem.given)[problem.index])
+    loglik = None
+    if not np.isnan(problem.given).any() and all(simulated):
+        try:
+            loglik = evaluated(Problem(model, problem.runs)).loglik
+        except GreyboxError as error:
+            warnings.append(f"There is no likelihood at the starting values. {error}")
     notes = dict.fromkeys(notes_of(problem.runs, every=True))
     if model.equations.uses_time and "T" in model.equations.names:
         notes['The equations use "t", which is the time, as well as "T".'] = None
-    return Preview(model, tuple(dict.fromkeys(warnings)), tuple(notes), problem.runs, tuple(simulated))
+    return Preview(model, tuple(dict.fromkeys(warnings)), tuple(notes), problem.runs, tuple(simulated), loglik)

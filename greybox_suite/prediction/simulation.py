@@ -83,12 +83,4 @@ def draw(
     """The states and outputs of sample paths or, without `rng`, of the mean path."""
     engine = problem.filter
     paths = states.sampled(engine, theta, run, count, rng) if rng else [states.simulated(engine, theta, run).states]
-    result = []
-    for path in paths:
-        terms = engine.terms(theta, run.time, run.inputs, path)
-        outputs = terms["outputs"]
-        engine.require_finite(outputs, run, path)
-        if rng:
-            outputs = outputs + np.sqrt(terms["noise_variance"]) * rng.standard_normal(outputs.shape)
-        result.append((path, outputs))
-    return result
+    return [(path, states.read(engine, theta, run, path, rng)) for path in paths]

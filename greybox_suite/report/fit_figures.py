@@ -13,11 +13,12 @@ from ..engine.states import Path, predicted_with_jumps, simulated_finely
 from ..errors import NumericalError
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
+from ..measurement.family import ABOVE, BELOW
 from ..model.edits import require
 from ..model.model import Model
 from ..prediction.bands import curve_band
 from ..prediction.preview import Preview
-from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish
+from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish, plain_ticks
 
 _WIDTH = 1.96  # of a 95% band, in standard deviations
 
@@ -45,10 +46,20 @@ def _title(run: Run) -> str:
     return run.label if run.label.casefold().startswith("run") else f"run {run.label}"
 
 
-def _frame(ax: Axes, measured: np.ndarray) -> None:
-    """Keep the data in view, however wide a band or wild a simulation is."""
-    finite = measured[np.isfinite(measured)]
-    if len(finite) > 1 and (width := np.ptp(finite)):
+def _measured(ax: Axes, x: np.ndarray, model: Model, run: Run, output: int) -> None:
+    """The data, kept in view however wide a band or wild a simulation is. A censored value is drawn at its limit."""
+    values, sides = run.outputs[:, output], run.sides[:, output]
+    dots(ax, x[sides == 0], values[sides == 0], label="measured")
+    for side, marker, label in ((BELOW, "v", "below the limit"), (ABOVE, "^", "above the limit")):
+        if (sides == side).any():
+            ax.plot(x[sides == side], values[sides == side], marker, ms=4, mew=0.7, mfc="white", color=DATA, label=label, zorder=4)
+    finite = values[np.isfinite(values)]
+    if len(finite) and model.equations.measurements[model.outputs[output]].family.logarithmic:
+        ax.set_yscale("log")
+        margin = max(finite.max() / finite.min(), 2) ** 0.25
+        ax.set_ylim(finite.min() / margin, finite.max() * margin)
+        plain_ticks(ax)
+    elif len(finite) > 1 and (width := np.ptp(finite)):
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, finite.min() - 1.2 * width), min(high, finite.max() + 1.2 * width))
 
@@ -72,9 +83,9 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
 
     def draw(at: np.ndarray, path: Path, name: str, color: str) -> None:
         order = np.argsort(at, kind="stable")
-        mean, sd = path.outputs[order, j], path.output_sd[order, j]
-        ax.plot(at[order], mean, color=color, lw=1.3, label=name, zorder=3)
-        band(ax, at[order], mean - _WIDTH * sd, mean + _WIDTH * sd, color)
+        ax.plot(at[order], path.outputs[order, j], color=color, lw=1.3, label=name, zorder=3)
+        lower, upper = path.limits(engine, 0.95)
+        band(ax, at[order], lower[order, j], upper[order, j], color)
 
     if len(engine.random):
         draw(*predicted_with_jumps(engine, theta, grid), "one step ahead", MODEL)
@@ -84,8 +95,7 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
         draw(*simulation, "model", MODEL)
     else:
         draw(x, fit.core.path(k, 1), "model", MODEL)
-    dots(ax, x, own.outputs[:, j], label="measured")
-    _frame(ax, own.outputs[:, j])
+    _measured(ax, x, fit.model, own, j)
     _mark_events(ax, fit.model, engine.schedule.placed(theta, grid))
     return finish(ax, label, fit.model.outputs[j], _title(own))
 
@@ -99,8 +109,7 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
         order = np.argsort(at, kind="stable")
         ax.plot(at[order], simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
         _mark_events(ax, checked.model, simulated.grid)
-    dots(ax, x, own.outputs[:, j], label="measured")
-    _frame(ax, own.outputs[:, j])
+    _measured(ax, x, checked.model, own, j)
     return finish(ax, label, checked.model.outputs[j], _title(own))
 
 

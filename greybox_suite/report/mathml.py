@@ -87,3 +87,7 @@ def equation(left: str, right: Expression, derivative: bool = False) -> str:
 def jump(when: str, state: str, value: Expression) -> str:
     lead = f"<mtext>{escape(when)}:</mtext><mspace width='0.5em'></mspace>{name(state)}<mo>←</mo>"
     return f'<math displaystyle="true">{lead}{"".join(typeset(value))}</math>'
+
+
+def remark(subject: str, text: str) -> str:
+    return f"<math>{name(subject)}<mtext>{escape(text)}</mtext></math>"

@@ -120,7 +120,8 @@ def _lines(model: Model) -> list[str]:
     constants = [(name, parse(value, name)) for name, value in equations.constants.items()]
     named = (*equations.define.items(), *equations.observe.items(), *constants)
     jumps = [mathml.jump(own.when, *pair) for own in equations.events.values() for pair in own.set]
-    return lines + jumps + [mathml.equation(*pair) for pair in named]
+    noises = [(name, how.in_words) for name, how in equations.measurements.items() if how.in_words != " + noise"]
+    return lines + jumps + [mathml.equation(*pair) for pair in named] + [mathml.remark(*pair) for pair in noises]
 
 
 def _image(drawing: Drawing) -> dict[str, str]:

@@ -1,9 +1,11 @@
 """What all figures share."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 DATA, MODEL, OTHER, FAINT = "#222222", "#0b63ad", "#d55e00", "#9a9a9a"
 RIVALS = ("#009e73", "#cc79a7", "#e69f00")
@@ -24,6 +26,13 @@ def dots(ax: Axes, x: Any, y: Any, color: str = DATA, **options: Any) -> None:
 
 def band(ax: Axes, x: Any, lower: Any, upper: Any, color: str, **options: Any) -> None:
     ax.fill_between(x, lower, upper, color=color, alpha=0.18, lw=0, rasterized=len(x) > 3000, **options)
+
+
+def plain_ticks(ax: Axes) -> None:
+    """For a logarithmic y axis: ordinary numbers, and enough of them over a narrow range."""
+    decades = math.log10(ax.get_ylim()[1] / ax.get_ylim()[0])
+    steps = (1,) if decades > 3 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
+    ax.yaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter=NullFormatter())
 
 
 def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:

@@ -8,8 +8,10 @@ import numpy as np
 from .._display import Progress, silent
 from .._parallel import each
 from ..data.runs import Run
+from ..engine import states
 from ..engine.problem import Problem
 from ..errors import DataError, GreyboxError, NumericalError
+from ..measurement.family import ABOVE, BELOW
 from ..objective.linearised import linearise, unit_columns
 from ..optimiser.search import bounds_of, solve
 from .covariance import Covariance, require_choice
@@ -42,6 +44,11 @@ class _Resampler:
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray | str:
         runs = self.problem.runs
+        if self.resample == "model":
+            try:
+                return self._refit(list(range(len(runs))), [self._simulated(k, rng) for k in range(len(runs))])
+            except NumericalError:
+                return _FAILED
         if self.resample == "innovations":
             return self._refit(
                 list(range(len(runs))), [self._regenerated(position, rng) for position in range(len(runs))]
@@ -66,6 +73,21 @@ class _Resampler:
             grid.run, outputs=problem.filter.measurements(theta, grid, np.where(grid.run.present, shocks, np.nan))
         )
 
+    def _simulated(self, position: int, rng: np.random.Generator) -> Run:
+        """A run drawn from the fitted model, with the gaps and the limits of the real one."""
+        engine, run, theta = (
+            self.problem.filter,
+            self.problem.runs[position],
+            self.information.x[self.problem.index[position]],
+        )
+        outputs = states.read(engine, theta, run, states.sampled(engine, theta, run, 1, rng)[0], rng)
+        outputs, sides = np.where(run.present, outputs, np.nan), np.zeros_like(run.sides)
+        for side in (BELOW, ABOVE):
+            limits = _limits(self.problem, run, side)
+            past = side * (outputs - limits) >= 0
+            outputs[past], sides[past] = limits[past], side
+        return replace(run, outputs=outputs, sides=sides)
+
     def _regress(self, rows: np.ndarray) -> np.ndarray | str:
         problem, x = self.problem, self.information.x.copy()
         design, lengths = unit_columns(self.linear.jacobian[rows][:, problem.physical])
@@ -78,7 +100,7 @@ class _Resampler:
 
     def _refit(self, chosen: list[int], runs: list[Run]) -> np.ndarray | str:
         original, x = self.problem, self.information.x
-        problem = Problem(original.model, runs, robust=original.robust)
+        problem = original.of(original.model, runs)
         if self.resample == "innovations" and problem.n_obs < original.n_obs:
             return _FAILED  # the regenerated run blew up
         source = np.empty(len(problem.names), dtype=int)
@@ -97,6 +119,18 @@ class _Resampler:
         return np.where(self.information.per_run & (self.resample == "runs"), np.nan, result)
 
 
+def _limits(problem: Problem, run: Run, side: int) -> np.ndarray:
+    """By row and output, or NaN: a censored value's own, and for another the nearest in the data that it is within."""
+    limits = np.full(run.outputs.shape, np.nan)
+    for j, how in enumerate(problem.equations.measurements.values()):
+        given = [limit for limit in [how.below if side == BELOW else how.above] if limit is not None]
+        known = np.unique(
+            side * np.concatenate([given, *(own.outputs[own.sides[:, j] == side, j] for own in problem.runs)])
+        )
+        limits[:, j] = side * np.append(known, np.nan)[np.searchsorted(known, side * run.outputs[:, j], "right")]
+    return np.where(run.sides == side, run.outputs, limits)
+
+
 def bootstrap(
     information: Information,
     resample: str | None = None,
@@ -107,10 +141,13 @@ def bootstrap(
     """Wu's eq. 39: the covariance of the estimates from resampled data."""
     problem = information.problem
     dynamic, count = bool(problem.equations.states), len(problem.runs)
-    resample = resample or ("pairs" if not dynamic else "runs" if count >= _ENOUGH_RUNS else "innovations")
-    require_choice("resample", resample, ("pairs", "runs", "innovations"))
+    within = "innovations" if problem.has_gaussian_centre else "model"
+    resample = resample or ("pairs" if not dynamic else "runs" if count >= _ENOUGH_RUNS else within)
+    require_choice("resample", resample, ("pairs", "runs", "innovations", "model"))
+    if resample == "innovations" != within:
+        raise GreyboxError(f'The innovations of {problem.departures} cannot be exchanged. Use resample="model".')
     if resample == "pairs" and dynamic:
-        raise GreyboxError('The rows of a time series cannot be resampled. Use resample="innovations" or "runs".')
+        raise GreyboxError(f'The rows of a time series cannot be resampled. Use resample="{within}" or "runs".')
     if resample == "runs" and count < 3:
         raise DataError(f"Resampling whole runs needs 3 runs or more, and there are {count}.")
     if replicates < 20:
@@ -127,9 +164,10 @@ def bootstrap(
     warnings = [f"Of {replicates} bootstrap replicates, {lost}, and were left out."] if lost else []
     if resample == "runs" and information.per_run.any():
         warnings.append("A parameter that belongs to one run has no error when whole runs are resampled.")
-    if resample == "innovations":
+    if resample in ("innovations", "model"):
         warnings += about_autocorrelation(information)
-    method = f"bootstrap of {resample}, {len(draws)} of {replicates} replicates"
+    drawn = "runs drawn from the model" if resample == "model" else resample
+    method = f"bootstrap of {drawn}, {len(draws)} of {replicates} replicates"
     df = count - 1 if resample == "runs" else information.df
     return Covariance(method, np.atleast_2d(np.cov(draws.T)), df, information.noise_factor, tuple(warnings), draws)
 

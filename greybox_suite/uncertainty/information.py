@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import GreyboxError
 from ..objective.blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
-from ..objective.likelihood import regression
 from ..optimiser.search import Solution
 from ..optimiser.timing import on_corner
 
@@ -25,7 +24,8 @@ class Information:
         self.problem = problem = self.likelihood.problem
         self.estimated = solution.bounds.lower < solution.bounds.upper
         self.at_bound = self.estimated & ((self.x == problem.lower) | (self.x == problem.upper))
-        fisher = solution.optimum.at.information
+        self.smooth = all(family.smooth for family in problem.filter.families)
+        fisher = (solution.optimum.at if self.smooth else self.likelihood.quadratic(self.x, False)).information
         self.inert = self.estimated & ~self.at_bound & ~(fisher.diagonal() > 1e-290)
         self.free = self.estimated & ~self.at_bound & ~self.inert
         self._scale = np.sqrt(np.where(self.free, fisher.diagonal(), 1))
@@ -58,7 +58,7 @@ class Information:
 
     @property
     def least_squares(self) -> bool:
-        return not len(self.problem.filter.random) and not self.problem.robust
+        return not len(self.problem.filter.random) and self.problem.is_plain
 
     @property
     def per_run(self) -> np.ndarray:
@@ -95,7 +95,11 @@ class Information:
     @property
     def wants_observed(self) -> bool:
         """It takes a pass over the data for each parameter, which for a very large model outweighs the fit."""
-        return not (self.least_squares or self.on_corner.any()) and self.problem.index.shape[1] <= _MOST_OBSERVED
+        return (
+            self.smooth
+            and not (self.least_squares or self.on_corner.any())
+            and self.problem.index.shape[1] <= _MOST_OBSERVED
+        )
 
     @cached_property
     def on_corner(self) -> np.ndarray:
@@ -115,26 +119,28 @@ class Information:
         """
         problem, directions, owners = self.problem, self.directions, self._white.owners
         places = [np.flatnonzero((owners < 0) | (owners == position)) for position in range(len(problem.runs))]
-        parts = [self._curvature(position, columns) for position, columns in enumerate(places)]
+        parts = self._curvatures(places)
         hessian = added(directions.T @ by_rows(directions, problem.prior_precision), places, parts)
         if not np.isfinite(hessian.sum()):
             return None
         white = whiten((hessian + hessian.T) / 2, np.ones(len(owners), dtype=bool), owners, 1e-3)
         return None if white.null.shape[1] else directions @ white.directions
 
-    def _curvature(self, position: int, columns: np.ndarray) -> np.ndarray:
-        def gradient(theta: np.ndarray) -> np.ndarray:
-            residuals, jacobian = regression(self.likelihood.of_run(position, theta, True), self.problem.robust)
-            return np.asarray(residuals @ jacobian)
-
-        index = self.problem.index[position]
-        left, sizes, right = np.linalg.svd(dense(self._white.directions[index][:, columns]), full_matrices=False)
-        used = sizes > 1e-9
-        moves = (left * sizes)[:, used] / self._scale[index, None] * self.free[index, None]
-        theta = self.x[index]
-        here = gradient(theta)
-        slopes = np.array([(gradient(theta + _NUDGE * move) - here) / _NUDGE for move in moves.T])
-        return np.asarray(right[used].T @ slopes.reshape(-1, len(theta)) @ moves @ right[used])
+    def _curvatures(self, places: list[np.ndarray]) -> list[np.ndarray]:
+        """Each run is nudged along its own moves, and all at once."""
+        given, rights = self.x[self.problem.index], []
+        moves = np.zeros((*given.shape, given.shape[1]))
+        for own, index, columns in zip(moves, self.problem.index, places, strict=True):
+            left, sizes, right = np.linalg.svd(dense(self._white.directions[index][:, columns]), full_matrices=False)
+            used = sizes > 1e-9
+            own[:, : used.sum()] = (left * sizes)[:, used] / self._scale[index, None] * self.free[index, None]
+            rights.append(right[used])
+        here, slopes = self.likelihood.shares(given).gradient, np.zeros_like(moves)
+        for k in range(max(map(len, rights))):
+            slopes[:, k] = (self.likelihood.shares(given + _NUDGE * moves[:, :, k]).gradient - here) / _NUDGE
+        return [
+            right.T @ own[: len(right), : len(right)] @ right for right, own in zip(rights, slopes @ moves, strict=True)
+        ]
 
     @property
     def root(self) -> Matrix:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.runs import same_data
 from ..errors import DataError, GreyboxError
-from ..objective.linearised import linearise
+from ..objective.linearised import in_all_parameters, linearise
 from .bootstrap import bootstrap, bootstrap_noise_variance
 from .covariance import Covariance, Root, require_choice
 from .information import Information, about_autocorrelation
@@ -82,10 +82,13 @@ def sandwich(information: Information, form: str = "hc0", lags: int | None = Non
     require_choice("form", form, ("hc0", "hc1", "hc3", "hac", "run"))
     problem, bread, df = information.problem, Root(information.root).square(), information.df
     n, count = problem.n_obs, len(problem.runs)
-    linear = linearise(information.likelihood, information.x, variances=True)
-    scores = (linear.residuals[:, None] * linear.jacobian).reshape(2, n, -1).sum(axis=0)
+    likelihood, x = information.likelihood, information.x
+    linear, scores = (
+        linearise(likelihood, x),
+        in_all_parameters(likelihood, likelihood.innovations(x, True).scores, len(x)),
+    )
     warnings = []
-    leverage = np.sum((linear.jacobian[:n] @ information.directions) ** 2, axis=1)
+    leverage = np.sum((linear.jacobian @ information.directions) ** 2, axis=1)
     if form == "hc3":
         scores /= np.maximum(1 - leverage, 1e-8)[:, None]
     if (leverage > 0.999).any():

@@ -3,6 +3,8 @@
 python -m tests.benchmarks.references
 """
 
+import tomllib
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import expm
@@ -287,9 +289,77 @@ def noncentral_f():
     ]
 
 
+def _with_errors(fit, loglik, share, errors=None, **values):
+    rows = [(f"se of {name}", se, fit.parameters.loc[name, "se"], 0.005 * se) for name, se in (errors or {}).items()]
+    return [("log-likelihood", loglik, fit.loglik, 1e-3), *_near(fit, share, **values), *rows]
+
+
+def _changed(name, **keys):
+    return gb.Model(**gb.Model.load(MODELS / f"{name}.toml").to_dict() | keys)
+
+
+def _with_remark(remark, rows):
+    return [(f"{quantity}, {remark}", *rest) for quantity, *rest in rows]
+
+
+def sampled_fed_batch():
+    fit = gb.fit(MODELS / "fedbatch_withdrawals.toml", DATA / "fedbatch_withdrawals" / "samples.csv")
+    return _near(fit, 1e-3, mu_max=0.3, Ks=0.15, Ki=2, Yxs=1.85, Yxp=0.82151)
+
+
+def phenobarbital_without_effects():
+    keys = tomllib.loads((MODELS / "phenobarbital.toml").read_text())
+    keys["parameters"] = {name: {"start": keys["parameters"][name]["start"], "min": 0} for name in ("CL", "V")}
+    model = gb.Model(**keys | {"noise": {}, "constants": {"theta": 0}})
+    fit = gb.fit(model, DATA / "phenobarbital" / "Phenobarb.csv")
+    return _computed(*_with_errors(fit, -479.3105, 1e-4, CL=0.0049406, V=0.99933))
+
+
+def soybean():
+    path, given = DATA / "soybean" / "Soybean.csv", _changed("soybean").to_dict()["parameters"]
+    rows = _with_errors(
+        gb.fit(_changed("soybean"), path), -506.557123, 1e-4, {"K": 0.661}, K=16.2434, sd_weight=0.36973
+    )
+    for sd, loglik in (("b", -919.794093), ("b*x", -496.996715), ("b*x^p", -486.474103)):
+        model = _changed("soybean", noise={"weight": sd}, parameters=given | {"b": {"start": 1, "min": 0}, "p": 1})
+        rows += _with_remark(f"normal with sd {sd}", _with_errors(gb.fit(model, path), loglik, 0))
+    return _computed(*rows)
+
+
+def influenza():
+    path = DATA / "influenza" / "influenza.csv"
+    fit, poisson = (
+        gb.fit(_changed("influenza", **keys), path) for keys in ({}, {"noise": {"in_bed": {"distribution": "poisson"}}})
+    )
+    return _computed(
+        *_with_errors(fit, -60.835014, 2e-4, {"beta": 0.0417}, beta=1.72664, gamma=0.54105, size_in_bed=11.974),
+        *_with_remark("Poisson", _with_errors(poisson, -76.289077, 1e-4, beta=1.68944)),
+    )
+
+
+def tobin():
+    fit = gb.fit(MODELS / "tobin.toml", DATA / "tobin" / "tobin.csv")
+    return _computed(
+        *_with_errors(fit, -28.940133, 1e-4, {"b0": 16.08}, b0=15.1449, b1=-0.129059, b2=-0.0455417, sd_durable=5.57254)
+    )
+
+
+def stack_loss():
+    table = pd.read_csv(DATA / "stack_loss" / "stackloss.csv").iloc[:, -4:].set_axis(["u", "v", "w", "y"], axis=1)
+    model = gb.Model(
+        inputs=["u", "v", "w"],
+        observe={"y": "a + b*u + c*v + d*w"},
+        noise={"y": {"distribution": "student"}},
+        parameters=dict.fromkeys("abcd", 0),
+    )
+    values = {"a": -40.0681, "b": 0.857091, "c": 0.745269, "d": -0.115125, "sd_y": 2.02453}
+    return _computed(*_with_errors(gb.fit(model, table), -51.423337, 1e-4, **values))
+
+
 CHECKS = [
     *(bioreactor_constant_rate, bioreactor_true_law, armadillo, office_building, nile, alpha_pinene, gas_oil, methanol),
     *(heater_board, yeast, cascaded_tanks, puromycin, co2_uptake, hald_cement, noncentral_f),
+    *(sampled_fed_batch, phenobarbital_without_effects, soybean, influenza, tobin, stack_loss),
 ]
 
 
