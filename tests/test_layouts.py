@@ -96,6 +96,11 @@ def test_labels_in_a_workbook(tmp_path):
     assert 'row 5, column "site": "North." nearly matches "North"' in warning
 
 
+def test_a_mistyped_label_in_one_row_is_warned_of():
+    table = pd.DataFrame({"site": ["North"] * 6 + ["Nroth", "West", "North2"], "t": range(9), "y": 1.0})
+    assert said(table, run="site").count("nearly matches") == 1 and '"Nroth"' in said(table, run="site")
+
+
 def test_none_is_a_category_and_a_label(tmp_path):
     path = written(tmp_path, "t,feed,y\n0,glucose,1\n1,none,2\n2,None,3\n3,Glucose,4\n")
     (run,) = runs(path, **DRIVEN | {"inputs": {"u": {"column": "feed", "equals": "glucose"}}})
@@ -175,7 +180,7 @@ def test_a_late_first_row_matters_only_to_a_fixed_initial_state():
     assert all("start_time = 0" in said(table, **DRIVEN, initial={"x": x}) for x in (100, "u", "u/k"))
     assert not said(table) and not said(table, initial={"x": 100}, start_time=1)
     assert not said(table, initial={"x": {"mean": 3, "sd": 1}})
-    many = said({label: table for label in range(20)}, initial={"x": 100})
+    many = said(dict.fromkeys(range(20), table), initial={"x": 100})
     assert many.count("start_time = 0") == 3 and "17 more like this" in many
 
 

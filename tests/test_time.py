@@ -29,6 +29,7 @@ def read(folder, times, header="t", **keys):
         ("1:30|2:00.5", "t", {"time_unit": "s"}, [90, 120.5]),
         ("1:30|2:00", "t", {"time_unit": "s", "files": {"time_format": "mm:ss"}}, [90, 120]),
         ("1:30|2:00", "t", {}, [1.5, 2]),
+        ("0:02:30|1:02:30", "t (dd:hh:mm)", {}, [2.5, 26.5]),
         ("08:00:00|09:00:00", "Elapsed", {}, [8, 9]),
         ("08:00|09:00", "t", {}, [0, 1]),
         ("01:00|02:00", "t", {"files": {"time_format": "time of day"}}, [0, 1]),
@@ -181,6 +182,14 @@ def test_a_missing_time_column_is_not_sought_among_temperatures(tmp_path):
 def test_a_date_and_a_time_column(tmp_path):
     path = written(tmp_path, "Date,Time,y\n2024-03-01,23:00,1\n2024-03-01,24:00,2\n2024-03-02,01:30,3\n")
     assert [list(runs(path, time=name, time_unit="h")[0].time) for name in ("Date", "Time")] == [[0, 1, 2.5]] * 2
+
+
+def test_a_label_or_the_day_of_the_experiment_is_no_part_of_a_duration(tmp_path):
+    text = "dilution,Date,t,y\n1/10,2024-03-01,01:00,1\n1/20,2024-03-05,02:00,2\n"
+    found = runs(written(tmp_path, text), time_unit="h", run="dilution", start_time=0)
+    assert [list(run.time) for run in found] == [[0, 1], [0, 2]]
+    with pytest.raises(gb.DataError, match="not hours, minutes and seconds"):
+        read(tmp_path, "01:30:25|01:31:50", "t (mm:ss:ff)")
 
 
 def test_times_in_a_workbook(tmp_path):

@@ -122,6 +122,8 @@ def _columns(tables: list[Table], skipped: set[str], is_timed: bool) -> dict[str
         for column, header in enumerate(table.headers):
             if not header or header in skipped or header.startswith("Unnamed: ") or column in (table.long or ()):
                 continue
+            if table.long and is_timed and column == table.stored(column):
+                continue  # beside the names, a column describes the row
             if (is_timed and is_time_name(header)) or not looks_numeric(table, column):
                 continue
             try:

@@ -104,6 +104,8 @@ def _output(table: Table, name: str, doubts: list[str]) -> np.ndarray | None:
         return None
     doubts += suspicions.sentinels(table, column)
     values = numbers(table, column)
+    if table.long and column == table.stored(column):
+        table.note(f'"{name}" has a column of its own, so its value counts once for each row that repeats it.')
     if copies := table.copies.get(table.stored(column)):  # a merged cell is one measurement
         values[[row in copies for row in table.rows]] = np.nan
     return values

@@ -56,7 +56,7 @@ def unnamed_time(table: Table) -> int | None:
 
 def _named(table: Table, names: Sequence[str]) -> int | None:
     for name in names:
-        column = table.once(("time column", name), lambda whole, name=name: whole.match(name))  # type: ignore[misc]
+        column = table.match(name)
         if column is None or column >= table.cells.shape[1]:
             continue
         is_temperature = name == "t" and not is_time_name(table.headers[column]) and not is_clock(table, column)

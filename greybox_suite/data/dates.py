@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .table import Table
+from .units import is_time_name
 
 _TIME = re.compile(r"(?<!\d)(\d\d?):([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?(?![\d:])(?:\s*([ap])\.?\s?m\b\.?)?")
 # Spellings without a colon, or with one too many: 20240301T0930, 1.3.2024 9.30, 9 AM, T09, 01MAR2024:09:30.
@@ -123,7 +124,7 @@ def _date_text(before: str, after: str) -> tuple[str, float | None]:
     return f"{before} {rest}", offset
 
 
-def is_date(text: str) -> bool:
+def is_date(text: str, expected: bool) -> bool:
     """Whether text starts as a date. What follows its time may still be wrong, and is then reported as that."""
     if len(text) > 80 or re.fullmatch(r"[-+]?[\d,]*\.?\d*", text):
         return False
@@ -131,14 +132,15 @@ def is_date(text: str) -> bool:
     if re.fullmatch(r"\d{1,4}([-./])\s?\d\d?\1\s?\d{2,4}", before.strip(" t,")):
         return True
     days = _readings(before) or _readings(_date_text(before, after)[0])
-    # Without a year or a time, 1-2 is more often a label than a date.
-    return any(day[0] is not None or ":" in text or re.search("[/a-z]", before) for day in days.values())
+    # Where no time is `expected`, 1/10 or 2024-03 is more often a label than a date.
+    return bool(days) and (expected or ":" in text or len(re.findall(r"\d+|[a-z]{3,}", before)) > 2)
 
 
 def has_dates(table: Table, column: int) -> bool:
     if pd.api.types.is_numeric_dtype(table.cells[column]):
         return False
-    return table.once(("has dates", column), lambda whole: any(map(is_date, whole.sample(column, 1))))
+    expected = is_time_name(table.headers[column])
+    return table.once(("has dates", column), lambda whole: any(is_date(t, expected) for t in whole.sample(column, 1)))
 
 
 def read_dates(table: Table, column: int, absolute: bool, year: int | None) -> Dates:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .table import Table
-from .units import SECONDS_IN, UNITS
+from .units import SECONDS_IN, UNITS, stated_fields
 
 _CLOCK = re.compile(
     r"(?P<sign>[-+−])?(?:(?P<days>\d+)(?:\s*(?:d|days?),?\s*(?P<plus>\+)?|[-.: ](?=\d\d?:\d\d:\d\d)))?"
@@ -86,6 +86,12 @@ def read_durations(table: Table, column: int, minutes_first: bool) -> Durations:
     if pd.api.types.is_timedelta64_dtype(cells):
         return Durations(cells.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan), True, False, False)
     codes, texts = pd.factorize(table.texts(column))
+    fields = stated_fields(table, column)
+    if fields not in ("", "hm", "hms", "ms", "dhms") and not table.options.time_format:
+        if fields not in ("dh", "dhm"):
+            problem = "has fields that are not hours, minutes and seconds. Write a fraction as in 1:30.25."
+            raise table.bad_cell(column, table.rows[np.argmax(texts[codes] != "")], problem)
+        texts = [text and text + ":00" * (4 - len(fields)) for text in texts]
     # Only seconds have a fraction, so one cell such as 1:30.5 speaks for the column.
     minutes_first = minutes_first or any(text.count(":") == 1 and re.search(r":\d\d[.,]\d", text) for text in texts)
     seconds, shown = np.full(len(texts), np.nan), set()

@@ -12,6 +12,7 @@ from pathlib import Path
 from ..errors import DataError
 from ..model.file_options import FileOptions
 from .headers import HEADER_WITHIN, MAX_CELLS, Row, find_header, matched, require_size, tabulate
+from .layouts import refuse_transposed
 from .table import Table
 from .workbook import Sheet, read_sheets
 
@@ -50,6 +51,9 @@ def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> list
     lines = text.split("\n")
     head = lines[:HEADER_WITHIN]
     separator = max(_SEPARATORS, key=lambda s: find_header(list(_split(head, s, None)), wanted)[0])
+    if separator == " ":  # a label such as "Time (s)" can pass for a header between spaces
+        for other in _SEPARATORS[:-1]:
+            refuse_transposed(list(_split(head, other, None)), source, wanted)
     if separator == " " and len(text) > 2 * MAX_CELLS:
         require_size(sum(len(line.split()) for line in lines), source)
     table = tabulate(list(_split(lines, separator, source)), source, checksum, options, wanted, separator == " ")

@@ -84,8 +84,9 @@ def _long_records(rows: list[Row], values: list[int], wanted: Collection[str]) -
 
 def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
     """How convincing the likeliest header is, and its position among the rows."""
-    values = [sum(map(_is_value, fields)) for _, fields in rows]
+    values = [sum(map(_is_value, filter(None, fields))) for _, fields in rows]
     records = _long_records(rows, values, wanted)
+    first_record = min(records, default=0)
     is_data = [
         not fields[0].startswith("#") and (2 * count >= sum(map(bool, fields)) > 0 or number in records)
         for (number, fields), count in zip(rows, values, strict=True)
@@ -98,6 +99,8 @@ def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ..
         if is_data[position] and values[position] == sum(map(bool, fields)):
             continue
         matches = 0 if number in records else len(matched(header, wanted))
+        if records and number < first_record and len(header) == width and not values[position]:
+            matches += 1  # it heads the names, though it may have none of the model's itself
         leads_data = any(is_data[position + 1 : position + 6])
         below = is_data[position + 4 :] or is_data[position + 1 :]  # past any rows of units
         named = sum(bool(name) and not _is_value(name) for name in header)

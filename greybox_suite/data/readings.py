@@ -75,9 +75,9 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     words = folded(table.headers[column])
     is_elapsed = found.is_elapsed or given in ("h:mm", "mm:ss") or any(w in words for w in ("elapsed", "duration"))
     dated = [i for i in table.cells if has_dates(table, i)]
-    # Beside a start_time such as 0, a date that never changes only says when the experiment was made.
+    # Beside a start_time such as 0, one date for a whole run only says when the experiment was made.
     counted = isinstance(equations.start_time, float) and not found.is_of_day and given != "time of day"
-    is_dated = dated and not is_elapsed and not (counted and len(set(table.texts(dated[0])) - {""}) == 1)
+    is_dated = dated and not is_elapsed and not (counted and _has_one_date_a_run(table, dated[0], equations))
     if is_dated and _are_whole_days(table, dated[0]):
         return _instants(table, dated[0], column, equations, absolute)
     if found.two_fields and not given and unit not in ("h", "h:mm") and equations.time_unit in ("s", "min"):
@@ -89,6 +89,12 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     if found.is_of_day or given == "time of day":
         return Reading("times of day", found.seconds, spelling)
     return Reading("durations" if is_elapsed else "clock", found.seconds, spelling)
+
+
+def _has_one_date_a_run(table: Table, column: int, equations: Equations) -> bool:
+    dates = pd.Series(table.texts(column)).replace("", None)
+    keys = [table.labels(i) for i in map(table.match, equations.run) if i is not None]
+    return bool((dates.groupby(keys).nunique().max() if keys else dates.nunique()) == 1)
 
 
 def _minutes_first(table: Table, column: int) -> bool:

@@ -33,7 +33,12 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
         if all(run.layout == layout for run in data):
             return tuple(data)
         return _said_once([r if r.layout == layout else bind(r.source, equations, layout, measured) for r in data])
-    runs = [bind(source, equations, layout, measured) for source in read_sources(data, equations)]
+    try:
+        runs = [bind(source, equations, layout, measured) for source in read_sources(data, equations)]
+    except MemoryError:
+        raise DataError(
+            "There is not enough memory to read the data. Delete the columns that are not used, or thin the rows."
+        ) from None
     require_same_time_unit(runs)
     if measured:
         for position, column in enumerate(equations.outputs):

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterator
+from difflib import SequenceMatcher
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -44,7 +46,7 @@ def _outlying_codes(values: np.ndarray) -> list[float]:
     ends = {float(value) for value in (*distinct[:3], *distinct[-3:]) if _is_code(value)}
     rest = distinct[~np.isin(distinct, list(ends))]
     if not len(rest):
-        return []
+        return [value for value in ends if value <= -999]
     low, high = rest[0], rest[-1]
     found = []
     for value in sorted(ends):
@@ -68,17 +70,31 @@ def _likeness(label: str) -> str:
     return re.sub(r"(?<=[^\W\d])[-. ](?=[^\W\d])|(?<=[^\W\d]) (?=\d)|(?<=\d) (?=[^\W\d])", "", text)
 
 
+def _is_slip(label: str, usual: str) -> bool:
+    """Whether a label is another with a letter or two amiss, or with something stuck to it."""
+    own, other = _likeness(label)[:80], _likeness(usual)[:80]
+    numbered_alike = re.findall(r"\d+", own) == re.findall(r"\d+", other)
+    return len(other) > 3 and numbered_alike and (other in own or SequenceMatcher(None, own, other).ratio() >= 0.8)
+
+
 def near_labels(table: Table, column: int, labels: np.ndarray, effect: str, among: Collection[str] = ()) -> None:
     """Warn of labels that nearly match each other or, if it is given, one of `among`."""
-    seen = {_likeness(label): label for label in among}
-    found = 0
-    for label, positions in groups(labels).items():
+    rows = groups(labels)
+    seen, twins = {_likeness(label): label for label in among}, {}
+    for label in rows:
         twin = seen.get(_likeness(label), label) if among else seen.setdefault(_likeness(label), label)
-        if twin != label and label not in among and (found := found + 1) <= 5:
-            table.doubts.append(
-                f'{table.place(column, table.rows[positions[0]])}: "{label}" nearly matches "{twin}", but {effect}. '
-                "If they are the same, spell them alike."
-            )
+        if twin != label and label not in among:
+            twins[label] = twin
+    # A label in one row alone, beside a similar one in many, is a slip of the hand too.
+    usual = list(islice((label for label in among or rows if len(rows.get(label, ())) >= 5), 200))
+    for label in islice((own for own in rows if len(rows[own]) == 1 and own not in twins and own not in among), 20):
+        if similar := [twin for twin in usual if _is_slip(label, twin)]:
+            twins[label] = similar[0]
+    for label, twin in islice(twins.items(), 20):
+        table.doubts.append(
+            f'{table.place(column, table.rows[rows[label][0]])}: "{label}" nearly matches "{twin}", but {effect}. '
+            "If they are the same, spell them alike."
+        )
 
 
 def run_column(table: Table, rows: np.ndarray, starts: np.ndarray, skipped: Collection[int]) -> int | None:
@@ -88,7 +104,7 @@ def run_column(table: Table, rows: np.ndarray, starts: np.ndarray, skipped: Coll
         codes = pd.Series(table.cells[column].to_numpy()[rows]).astype(str).replace("", None).ffill().factorize()[0]
         changes = np.flatnonzero(np.diff(codes)) + 1
         # A run may begin later than the one before it ended, so there may be more changes than restarts.
-        if np.isin(changes, starts).mean() > 0.6 if len(changes) else False:
+        if len(changes) and np.isin(changes, starts).mean() > 0.6:
             is_named = folded(table.headers[column]) in RUN_HEADERS
             found.append((np.isin(starts, changes).mean(), is_named, -column))
     return -max(found)[2] if found and max(found)[0] > 0.3 else None
@@ -112,9 +128,11 @@ def stacked_runs(
         lengths = np.diff(edges, append=len(rows))
         low, high = (f.reduceat(time[rows], edges) for f in (np.minimum, np.maximum))
         overlaps = (np.minimum(high[1:], high[:-1]) >= np.maximum(low[1:], low[:-1])).any()
+        if not overlaps or np.mean(lengths >= 2) < 0.75:
+            continue
         used = [table.match(name) for name in equations.outputs]
-        label = run_column(table, rows, starts, [column, *(table.stored(i) for i in used if i is not None)])
-        if not overlaps or np.mean(lengths >= (3 if label is None else 2)) < 0.75:
+        label = run_column(table, rows, starts, [column, *(table.long or ()), *(i for i in used if i is not None)])
+        if label is None and np.mean(lengths >= 3) < 0.75:
             continue
         if label is None:
             remedy = 'If they are separate runs, add a column that labels them, and name it: run = "batch".'

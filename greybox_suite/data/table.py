@@ -36,7 +36,7 @@ def folded(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    return folded(_UNIT.sub("", name))
+    return folded(_UNIT.sub("", unicodedata.normalize("NFKC", name)))
 
 
 def as_text(cell: object) -> str:
@@ -125,13 +125,16 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """The position of a column: by its exact name, else ignoring case, else ignoring a unit in brackets."""
-        column = self.once(("find", name), lambda whole: whole.match(name))
+        column = self.match(name)
         if column is not None and "#" not in name and unguarded(self.headers[column]) != name:
             self.note(f'the column "{self.headers[column]}" was taken for "{name}".')
         return column
 
     def match(self, name: str) -> int | None:
         """As `find`, for a look that leaves no note."""
+        return self.once(("match", name), lambda whole: whole._match(name))
+
+    def _match(self, name: str) -> int | None:
         free = {i: header for i, header in enumerate(self.headers) if header == name or header not in self.claimed}
         repeated, mark, which = name.rpartition("#")
         twins = [i for i, header in enumerate(self.headers) if header == repeated]

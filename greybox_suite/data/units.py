@@ -1,6 +1,7 @@
 """The unit of time that a header, or a row of units, states."""
 
 import re
+import unicodedata
 
 from ..errors import DataError
 from .table import Table, folded
@@ -41,6 +42,7 @@ _TIME_WORDS |= {"day", "days", "hour", "hours", "minutes", "seconds", "year", "d
 
 def unit_in(header: str) -> str | None:
     """As in `Time (min)`, `t_h`, `t/s` or `Days`; "h:mm" or "mm:ss" for a clock; "?x" for an unknown unit x."""
+    header = unicodedata.normalize("NFKC", header)
     if clock := _CLOCK.search(header.casefold().replace("[", "").replace("]", "")):
         return "mm:ss" if clock[1] else "h:mm"
     bracketed = [folded(text) for text in _BRACKETS.findall(header)]
@@ -84,8 +86,18 @@ def _is_unit(text: str) -> bool:
     return words in UNITS or words == "m" or bool(_CLOCK.match(words))
 
 
+def _stated(table: Table, column: int) -> str:
+    beside = (row[column] for row in table.units if column < len(row) and len(row) > 1)
+    return " ".join([table.headers[column], *beside]).lower()
+
+
+def stated_fields(table: Table, column: int) -> str:
+    """The first letters of the fields in a pattern such as `dd:hh:mm`."""
+    pattern = re.search(r"\b(?:(?:d+[:. ])?(?:h+|m+)|d+)(?::(?:[hmsf]+|cs))+\b", _stated(table, column))
+    return "".join(field[0] for field in re.split("[:. ]", pattern[0])) if pattern else ""
+
+
 def stated_zone(table: Table, column: int) -> str:
     """A zone in the header or the units row, as in `Time (UTC)` or `Date Time, GMT-05:00`."""
-    texts = [table.headers[column], *(row[column] for row in table.units if column < len(row) and len(row) > 1)]
-    found = (re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+]\d\d?(?::?\d\d)?)?", text.lower()) for text in texts)
-    return next((match[0] for match in found if match), "")
+    match = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+]\d\d?(?::?\d\d)?)?", _stated(table, column))
+    return match[0] if match else ""

@@ -68,22 +68,33 @@ def read_sheets(content: bytes, source: str, most_bytes: int) -> list[Sheet]:
             reader, parts = _CellReader(book, source), list(book.parser.find_sheets())
         if len({part.target for _, part in parts}) < len(parts):
             raise ValueError("two sheets share their cells")
-        return [
+        parts = [(e, part) for e, part in parts if part.target in book.valid_files and "chartsheet" not in part.Type]
+        if not parts:
+            raise ValueError("it has no sheets")
+        require_size(sum(_count_cells(book.archive.open(part.target)) for _, part in parts), source)
+        sheets = [
             reader.fill(Sheet(as_text(entry.name), entry.state != "visible"), book.archive.open(part.target))
             for entry, part in parts
-            if part.target in book.valid_files and "chartsheet" not in part.Type
         ]
+        require_size(sum(min(sheet.size, _SCANNED) for sheet in sheets), source)
+        return sheets
     except (DataError, MemoryError):
         raise
     except Exception as error:  # openpyxl has no common error class
         raise DataError(f"{source}: cannot read this as an .xlsx workbook: {error}.") from None
 
 
+def _count_cells(xml: IO[bytes]) -> int:
+    """Without parsing them, so that too many are refused at once."""
+    chunks = iter(lambda: xml.read(2**22), b"")
+    return sum(chunk.count(tag) for chunk in chunks for tag in (b"<c ", b"<c>", b"<c/", b":c "))
+
+
 class _CellReader:
     def __init__(self, book: Any, source: str) -> None:
         from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
 
-        self.book, self.source, self.count = book, source, 0
+        self.book, self.source, self.copied = book, source, 0
         styles = fromstring(book.archive.read("xl/styles.xml") if "xl/styles.xml" in book.valid_files else "<none/>")
         custom = styles.iterfind(f"{_MAIN}numFmts/{_MAIN}numFmt")
         codes = BUILTIN_FORMATS | {int(own.attrib["numFmtId"]): own.attrib["formatCode"] for own in custom}
@@ -110,8 +121,6 @@ class _CellReader:
                         sheet.cells.setdefault(number, {})[column] = text
                         if cell[0].tag == f"{_MAIN}f":
                             formulas.append((number, column))
-                self.count += len(element)
-                require_size(self.count, self.source)
                 element.clear()
             elif element.tag == f"{_MAIN}mergeCell":
                 ranges.append(element.attrib["ref"])
@@ -129,8 +138,8 @@ class _CellReader:
         for column, top, _, bottom in map(range_boundaries, ranges):
             if text := sheet.cells.get(top, {}).get(column):
                 below = numbers[bisect_right(numbers, top) : bisect_right(numbers, bottom)]
-                self.count += len(below)
-                require_size(self.count, self.source)
+                self.copied += len(below)
+                require_size(self.copied, self.source)
                 for number in below:
                     sheet.cells[number][column] = text
                     sheet.merged.setdefault(column, set()).add(number)
