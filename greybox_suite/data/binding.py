@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.entries import Input
-from ..model.equations import Equations
+from ..model.equations import SECONDS, Equations
 from . import suspicions
 from .clock import Clock, read_clock, time_columns
 from .numbers import numbers
@@ -32,6 +32,8 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
         times, clock = read_clock(tables, columns, valued, equations)
         for table, column, time, own in zip(tables, columns, times, outputs, strict=True):
             doubts += suspicions.sentinels_in_time(table, column)
+            if clock.origin is not None:
+                doubts += suspicions.stray_date(table, column, time * SECONDS[str(clock.unit)] / SECONDS["d"])
             if equations.states:
                 stacked = list(suspicions.stacked_runs(table, column, time, ~np.isnan(own), equations))
                 doubts, is_stacked = doubts + stacked, is_stacked or bool(stacked)

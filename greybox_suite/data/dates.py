@@ -81,7 +81,7 @@ def _split(text: str) -> tuple[str, float, str]:
 
 def _readings(text: str) -> dict[str, Day]:
     """The days that a date can mean, by the order of its fields; under "" if it has no order to choose."""
-    text = re.sub(r"(?<=\d)(?:st|nd|rd|th|t)\b", "", _FILLERS.sub("", text)).strip(" ,_@-")
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th| ?t)\b", "", _FILLERS.sub("", text)).strip(" ,_@-")
     text = re.sub(
         r"^(\d{4})(\d\d)(\d\d)$|^(\d{4})年(\d+)月(\d+)日$", lambda m: "-".join(filter(None, m.groups())), text
     )

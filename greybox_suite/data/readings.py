@@ -16,6 +16,8 @@ from .numbers import numbers
 from .table import Table, folded
 from .units import PLURALS, SECONDS_IN, stated_unit, stated_zone
 
+_MOST_SECONDS = 8.6e9  # from 1970, within which every version of pandas can hold a date
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -53,6 +55,8 @@ def read_time(table: Table, column: int, equations: Equations, absolute: bool) -
     reading = replace(whole, values=values, offsets=offsets)
     if whole.kind != "instants" or np.isnan(values).all():
         return reading
+    if (beyond := np.abs(values) > _MOST_SECONDS).any():
+        raise table.bad_cell(column, table.rows[beyond][0], "is not a date between the years 1700 and 2240.")
     named = zones.zone_named(table.options.time_zone) if table.options.time_zone else None
     if offsets is not None:
         first = timezone(timedelta(seconds=offsets[np.nanargmin(values - offsets)]))

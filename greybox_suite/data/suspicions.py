@@ -41,6 +41,17 @@ def sentinels_in_time(table: Table, column: int) -> Iterator[str]:
         yield from sentinels(table, column)
 
 
+def stray_date(table: Table, column: int, days: np.ndarray) -> Iterator[str]:
+    """One date a year or so from all others: a mistyped year, or a clock that was reset to 1970."""
+    distinct = np.unique(days[~np.isnan(days)])
+    for stray, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])) if len(distinct) > 4 else ():
+        if (gap := np.abs(rest - stray).min()) > max(300, 10 * np.ptp(rest)):
+            yield (
+                f"{table.place(column, table.rows[days == stray][0])}: this date is {gap:.0f} days from all others, "
+                "and was used. If it is a slip, correct it or delete the row."
+            )
+
+
 def _outlying_codes(values: np.ndarray) -> list[float]:
     distinct = np.unique(values[~np.isnan(values)])
     ends = {float(value) for value in (*distinct[:3], *distinct[-3:]) if _is_code(value)}
