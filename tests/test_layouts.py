@@ -32,7 +32,7 @@ def test_a_long_table_joins_its_names_by_time_and_keeps_their_rows(tmp_path):
     (run,) = runs(written(tmp_path, text), **DRIVEN, **TWO)
     np.testing.assert_array_equal(run.outputs, [[1, 7], [2, 8], [3, np.nan], [np.nan, 9]])
     assert list(run.time) == [0, 0, 1, 2] and (run.inputs == 5).all() and list(run.output_rows[1]) == [4, 7]
-    assert "does not use state" in " ".join(run.notes) and not run.suspicions
+    assert "nor output: state" in " ".join(run.notes) and not run.suspicions
 
 
 def test_doubt_about_a_long_table_is_settled_by_a_key(tmp_path):
@@ -198,6 +198,7 @@ def test_a_comparison_carries_the_suspicions_and_the_meaning_of_t():
         "id,t,y\n1,0,5\n2,1,4\n3,2,3.5\n4,3,3\n",
         "batch,t,y\nA,0,5\nA,1,4\n,2,3.5\nA,3,3\n",
         "t,y,y,exp,rate_y,y_0,%\n0,5,1,1,1,1,1\n1,4,2,2,2,2,2\n2,3,4,4,4,4,4\n3,1,5,5,5,5,5\n",
+        "plant,site,care,x,y\na,N,dry,1,5\na,N,dry,2,4\nb,S,wet,1,3\nb,S,wet,2,1\n",
         "t,T,y\n0,20,5\n1,21,4\n2,23,3.5\n3,22,3\n",
         ",t,y\n0,0,5\n1,1,4\n2,2,3.5\n",
         "a,b,y\n1,,5\n2,,4\n3,1,\n4,2,\n5,,1\n",

@@ -147,7 +147,7 @@ def test_a_units_row_is_converted_and_must_agree_with_the_header(tmp_path):
         runs(written(tmp_path, "t (h),y\nmin,g/L\n30,1\n90,2\n"), time_unit="h")
 
 
-def test_without_a_time_unit_files_must_agree_and_so_must_new_data():
+def test_without_a_time_unit_files_must_agree_and_so_must_new_data(tmp_path):
     hours = pd.DataFrame({"t (h)": range(8), "y": np.exp(-0.3 * np.arange(8)) + [0.01, -0.01] * 4})
     minutes = pd.DataFrame({"t (min)": [0, 30, 60], "y": [1, 0.9, 0.7]})
     fitted = gb.fit(model(), hours, starts=1)
@@ -158,6 +158,8 @@ def test_without_a_time_unit_files_must_agree_and_so_must_new_data():
     ):
         with pytest.raises(gb.DataError, match=r"in hours in .* but in minutes in .*time_unit"):
             use()
+    gb.save(gb.check(fitted.model, hours), tmp_path)
+    assert list(gb.simulate(tmp_path / "model.toml", minutes)["t"]) == [0, 0.5, 1]
 
 
 def test_columns_and_indexes_of_a_data_frame():

@@ -91,6 +91,8 @@ def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ..
         not fields[0].startswith("#") and (2 * count >= sum(map(bool, fields)) > 0 or number in records)
         for (number, fields), count in zip(rows, values, strict=True)
     ]
+    if not any(is_data):  # a table with more columns of words than of numbers
+        is_data = [count > 0 and not fields[0].startswith("#") for (_, fields), count in zip(rows, values, strict=True)]
     widths = Counter(len(fields) for (_, fields), data in zip(rows, is_data, strict=True) if data)
     width = max(widths, key=widths.__getitem__, default=0)
     best: tuple[tuple[int, ...], int] = ((0,), 0)

@@ -50,7 +50,7 @@ def widened(table: Table, equations: Equations) -> Table:
     long = as_long(table, found[0], values)
     taken = {long.match(name) for name in needed}
     others = [name for i, name in enumerate(long.headers) if i >= len(table.headers) and i not in taken]
-    unused = f" The model does not use {', '.join(others[:8])}{', ...' * (len(others) > 8)}." * bool(others)
+    unused = f" Neither input nor output: {', '.join(others[:8])}{', ...' * (len(others) > 8)}." * bool(others)
     table.note(f'a long table, with names in "{table.name(found[0])}" and values in "{table.name(values)}".{unused}')
     for column in (i for i in table.cells if folded(table.headers[i]) in ("unit", "units")):
         _require_one_unit(long, column, [long.headers[i] for i in taken if i is not None])

@@ -69,7 +69,7 @@ class Table:
     headers: tuple[str, ...]
     cells: pd.DataFrame
     options: FileOptions
-    checksum: str
+    file_checksum: str | None
     claimed: Collection[str] = ()  # names that the model uses: "T" is never taken for "t" if both are
     notes: list[str] = field(default_factory=list)  # what was assumed or skipped, loses no data
     doubts: list[str] = field(default_factory=list)  # assumptions that would spoil a result if they were wrong
@@ -93,8 +93,16 @@ class Table:
                 levels[len(headers)] = pd.Series(frame.index.get_level_values(level), cells.index)
                 headers.append("" if name is None else as_text(name))
         cells = pd.concat([cells, pd.DataFrame(levels)], axis=1) if levels else cells.copy()
-        checksum = hashlib.sha256(pd.util.hash_pandas_object(cells.astype(object)).to_numpy()).hexdigest()
-        return cls(source, tuple(headers), cells, options, checksum, claimed)
+        return cls(source, tuple(headers), cells, options, None, claimed)
+
+    @property
+    def checksum(self) -> str:
+        """The file's. That of a DataFrame takes longer than reading it, so it waits until a result is saved."""
+
+        def of_cells(whole: Table) -> str:
+            return hashlib.sha256(pd.util.hash_pandas_object(whole.cells.astype(object)).to_numpy()).hexdigest()
+
+        return self.file_checksum or self.once("checksum", of_cells)
 
     @cached_property
     def rows(self) -> np.ndarray:

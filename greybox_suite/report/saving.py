@@ -24,7 +24,9 @@ from ..estimation.preview import Preview
 from ..estimation.result import Fit
 from ..inversion.completion import Completion
 from ..inversion.validation import Validation
-from ..model.edits import fresh_name
+from ..model.edits import fresh_name, rebuilt
+from ..model.equations import SECONDS
+from ..model.model import Model
 
 Result = Fit | CycleResult | Validation | Completion | Comparison | Preview
 
@@ -55,6 +57,14 @@ def summary(result: Result) -> str:
     return "\n".join([*above, text, *(f"Note: {note}" for note in notes if note not in text)])
 
 
+def _with_time_unit(model: Model, runs: tuple[Run, ...]) -> Model:
+    """The estimates are in the unit that the data stated, so files that the saved model meets are converted to it."""
+    keys, unit = model.to_dict(), next((run.clock.unit for run in runs if run.clock.unit), None)
+    if "time_unit" in keys or unit not in SECONDS or any(run.time[0] > 1e7 for run in runs):  # stamps would be dates
+        return model
+    return rebuilt(model, keys | {"time_unit": unit})
+
+
 def document(result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
     """What result.json holds: the result, its summary, and where it came from."""
     provenance = {
@@ -63,7 +73,7 @@ def document(result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
         "options": options,
         "data": {table.source: table.checksum for run in _runs(result) for table in run.source.tables},
     }
-    model = result.model.to_toml() if result.model else None
+    model = _with_time_unit(result.model, _runs(result)).to_toml() if result.model else None
     content = {"notes": notes_of(_runs(result))} | result.to_dict()
     content["warnings"] = list(dict.fromkeys([*content.get("warnings", ()), *_suspicions(result)]))
     return dict(strict(content | {"model": model, "summary": summary(result), "provenance": provenance}))
