@@ -117,3 +117,14 @@ def test_init_writes_a_model_that_takes_censored_cells(tmp_path):
 
     path = written(tmp_path, [9, 6.1, 4, 2.4, 1.7, 1.1, "<1", "BLQ"])
     assert gb.fit(gb.Model.from_toml(template(path)), path).to_dict()["n_censored"] == 2
+
+
+def test_a_first_row_of_words_is_no_row_of_units(tmp_path):
+    path = written(tmp_path, ["BLQ;n.d.", "2;3"], "t;y;z")
+    (run,) = load_runs(
+        gb.Model(
+            **model({}).to_dict() | {"observe": {"y": "x", "z": "x"}, "noise": {"y": {"below": 1}, "z": {"below": 2}}}
+        ).equations,
+        path,
+    )
+    assert run.outputs.tolist() == [[1, 2], [2, 3]]

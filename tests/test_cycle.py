@@ -248,7 +248,7 @@ def test_laws_in_other_fields(system):
 
 
 def test_a_curve_that_starts_flat_finds_its_shape(wrong):
-    curve = Proposer(wrong, Trajectory.of(wrong), {}, ()).curve(Slot(Relation("k", wrong.model), "h"))
+    curve = Proposer(wrong.core, Trajectory.of(wrong.core), {}, ()).curve(Slot(Relation("k", wrong.model), "h"))
     assert np.abs(curve.band["estimate"] * np.sqrt(curve.band["value"]) - 0.6).median() < 0.01
 
 
@@ -273,7 +273,7 @@ def test_an_added_state_can_be_taken_out_again(kind, wrong):
 
 def by_simulation(model, data, holdout=None):
     cycle = gb.ModelCycle(model, data, holdout)
-    cycle._approximate(cycle._as_ode(), cycle.fit)
+    cycle._approximate(cycle._as_ode(), cycle.fit.core)
     return cycle
 
 
@@ -297,7 +297,7 @@ def test_a_candidate_that_follows_only_some_abrupt_events_is_distrusted(explaine
     plain = gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "shock"]})
     shocked = gb.Model(**plain.to_dict() | {"drift": {"x": "k*(u - x) + b*shock"}, "parameters": {"k": 1, "b": 1}})
     judge = Judge(gb.ModelCycle(plain, data).diagnose(), None, 1, lambda _: None)
-    assert judge.follows_events(Candidate("shock", "x", "", (), gb.fit(shocked, data))) == expected
+    assert judge.follows_events(Candidate("shock", "x", "", (), gb.fit(shocked, data).core)) == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -28,7 +28,9 @@ both_ways = pytest.mark.parametrize("limits", LIMITS.values(), ids=LIMITS)
 
 def symbolic(function, *columns):
     symbols = [ca.SX.sym("x") for _ in columns]
-    return ca.Function("f", symbols, [function(*symbols)])(*(np.reshape(own, (1, -1)) for own in columns)).full().ravel()
+    return (
+        ca.Function("f", symbols, [function(*symbols)])(*(np.reshape(own, (1, -1)) for own in columns)).full().ravel()
+    )
 
 
 def test_the_special_functions_equal_scipys():
@@ -288,3 +290,11 @@ FAMILY = Logistic()
     finally:
         families.cache_clear()
         sys.modules.pop(f"{folder.__name__}.logistic")
+
+
+def test_check_gives_the_likelihood_at_the_starting_values():
+    data, model = following_data("poisson", False, 0), following("poisson", False)
+    assert gb.check(model, data).to_dict()["loglik"] == pytest.approx(
+        log_probability("poisson", data["truth"], data["y"]).sum()
+    )
+    assert gb.check(changed(model, noise={}), data).to_dict()["loglik"] is None

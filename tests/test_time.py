@@ -29,6 +29,7 @@ def read(folder, times, header="t", **keys):
         ("1:30|2:00.5", "t", {"time_unit": "s"}, [90, 120.5]),
         ("1:30|2:00", "t", {"time_unit": "s", "files": {"time_format": "mm:ss"}}, [90, 120]),
         ("1:30|2:00", "t", {}, [1.5, 2]),
+        ("0:02:30|1:02:30", "t (dd:hh:mm)", {}, [2.5, 26.5]),
         ("08:00:00|09:00:00", "Elapsed", {}, [8, 9]),
         ("08:00|09:00", "t", {}, [0, 1]),
         ("01:00|02:00", "t", {"files": {"time_format": "time of day"}}, [0, 1]),
@@ -83,6 +84,7 @@ def night(day, hours):
         ("2024-03-01 09:00 CST|2024-03-01 10:00 CST", {}, "row 2.*not a date and time"),
         ("2024-03-01 09:00Z|2024-03-01 10:00", {}, "row 3.*only one has a time zone"),
         ("23:00|00:00|01:00", {}, "row 3.*earlier than the row before.*add the date"),
+        ("2024-03-01|9999-12-31", {}, "row 3.*between the years"),
         ("1:00|1:75", {}, "row 3.*not a time"),
         ("1:00|2:00", {"start_time": dt.date(2024, 3, 1)}, "start_time is a date"),
         ("20240131|20240201", {"time_unit": None}, "yyyymmdd.*needs time_unit"),
@@ -110,6 +112,7 @@ def test_refusals(tmp_path, times, keys, message):
         ("0:30|1:00", "t", {"time_unit": "min"}, 'hours and minutes.*"mm:ss"'),
         ("1704067200|1704070800", "t", {"time_unit": None}, "Unix seconds.*time_unit"),
         ("240129|240130|240131|240201|240202", "t", {}, "look like dates, yymmdd"),
+        ("1970-01-01|" + "|".join(f"2024-03-0{day}" for day in range(1, 6)), "t", {}, "row 2.*days from all others"),
         ("1|2", "t (m)", {}, '"m" is no known unit'),
         ("1|2", "t (10 min)", {}, '"10 min" is no known unit'),
         ("10:00|11:00", "t", {"start_time": 0}, "taken as durations.*time of day"),
@@ -144,7 +147,7 @@ def test_a_units_row_is_converted_and_must_agree_with_the_header(tmp_path):
         runs(written(tmp_path, "t (h),y\nmin,g/L\n30,1\n90,2\n"), time_unit="h")
 
 
-def test_without_a_time_unit_files_must_agree_and_so_must_new_data():
+def test_without_a_time_unit_files_must_agree_and_so_must_new_data(tmp_path):
     hours = pd.DataFrame({"t (h)": range(8), "y": np.exp(-0.3 * np.arange(8)) + [0.01, -0.01] * 4})
     minutes = pd.DataFrame({"t (min)": [0, 30, 60], "y": [1, 0.9, 0.7]})
     fitted = gb.fit(model(), hours, starts=1)
@@ -155,6 +158,8 @@ def test_without_a_time_unit_files_must_agree_and_so_must_new_data():
     ):
         with pytest.raises(gb.DataError, match=r"in hours in .* but in minutes in .*time_unit"):
             use()
+    gb.save(gb.check(fitted.model, hours), tmp_path)
+    assert list(gb.simulate(tmp_path / "model.toml", minutes)["t"]) == [0, 0.5, 1]
 
 
 def test_columns_and_indexes_of_a_data_frame():
@@ -181,6 +186,14 @@ def test_a_missing_time_column_is_not_sought_among_temperatures(tmp_path):
 def test_a_date_and_a_time_column(tmp_path):
     path = written(tmp_path, "Date,Time,y\n2024-03-01,23:00,1\n2024-03-01,24:00,2\n2024-03-02,01:30,3\n")
     assert [list(runs(path, time=name, time_unit="h")[0].time) for name in ("Date", "Time")] == [[0, 1, 2.5]] * 2
+
+
+def test_a_label_or_the_day_of_the_experiment_is_no_part_of_a_duration(tmp_path):
+    text = "dilution,Date,t,y\n1/10,2024-03-01,01:00,1\n1/20,2024-03-05,02:00,2\n"
+    found = runs(written(tmp_path, text), time_unit="h", run="dilution", start_time=0)
+    assert [list(run.time) for run in found] == [[0, 1], [0, 2]]
+    with pytest.raises(gb.DataError, match="not hours, minutes and seconds"):
+        read(tmp_path, "01:30:25|01:31:50", "t (mm:ss:ff)")
 
 
 def test_times_in_a_workbook(tmp_path):

@@ -62,7 +62,17 @@ def surveys(data: Path) -> Iterator[Survey]:
         for inputs in (driving, [])[: 1 + bool(driving)]:
             headers = dict.fromkeys(header for table in tables for header in table.headers if header)
             others = [header for header in headers if header not in (time, run, *inputs, *outputs, *files.values())]
-            yield Survey(time, unit, run, inputs, outputs, others, columns, files, {name: limits[name] for name in outputs if limits[name]})
+            yield Survey(
+                time,
+                unit,
+                run,
+                inputs,
+                outputs,
+                others,
+                columns,
+                files,
+                {name: limits[name] for name in outputs if limits[name]},
+            )
 
 
 def _unnamed(table: Table, column: int) -> str:
@@ -118,13 +128,17 @@ def _run_column(table: Table, time: int | None) -> str | None:
     return None if found is None else table.name(found)
 
 
-def _columns(tables: list[Table], skipped: set[str], is_timed: bool) -> tuple[dict[str, np.ndarray], set[str], dict[str, dict[str, float]]]:
+def _columns(
+    tables: list[Table], skipped: set[str], is_timed: bool
+) -> tuple[dict[str, np.ndarray], set[str], dict[str, dict[str, float]]]:
     """The numeric columns that vary, with their present values; those that are censored; and their words' limits."""
     found, censored, limits = {}, set(), {}
     for table in tables:
         for column, header in enumerate(table.headers):
             if not header or header in skipped or header.startswith("Unnamed: ") or column in (table.long or ()):
                 continue
+            if table.long and is_timed and column == table.stored(column):
+                continue  # beside the names, a column describes the row
             if (is_timed and is_time_name(header)) or not looks_numeric(table, column):
                 continue
             try:
@@ -133,7 +147,10 @@ def _columns(tables: list[Table], skipped: set[str], is_timed: bool) -> tuple[di
                 continue  # listed among the other columns; a fit will say what is wrong with it
             if np.nanmax(values) > np.nanmin(values):
                 found[name := table.name(column)] = known = values[~np.isnan(values)]
-                ends = ((BELOW, "below", known.min() - 0.1 * abs(known.min())), (ABOVE, "above", known.max() + 0.1 * abs(known.max())))
+                ends = (
+                    (BELOW, "below", known.min() - 0.1 * abs(known.min())),
+                    (ABOVE, "above", known.max() + 0.1 * abs(known.max())),
+                )
                 limits[name] = {key: end for side, key, end in ends if side in sides[np.isnan(values)]}
                 censored |= {name} if sides.any() else set()
     return found, censored, limits

@@ -76,7 +76,10 @@ def _text(data: Path, survey: Survey, span: float) -> str:
     else:
         lines += _static(survey.outputs[0], survey.inputs, names, survey.columns)
     if survey.limits:
-        lines += ["", "[noise]  # The data has words for values past a limit. These limits are guesses: put in the true ones."]
+        lines += [
+            "",
+            "[noise]  # The data has words for values past a limit. These limits are guesses: put in the true ones.",
+        ]
         for header, limits in survey.limits.items():
             lines.append(f"{_quoted(header)} = {{ {', '.join(f'{key} = {end:.3g}' for key, end in limits.items())} }}")
     if survey.files:

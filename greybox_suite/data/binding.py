@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.entries import Input
-from ..model.equations import Equations
+from ..model.equations import SECONDS, Equations
 from ..model.measurements import Measurement
 from . import suspicions
 from .clock import Clock, read_clock, time_columns
@@ -39,6 +39,8 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
         times, clock = read_clock(tables, columns, valued, equations)
         for table, column, time, own in zip(tables, columns, times, outputs, strict=True):
             doubts += suspicions.sentinels_in_time(table, column)
+            if clock.origin is not None:
+                doubts += suspicions.stray_date(table, column, time * SECONDS[str(clock.unit)] / SECONDS["d"])
             if equations.states:
                 stacked = list(suspicions.stacked_runs(table, column, time, ~np.isnan(own), equations))
                 doubts, is_stacked = doubts + stacked, is_stacked or bool(stacked)
@@ -135,6 +137,9 @@ def _event(table: Table, name: str, doubts: list[str]) -> np.ndarray | None:
 
 def _once_if_merged(table: Table, column: int, values: np.ndarray) -> np.ndarray:
     """A merged cell is one measurement, or one event."""
+    if table.long and column == table.stored(column):
+        name = table.headers[column]
+        table.note(f'"{name}" has a column of its own, so its value counts once for each row that repeats it.')
     if copies := table.copies.get(table.stored(column)):
         values[[row in copies for row in table.rows]] = np.nan
     return values

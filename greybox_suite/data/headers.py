@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.file_options import FileOptions
+from .censoring import censored
 from .layouts import refuse_transposed
 from .table import MISSING, UNCALCULATED, Table, folded, row_list, without_unit
 
@@ -20,7 +21,7 @@ Row = tuple[int, list[str]]  # the line's number, and its fields
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 _VALUE = re.compile(
-    r"[-+−<>]?\s*(?:[.,]?\d[\d.,:/ '’TZ+-]*(?:[eEdD][-+]?\d+)?|\d.*\d:\d\d.*|\d[\d.]* ?(?:s|min|h|d))"
+    r"(?:[-+−≤≥]|[<>]=?)?\s*(?:[.,]?\d[\d.,:/ '’TZ+-]*(?:[eEdD][-+]?\d+)?|\d.*\d:\d\d.*|\d[\d.]* ?(?:s|min|h|d))"
     r"|(?:[A-Z][a-z]{2,8},? +){1,2}\d[\w ,]* \d\d?:\d\d[^,;\t|]*"  # Fri Mar 1 2024 09:00
 )
 
@@ -84,12 +85,15 @@ def _long_records(rows: list[Row], values: list[int], wanted: Collection[str]) -
 
 def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
     """How convincing the likeliest header is, and its position among the rows."""
-    values = [sum(map(_is_value, fields)) for _, fields in rows]
+    values = [sum(map(_is_value, filter(None, fields))) for _, fields in rows]
     records = _long_records(rows, values, wanted)
+    first_record = min(records, default=0)
     is_data = [
         not fields[0].startswith("#") and (2 * count >= sum(map(bool, fields)) > 0 or number in records)
         for (number, fields), count in zip(rows, values, strict=True)
     ]
+    if not any(is_data):  # a table with more columns of words than of numbers
+        is_data = [count > 0 and not fields[0].startswith("#") for (_, fields), count in zip(rows, values, strict=True)]
     widths = Counter(len(fields) for (_, fields), data in zip(rows, is_data, strict=True) if data)
     width = max(widths, key=widths.__getitem__, default=0)
     best: tuple[tuple[int, ...], int] = ((0,), 0)
@@ -98,6 +102,8 @@ def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ..
         if is_data[position] and values[position] == sum(map(bool, fields)):
             continue
         matches = 0 if number in records else len(matched(header, wanted))
+        if records and number < first_record and len(header) == width and not values[position]:
+            matches += 1  # it heads the names, though it may have none of the model's itself
         leads_data = any(is_data[position + 1 : position + 6])
         below = is_data[position + 4 :] or is_data[position + 1 :]  # past any rows of units
         named = sum(bool(name) and not _is_value(name) for name in header)
@@ -137,6 +143,7 @@ def _is_remark(fields: list[str], width: int, under_header: bool) -> bool:
     """A units row under the header, or a line of prose."""
     if under_header:
         worded = [field for field in fields if field.casefold() not in MISSING and field != "1"]
+        worded = [field for field in worded if not censored(field)] if "1" in fields else worded
         return bool(worded) and not any(map(_is_value, worded)) and (fields[0] != "1" or len(worded) > 1)
     return width > 1 and not any(fields[1:]) and not fields[0][:1].isdigit() and not _is_value(fields[0])
 

@@ -16,6 +16,8 @@ from .numbers import numbers
 from .table import Table, folded
 from .units import PLURALS, SECONDS_IN, stated_unit, stated_zone
 
+_MOST_SECONDS = 8.6e9  # from 1970, within which every version of pandas can hold a date
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -53,6 +55,8 @@ def read_time(table: Table, column: int, equations: Equations, absolute: bool) -
     reading = replace(whole, values=values, offsets=offsets)
     if whole.kind != "instants" or np.isnan(values).all():
         return reading
+    if (beyond := np.abs(values) > _MOST_SECONDS).any():
+        raise table.bad_cell(column, table.rows[beyond][0], "is not a date between the years 1700 and 2240.")
     named = zones.zone_named(table.options.time_zone) if table.options.time_zone else None
     if offsets is not None:
         first = timezone(timedelta(seconds=offsets[np.nanargmin(values - offsets)]))
@@ -75,9 +79,9 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     words = folded(table.headers[column])
     is_elapsed = found.is_elapsed or given in ("h:mm", "mm:ss") or any(w in words for w in ("elapsed", "duration"))
     dated = [i for i in table.cells if has_dates(table, i)]
-    # Beside a start_time such as 0, a date that never changes only says when the experiment was made.
+    # Beside a start_time such as 0, one date for a whole run only says when the experiment was made.
     counted = isinstance(equations.start_time, float) and not found.is_of_day and given != "time of day"
-    is_dated = dated and not is_elapsed and not (counted and len(set(table.texts(dated[0])) - {""}) == 1)
+    is_dated = dated and not is_elapsed and not (counted and _has_one_date_a_run(table, dated[0], equations))
     if is_dated and _are_whole_days(table, dated[0]):
         return _instants(table, dated[0], column, equations, absolute)
     if found.two_fields and not given and unit not in ("h", "h:mm") and equations.time_unit in ("s", "min"):
@@ -89,6 +93,12 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     if found.is_of_day or given == "time of day":
         return Reading("times of day", found.seconds, spelling)
     return Reading("durations" if is_elapsed else "clock", found.seconds, spelling)
+
+
+def _has_one_date_a_run(table: Table, column: int, equations: Equations) -> bool:
+    dates = pd.Series(table.texts(column)).replace("", None)
+    keys = [table.labels(i) for i in map(table.match, equations.run) if i is not None]
+    return bool((dates.groupby(keys).nunique().max() if keys else dates.nunique()) == 1)
 
 
 def _minutes_first(table: Table, column: int) -> bool:

@@ -37,10 +37,15 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
         if measured:
             require_limits([run.source for run in data], equations)
         return _said_once([r if r.layout == layout else bind(r.source, equations, layout, measured) for r in data])
-    sources = read_sources(data, equations)
-    if measured:
-        require_limits(sources, equations)
-    runs = [bind(source, equations, layout, measured) for source in sources]
+    try:
+        sources = read_sources(data, equations)
+        if measured:
+            require_limits(sources, equations)
+        runs = [bind(source, equations, layout, measured) for source in sources]
+    except MemoryError:
+        raise DataError(
+            "There is not enough memory to read the data. Delete the columns that are not used, or thin the rows."
+        ) from None
     require_same_time_unit(runs)
     if measured:
         for position, column in enumerate(equations.outputs):

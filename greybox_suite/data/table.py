@@ -36,7 +36,7 @@ def folded(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    return folded(_UNIT.sub("", name))
+    return folded(_UNIT.sub("", unicodedata.normalize("NFKC", name)))
 
 
 def as_text(cell: object) -> str:
@@ -69,7 +69,7 @@ class Table:
     headers: tuple[str, ...]
     cells: pd.DataFrame
     options: FileOptions
-    checksum: str
+    file_checksum: str | None
     claimed: Collection[str] = ()  # names that the model uses: "T" is never taken for "t" if both are
     notes: list[str] = field(default_factory=list)  # what was assumed or skipped, loses no data
     doubts: list[str] = field(default_factory=list)  # assumptions that would spoil a result if they were wrong
@@ -93,8 +93,16 @@ class Table:
                 levels[len(headers)] = pd.Series(frame.index.get_level_values(level), cells.index)
                 headers.append("" if name is None else as_text(name))
         cells = pd.concat([cells, pd.DataFrame(levels)], axis=1) if levels else cells.copy()
-        checksum = hashlib.sha256(pd.util.hash_pandas_object(cells.astype(object)).to_numpy()).hexdigest()
-        return cls(source, tuple(headers), cells, options, checksum, claimed)
+        return cls(source, tuple(headers), cells, options, None, claimed)
+
+    @property
+    def checksum(self) -> str:
+        """The file's. That of a DataFrame takes longer than reading it, so it waits until a result is saved."""
+
+        def of_cells(whole: Table) -> str:
+            return hashlib.sha256(pd.util.hash_pandas_object(whole.cells.astype(object)).to_numpy()).hexdigest()
+
+        return self.file_checksum or self.once("checksum", of_cells)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -125,13 +133,16 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """The position of a column: by its exact name, else ignoring case, else ignoring a unit in brackets."""
-        column = self.once(("find", name), lambda whole: whole.match(name))
+        column = self.match(name)
         if column is not None and "#" not in name and unguarded(self.headers[column]) != name:
             self.note(f'the column "{self.headers[column]}" was taken for "{name}".')
         return column
 
     def match(self, name: str) -> int | None:
         """As `find`, for a look that leaves no note."""
+        return self.once(("match", name), lambda whole: whole._match(name))
+
+    def _match(self, name: str) -> int | None:
         free = {i: header for i, header in enumerate(self.headers) if header == name or header not in self.claimed}
         repeated, mark, which = name.rpartition("#")
         twins = [i for i, header in enumerate(self.headers) if header == repeated]

@@ -77,7 +77,12 @@ class Preview(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
         runs = [{"label": run.label, "rows": (run.rows > 0).sum(), "n_obs": run.present.sum()} for run in self.runs]
-        content = {"runs": runs, "n_obs": sum(run.present.sum() for run in self.runs), "columns": self.table, "loglik": self.loglik}
+        content = {
+            "runs": runs,
+            "n_obs": sum(run.present.sum() for run in self.runs),
+            "columns": self.table,
+            "loglik": self.loglik,
+        }
         return strict({"format": FORMAT, "kind": "check", **content, "warnings": self.warnings, "notes": self.notes})
 
     def summary(self) -> str:

@@ -52,7 +52,17 @@ def _measured(ax: Axes, x: np.ndarray, model: Model, run: Run, output: int) -> N
     dots(ax, x[sides == 0], values[sides == 0], label="measured")
     for side, marker, label in ((BELOW, "v", "below the limit"), (ABOVE, "^", "above the limit")):
         if (sides == side).any():
-            ax.plot(x[sides == side], values[sides == side], marker, ms=4, mew=0.7, mfc="white", color=DATA, label=label, zorder=4)
+            ax.plot(
+                x[sides == side],
+                values[sides == side],
+                marker,
+                ms=4,
+                mew=0.7,
+                mfc="white",
+                color=DATA,
+                label=label,
+                zorder=4,
+            )
     finite = values[np.isfinite(values)]
     if len(finite) and model.equations.measurements[model.outputs[output]].family.logarithmic:
         ax.set_yscale("log")
