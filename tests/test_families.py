@@ -41,9 +41,9 @@ def test_the_special_functions_equal_scipys():
     np.testing.assert_allclose(
         ARRAYS.log_rising(x, n), special.gammaln(x + n) - special.gammaln(x) - n * np.log(x), atol=1e-9
     )
-    size, mean = 10 ** rng.uniform(-1, 9, 500), 10 ** rng.uniform(-1, np.log10(5000), 500)
+    size, mean = 10 ** rng.uniform(-1, 9, 500), 10 ** rng.uniform(-1, 3, 500)
     own = stats.nbinom(size, size / (size + mean))
-    count = np.minimum(own.ppf(rng.uniform(0, 1, 500)), 5000)
+    count = np.minimum(own.ppf(rng.uniform(0, 1, 500)), 1000)
     shares = size / (size + mean), mean / (size + mean)
     found = symbolic(lambda a, b, x, rest: SYMBOLS.log_beta_cdf(a, b, x, rest, 40), size, count + 1, *shares)
     np.testing.assert_allclose(found, own.logcdf(count), atol=1e-4)

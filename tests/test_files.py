@@ -85,8 +85,8 @@ def test_any_numbers_survive_any_dialect(tmp_path_factory, numbers, separator, m
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("NA", "<0.1"), r'data.csv, row 3, column "y": "<0.1" is not a number.*\[files\] missing'),
-        (CLEAN.replace("0.25", "<0.1"), r'row 2, column "y": "<0.1"'),
+        (CLEAN.replace("NA", "~0.1"), r'data.csv, row 3, column "y": "~0.1" is not a number.*\[files\] missing'),
+        (CLEAN.replace("0.25", "~0.1"), r'row 2, column "y": "~0.1"'),
         (CLEAN.replace("NA", "inf"), 'row 3, column "y"'),
         (CLEAN.replace("u,", "flow,"), 'data.csv: no column "u", which the model needs as an input'),
         ("t;u;y\n0;1;1,234\n1;1;2,345\n", r'"1,234" is ambiguous.*\[files\] decimal'),

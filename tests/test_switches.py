@@ -66,12 +66,11 @@ def at_start(model, data, tolerance=1e-9, **options):
 
 
 def assert_gradient(likelihood, x, step=1e-6, sides=(1, -1)):
+    gradient = likelihood.quadratic(x).gradient  # first, as in a search: it sharpens a marginal likelihood's values
     nudges = np.diag(step * np.where(x == 0, 1, np.abs(x)))
     first, second = ([likelihood.value(x + side * nudge) for nudge in nudges] for side in sides)
     expected = np.subtract(first, second) / (sides[0] - sides[1]) / nudges.sum(axis=0)
-    np.testing.assert_allclose(
-        likelihood.quadratic(x).gradient, expected, rtol=2e-4, atol=1e-6 * np.abs(expected).max()
-    )
+    np.testing.assert_allclose(gradient, expected, rtol=2e-4, atol=1e-6 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("form", PULSES)

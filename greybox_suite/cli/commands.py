@@ -307,6 +307,8 @@ def simulate(
     table = gb.simulate(model, data, noise=noise, paths=paths, seed=seed, full=full)
     for warning in table.attrs["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
+    for note in table.attrs["notes"]:
+        print(f"Note: {note}", file=sys.stderr)
     print(as_csv(table), end="")
 
 

@@ -156,6 +156,7 @@ def _checked(simplified: Fitted, extended: Fitted, alpha: float, progress: Progr
     progress("checking that the models are nested")
     values, nested = embedding(simplified, extended)
     warnings = [] if nested else [_NOT_NESTED, *[unlike] * (noises[1] < noises[0])]
+    warnings += dict.fromkeys(warning for run in extended.runs for warning in run.warnings)
     try:
         restarted = refit(extended, starts=[values], precision=FINE)
         if restarted.loglik > extended.loglik + 0.01:
@@ -184,6 +185,11 @@ def compare_fits(simplified: Fitted, extended: Fitted, alpha: float, warnings: l
     listed = extended.n_parameters - simplified.n_parameters
     counts = [independent(own, np.ones_like(own.problem.physical)) for own in pair]
     q, df = max(min(counts[1] - counts[0], listed), 1), n - independent(extended, extended.problem.physical)
+    units = n
+    if by_runs := any(len(own.problem.population) for own in pair):
+        units = len(extended.runs)
+        df = max(units - 1 - q, 1)
+        warnings.append(f"The runs differ at random, so the {units} runs are the units of this comparison.")
     _require_room(listed, df)
     if q != listed:
         warnings.append(
@@ -208,8 +214,13 @@ def compare_fits(simplified: Fitted, extended: Fitted, alpha: float, warnings: l
             rc = _f_ratio(squares[0], squares[1], q, df)
         test = ("Partial F", rc, float(special.fdtrc(q, df, rc)))
         exact = all(own.problem.is_linear_regression and not own.information.at_bound.any() for own in pair)
+    elif by_runs:
+        rc, exact = ratio / q * df / units, False
+        test = ("Approximate F", rc, float(special.fdtrc(q, df, rc)))
     else:
         rc, exact = ratio / q * df / n, False
         test = ("Likelihood-ratio", ratio, float(special.chdtrc(q, ratio)))
     models = ((simplified.loglik, simplified.n_parameters), (extended.loglik, extended.n_parameters))
-    return Comparison(rc, q, df, n, alpha, not exact, *test, models, tuple(warnings), Fit(simplified), Fit(extended))
+    return Comparison(
+        rc, q, df, n, alpha, not exact, *test, models, tuple(warnings), Fit(simplified), Fit(extended), units
+    )

@@ -43,6 +43,7 @@ class Comparison(Summarised):
     warnings: tuple[str, ...] = ()
     simplified: Fit | None = None
     extended: Fit | None = None
+    _units: int | None = None  # what the degrees of freedom count, if not the values
 
     @cached_property
     def interval(self) -> tuple[float, float]:
@@ -78,7 +79,7 @@ class Comparison(Summarised):
         if self.decision[purpose] != "undecided":
             return None
         threshold = critical_ratio.thresholds(self.q)[purpose]
-        return critical_ratio.data_factor(true_rc, threshold, self.q, self.df, self.n_obs, self.alpha)
+        return critical_ratio.data_factor(true_rc, threshold, self.q, self.df, self._units or self.n_obs, self.alpha)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -28,7 +28,7 @@ _MOST_HARM = 0.05  # the relative rise of the simulation error
 
 
 def _by_value(fit: Fitted) -> np.ndarray:
-    return fit.likelihood.innovations(fit.x).deviance
+    return fit.likelihood.by_value(fit.x)
 
 
 def _is_patchy(gains: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from ..discovery.relations import Relation, Slot
 from ..errors import GreyboxError, ModelError, NumericalError, suggest
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import fit
-from ..model.edits import to_sde
+from ..model.edits import separated, to_sde
 from ..model.expression import parse
 from ..model.model import Model
 from .criteria import Verdict
@@ -51,7 +51,7 @@ def try_law(
                 f"library.{suggest(law, [own.name for own in proposer.laws])}"
             )
         if parameters is not None:
-            changed = model.replace(suspect, law, parameters)
+            changed = separated(model, suspect).replace(suspect, law, parameters)
             kept = {name: relation for name, relation in search.relations.items() if name != suspect}
             if fitted := attempt(search.fitted, changed):
                 search.candidates.append(

@@ -140,9 +140,9 @@ class Table:
 
     def match(self, name: str) -> int | None:
         """As `find`, for a look that leaves no note."""
-        return self.once(("match", name), lambda whole: whole._match(name))
+        return self.once(("match", name), lambda whole: whole.matching(name))
 
-    def _match(self, name: str) -> int | None:
+    def matching(self, name: str) -> int | None:
         free = {i: header for i, header in enumerate(self.headers) if header == name or header not in self.claimed}
         repeated, mark, which = name.rpartition("#")
         twins = [i for i, header in enumerate(self.headers) if header == repeated]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from scipy import special
 
 from .._display import Summarised, in_words, strict, text_table, warning_lines
 from ..errors import GreyboxError, NumericalError
@@ -14,6 +13,7 @@ from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..estimation.result import Fit, core_of
 from ..model.equations import Equations
+from ..uncertainty.covariance import boundary_p
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,11 +45,6 @@ def check_alpha(alpha: float) -> None:
         raise GreyboxError(f"alpha is a probability between 0 and 1, not {alpha}.")
 
 
-def boundary_p(ratio: float) -> float:
-    """Zero variance is a boundary, where the ratio is an even mixture of 0 and chi-square(1)."""
-    return float(special.chdtrc(1, ratio) / 2) if ratio > 0 else 1.0
-
-
 def diffusion_parameters(equations: Equations, state: str) -> list[str]:
     used = equations.reach([equations.diffusion[state]]) - equations.physical
     return [name for name in equations.parameters if name in used]
@@ -71,6 +66,7 @@ def targets(equations: Equations) -> list[str]:
     """The parameters and definitions of the drift and the outputs: wherever a law could be missing."""
     used = equations.reach([*equations.drift.values(), *equations.observe.values()])
     used -= equations.coefficients | equations.timing  # a time is one number, and no function of the state
+    used -= {name for name, parameter in equations.parameters.items() if parameter.of}  # its term is there already
     return [name for name in (*equations.define, *equations.parameters) if name in used]
 
 

@@ -77,7 +77,7 @@ def analyse_residuals(fit: Fit | Fitted, holdout: Data | None = None) -> Residua
             loglik = -math.inf
     tests, errors = [], []
     for runs, own, residuals in groups:
-        errors += [(runs, *row) for row in _errors(own, warnings)]
+        errors += [(runs, *row) for row in _errors(own, own is fit, warnings)]
         for position, output in enumerate(fit.model.outputs):
             rows = list(_tests(own, residuals, position))
             if rows and own is not fit:
@@ -90,14 +90,15 @@ def analyse_residuals(fit: Fit | Fitted, holdout: Data | None = None) -> Residua
     return ResidualAnalysis(fit, new, tuple(tests), tuple(errors), loglik, tuple(warnings))
 
 
-def _errors(fit: Fitted, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
+def _errors(fit: Fitted, is_known: bool, warnings: list[str]) -> Iterator[tuple[Any, ...]]:
     def misses(predictions: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([run.misses(own) for run, own in zip(fit.runs, predictions, strict=True)])
 
     engine, paths = fit.problem.filter, fit.paths(1)
     one_step, seen = misses([path.outputs for path in paths]), np.concatenate([run.present for run in fit.runs])
     try:
-        simulated = misses(fit.mean_outputs)
+        # A new run's own values are not known beforehand, so it is simulated with the typical ones.
+        simulated = misses(fit.mean_outputs if is_known else fit.mean_outputs_at(fit.x[fit.problem.index]))
     except NumericalError as error:
         warnings.append(f"Pure simulation fails. {error}")
         simulated = np.full_like(one_step, np.inf)

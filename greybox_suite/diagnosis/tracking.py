@@ -16,7 +16,8 @@ from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
 from ..model.extensions import with_tracked
 from ..optimiser.search import FINE
-from .diffusion import boundary_p, check_alpha, diffusion_parameters
+from ..uncertainty.covariance import boundary_p
+from .diffusion import check_alpha, diffusion_parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.arithmetic import NUMPY
 from ..model.curve import Curve
-from ..model.edits import fresh_name, tidied, without
+from ..model.edits import fresh_name, separated, tidied, without
 from ..model.expression import parse
 from ..model.model import Model
 from .laws import Law
@@ -138,7 +138,7 @@ class Slot:
 
     def taken(self, model: Model) -> set[str]:
         """The names that a new term cannot have. Those of the term that it replaces are free again."""
-        emptied = model.replace(self.rest.target, self.rest.text or "0").equations
+        emptied = separated(model, self.rest.target).replace(self.rest.target, self.rest.text or "0").equations
         return {*emptied.names, *emptied.curves}
 
 
@@ -171,12 +171,14 @@ def _without_redundancy(relation: Relation, values: dict[str, float]) -> Relatio
 
 def written_in(model: Model, relation: Relation, starts: Mapping[str, float]) -> tuple[Model, Relation]:
     """The model with the relation in place of its target. An empty relation puts the original back."""
+    model = separated(model, relation.target)
     target, parameters = relation.target, model.equations.parameters
     values = {name: p.start for name, p in parameters.items() if p.start is not None} | dict(starts)
     relation = _without_redundancy(relation, values)
     keys = without(model, [target, *starts])
     if not any(term.law or term.curve for term in relation.terms):
-        old, old_keys = relation.before.equations, relation.before.to_dict()
+        before = separated(relation.before, target)
+        old, old_keys = before.equations, before.to_dict()
         for name in old.reach([parse(target, target)]) & set(old.names):
             section = old.names[name].strip("[]")
             if name == target or name not in model.equations.names:

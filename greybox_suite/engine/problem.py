@@ -13,6 +13,7 @@ from ..measurement.instrument import Instrument
 from ..measurement.resistant import RESISTANT
 from ..model.model import Model
 from .filter import Filter
+from .population import Population
 
 
 class Problem:
@@ -33,7 +34,11 @@ class Problem:
         self.sizes = [int(run.present.sum()) for run in runs]
         self.instruments = tuple(
             Instrument(
-                RESISTANT if robust and own.family == NORMAL else own.family,
+                RESISTANT
+                if robust and own.family == NORMAL
+                else own.family.smoothed()
+                if equations.effects
+                else own.family,
                 tuple(side for side in (BELOW, ABOVE) if (self.sides[self.outputs == j] == side).any()),
             )
             if stochastic
@@ -41,6 +46,7 @@ class Problem:
             for j, own in enumerate(equations.measurements.values())
         )
         self.filter = Filter(equations, stochastic, self.instruments, zeros)
+        self.population = Population(equations)
         self.names: list[str] = []
         self.bases: list[str] = []  # the names without run labels
         self.index = np.empty((len(runs), len(equations.parameters)), dtype=int)  # of each run's parameters in x
@@ -52,12 +58,12 @@ class Problem:
             self.bases += [name] * len(labels)
             own = dict(parameter.runs)
             starts += [own.get(label, parameter.start) for label in labels]
-            squared += [self.filter.squared[position]] * len(labels)
+            squared += [self.filter.squared[position] or name in self.population.as_variance] * len(labels)
         parameters = [equations.parameters[name] for name in self.bases]
         self.squared = np.array(squared, dtype=bool)
         self.given = self.internal(np.array(starts, dtype=float))  # NaN where the data must supply a start
-        self.lower = self.internal(np.array([p.min for p in parameters]))
-        self.upper = self.internal(np.array([p.max for p in parameters]))
+        self.lower = self.internal(np.array([p.start if p.fixed else p.min for p in parameters]))
+        self.upper = self.internal(np.array([p.start if p.fixed else p.max for p in parameters]))
         self.prior_mean = np.array([p.prior[0] if p.prior else 0.0 for p in parameters])
         self.prior_precision = np.array([p.prior[1] ** -2 if p.prior else 0.0 for p in parameters])
         self.n_obs = sum(self.sizes)
@@ -101,6 +107,7 @@ class Problem:
         shared = all(set(self.equations.parameters) & self.equations.reach([e]) for e in self.equations.noise.values())
         plain = not (
             len(self.filter.random)
+            or len(self.population)
             or not self.is_plain
             or self.prior_precision.any()
             or noise & set(self.equations.states)
@@ -129,6 +136,13 @@ class Problem:
 
     def natural(self, x: np.ndarray) -> np.ndarray:
         return np.where(self.squared, np.sqrt(np.abs(x)), x)
+
+    def natural_thetas(self, thetas: np.ndarray) -> np.ndarray:
+        return np.where(self.squared[self.index[0]], np.sqrt(np.abs(thetas)), thetas)
+
+    def known_thetas(self, x: np.ndarray) -> np.ndarray:
+        """Each run's parameters: the own values that the model lists for it, and otherwise the typical ones."""
+        return self.population.known(x[self.index], [run.label for run in self.runs])
 
     def among(self, bases: Collection[str]) -> np.ndarray:
         """Which entries of x belong to these parameters."""

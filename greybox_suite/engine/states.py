@@ -114,7 +114,12 @@ def simulated(
     carry: np.ndarray | None = None,
 ) -> Path:
     """The path from the initial state, with no help from the measurements."""
-    grid = engine.plan(theta, run.unmeasured(), tolerance, carry=carry)
+    return followed(engine, theta, run.unmeasured(), tolerance, carry)
+
+
+def followed(engine: Filter, theta: np.ndarray, run: Run, tolerance: float, carry: np.ndarray | None = None) -> Path:
+    """Each row from whatever measurements there are before it."""
+    grid = engine.plan(theta, run, tolerance, carry=carry)
     return _predicted(engine, engine.check(theta, run, grid, carry), grid.arrivals)
 
 

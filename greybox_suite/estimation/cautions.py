@@ -12,7 +12,7 @@ from ..optimiser.search import SAME_OPTIMUM, Solution
 from ..prediction.switch_cautions import about_events, about_switches, without_slope
 from ..uncertainty.information import Information
 
-_MOST_COUNTED = 5000  # up to here, the continued fraction for a count's tail is accurate
+_MOST_COUNTED = 1000  # up to here, the continued fraction for a count's tail is accurate
 
 
 def about_search(solution: Solution) -> Iterator[str]:
@@ -79,7 +79,8 @@ def about_parameters(information: Information) -> Iterator[str]:
             if not np.isclose(value, values[name], 0.02, 0)
         ]
         if others:
-            yield f"Other values fit equally well: {in_words(others[:8])}. Only bounds or priors can choose between the two."
+            listed = in_words(others[:8])
+            yield f"Other values fit equally well: {listed}. Only bounds or priors can choose between the two."
     if information.df <= 0:
         yield (
             f"There are {problem.n_obs} measurements for {information.n_fitted} parameters: nothing is left "
@@ -117,6 +118,23 @@ def pinned_values(solution: Solution) -> dict[str, np.ndarray]:
     return found
 
 
+def about_runs(likelihood: Likelihood, x: np.ndarray) -> Iterator[str]:
+    problem = likelihood.problem
+    if likelihood.marginal is None:
+        return
+    if len(problem.runs) < 5:
+        yield f"With only {len(problem.runs)} runs, the spread of {in_words(problem.population.names)} is poorly known."
+    if (stalled := likelihood.marginal.modes(x[problem.index]).stalled).any():
+        labels = [f'"{run.label}"' for run, own in zip(problem.runs, stalled, strict=True) if own]
+        yield (
+            f"The own values of {len(labels)} run(s), such as {labels[0]}, are not at a smooth optimum, as where a "
+            "time sits on a row. Their share of the likelihood is rough."
+        )
+    for name, how in problem.equations.measurements.items():
+        if not how.family.smooth:
+            yield f"The peak of the {how.family.name} noise of {name} was rounded, so the likelihood is approximate."
+
+
 def about_families(likelihood: Likelihood, x: np.ndarray) -> Iterator[str]:
     problem = likelihood.problem
     if len(problem.filter.random) and not problem.has_gaussian_centre:
@@ -145,7 +163,8 @@ def about_data(solution: Solution) -> Iterator[str]:
         twin = seen.setdefault(run.outputs.tobytes(), run)
         if twin is not run and same_data(twin, run) and run.present.sum() > 3:
             yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
-    yield from about_events(problem, x[problem.index])
+    yield from about_events(problem, likelihood.thetas(x))
+    yield from about_runs(likelihood, x)
     yield from about_switches(likelihood, x)
     yield from about_families(likelihood, x)
     if (likelihood.innovations(x).variance < 100 * problem.variance_floors).any():
@@ -157,10 +176,10 @@ def about_data(solution: Solution) -> Iterator[str]:
             f"{pile.sum()} values of {name} are equal, as at an instrument's limit, and the fit takes them as almost "
             "exact. That inflates the likelihood: give the limit as below or above under [noise]."
         )
-    for grid, index in zip(likelihood.grids, problem.index, strict=True):
+    for grid, theta in zip(likelihood.grids, likelihood.thetas(x), strict=True):
         if problem.filter.kernel.system.clipped.numel():
-            states = problem.filter.at_rows(x[index], grid)["filtered"]
-            arguments = problem.filter.terms(x[index], grid.run.time, grid.run.inputs, states)["clipped"]
+            states = problem.filter.at_rows(theta, grid)["filtered"]
+            arguments = problem.filter.terms(theta, grid.run.time, grid.run.inputs, states)["clipped"]
             if (below := (arguments < -1e-6 * np.abs(arguments).max(axis=0)).any(axis=1)).any():
                 yield (
                     f'In run "{grid.run.label}" the argument of a root, power or logarithm was negative in '

@@ -16,14 +16,17 @@ from ..engine import states
 from ..engine.grid import Grid
 from ..engine.problem import Problem
 from ..engine.states import Path
+from ..errors import GreyboxError
 from ..model.model import Model
 from ..objective.likelihood import Likelihood
+from ..objective.marginal import Posterior
 from ..optimiser.search import Solution
 from ..optimiser.starts import Starts
 from ..uncertainty.covariance import Covariance
 from ..uncertainty.information import Information
 from ..uncertainty.methods import conventional, covariance_method
 from . import cautions
+from .run_values import spread_table
 from .verification import Verification
 
 
@@ -63,7 +66,23 @@ class Fitted:
     @cached_property
     def model(self) -> Model:
         """With the estimates as its starting values."""
-        return self.problem.model.with_starts(self.estimates)
+        population = self.problem.population
+        own = {
+            f"{name}[{run.label}]": float(theta[position])
+            for name, position in zip(population.names, population.positions, strict=True)
+            for run, theta in zip(self.runs, self.thetas, strict=True)
+        }
+        return self.problem.model.with_starts({**self.estimates, **own})
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        if self.likelihood.marginal is None:
+            raise GreyboxError('No parameter varies between runs. Give one varies = "lognormal" or "normal".')
+        return self.likelihood.marginal.posterior(self.x[self.problem.index])
+
+    @cached_property
+    def spreads(self) -> pd.DataFrame:
+        return spread_table(self.information, self.posterior)
 
     @property
     def estimates(self) -> Mapping[str, float]:
@@ -110,7 +129,12 @@ class Fitted:
         estimate = np.array(list(self.estimates.values()))
         se = np.sqrt(self.covariance.spread.diagonal() * self.slopes**2)
         t = estimate / np.where(se > 0, se, np.nan)
-        columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(self.covariance.df, -np.abs(t))}
+        columns = {
+            "estimate": estimate,
+            "se": se,
+            "t": t,
+            "p": 2 * special.stdtr(self.covariance.parameter_df, -np.abs(t)),
+        }
         index = pd.Index(self.problem.names, name="parameter")
         return pd.DataFrame(columns | {"at_bound": self.information.at_bound}, index)
 
@@ -138,8 +162,11 @@ class Fitted:
     @cached_property
     def mean_outputs(self) -> list[np.ndarray]:
         """Pure simulation of each run without noise, which needs no covariance and so fails less easily."""
+        return self.mean_outputs_at(self.thetas)
+
+    def mean_outputs_at(self, thetas: np.ndarray) -> list[np.ndarray]:
         problem = self.problem
-        quiet = np.where((problem.squared & ~problem.physical)[problem.index], 0, self.thetas)
+        quiet = np.where((problem.squared & ~problem.physical)[problem.index], 0, thetas)
         return [
             states.simulated(problem.filter, theta, run, 1e-6).outputs
             for run, theta in zip(self.runs, quiet, strict=True)
@@ -159,3 +186,10 @@ class Fitted:
 
 def with_covariance(fitted: Fitted, kind: str, **options: Any) -> Fitted:
     return Fitted(fitted.solution, covariance_method(kind, options)(fitted.information, **options))
+
+
+def correlations(fitted: Fitted, entries: np.ndarray) -> np.ndarray:
+    """Of these entries of x; NaN for one without a standard error."""
+    covariance = fitted.covariance.among(entries) * np.outer(fitted.slopes[entries], fitted.slopes[entries])
+    se = np.sqrt(np.diag(covariance))
+    return np.asarray(covariance / np.outer(*[np.where(se > 0, se, np.nan)] * 2))

@@ -81,7 +81,12 @@ def recording_support(fitted: Fitted, supported: Mapping[str, Mapping[str, tuple
     """The same fit, whose model also says where its laws are supported."""
     solution, old = fitted.solution, fitted.likelihood
     problem = old.problem.of(with_support(old.problem.model, supported))
-    optimum = replace(solution.optimum, objective=Likelihood(problem, old.grids, old.tolerance))
+    optimum = replace(
+        solution.optimum,
+        objective=Likelihood(
+            problem, old.grids, old.tolerance, anchor=old.marginal.handed_on() if old.marginal else None
+        ),
+    )
     return replace(fitted, solution=replace(solution, optimum=optimum))
 
 
@@ -89,6 +94,8 @@ def on_new_runs(fitted: Fitted, data: Data) -> Fitted:
     """The fitted model on other runs, each with its own initial state and nothing else of its own."""
     equations = fitted.model.equations
     own = equations.initial_only() & equations.physical
+    if equations.effects:  # the model itself says how runs differ
+        own = {name for name in own if equations.parameters[name].per_run}
     keys = fitted.model.to_dict()
     for name, entry in keys.get("parameters", {}).items():
         entry = entry if isinstance(entry, dict) else {"start": entry}
@@ -98,4 +105,6 @@ def on_new_runs(fitted: Fitted, data: Data) -> Fitted:
     problem = fitted.problem.of(model, load_runs(model.equations, data))
     bounds = bounds_of(problem).holding(~problem.among(own), problem.given)
     measured = initial_states(problem)
-    return Fitted(solve(problem, [np.where(np.isnan(measured), problem.given, measured), problem.given], bounds, FINE))
+    return Fitted(
+        solve(problem, [np.where(np.isnan(measured), problem.given, measured), problem.given][not own :], bounds, FINE)
+    )

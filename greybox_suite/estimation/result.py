@@ -15,8 +15,10 @@ from ..model.model import Model
 from ..prediction.bands import curve_band, prediction_intervals
 from ..prediction.tables import by_row, named
 from ..uncertainty.covariance import tails
+from ..uncertainty.limits import parameter_limits
 from ..uncertainty.profile import profile_intervals
-from .fitted import Fitted, with_covariance
+from .fitted import Fitted, correlations, with_covariance
+from .run_values import in_sentences, own_table
 from .verification import Verification, verify
 
 if TYPE_CHECKING:
@@ -102,24 +104,30 @@ class Fit(Summarised):
         """Confidence limits: from Student's t, or the percentiles of a bootstrap; cut at the bounds."""
         table = self.parameters[["estimate", "se"]]
         if self.core.covariance.draws is None:
-            lower, upper = self.core.covariance.limits(table["estimate"], table["se"], level)
+            lower, upper = parameter_limits(
+                self.core.problem, self.core.covariance, table["estimate"].to_numpy(), table["se"].to_numpy(), level
+            )
         else:
             limits = np.quantile(self.core.problem.natural(self.core.covariance.draws), tails(level), axis=0)
             lower, upper = np.where(table["se"].isna() & ~self.core.information.at_bound, np.nan, limits)
         least, most = (self.core.problem.natural(bound) for bound in (self.core.problem.lower, self.core.problem.upper))
         return table.assign(lower=np.maximum(lower, least), upper=np.minimum(upper, most))
 
-    def prediction_intervals(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
+    def prediction_intervals(self, data: Data | None = None, level: float = 0.95, first_rows: int = 0) -> pd.DataFrame:
         """Pure simulation at the fitted settings or those of `data`, with the error of the estimates.
 
         `se_`, `lower_` and `upper_` describe the mean; `new_lower_` and `new_upper_` a new measurement.
         A new run starts from its first row's measurements where it has them, and otherwise from the mean of the
         fitted runs; the table's `attrs["warnings"]` then says so, as it does where a law is taken beyond its range.
+        Where runs differ at random, a new run's bands include that spread. So many of its `first_rows` with
+        measurements update its own values and its state, and the rest is a forecast.
         """
+        if first_rows < 0:
+            raise GreyboxError(f"first_rows cannot be negative, and is {first_rows}.")
         if data is not None:
             data = load_runs(self.core.problem.equations, data, measured=False)
             require_same_time_unit([*self.core.runs, *data])
-        return prediction_intervals(self.core.information, self.core.covariance, data, level)
+        return prediction_intervals(self.core.information, self.core.covariance, data, level, first_rows)
 
     def profile(self, names: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood limits, which need not be symmetric. `note` says where the data sets none."""
@@ -132,13 +140,26 @@ class Fit(Summarised):
     @property
     def correlation(self) -> pd.DataFrame:
         """The correlations of the estimates."""
-        se = np.sqrt(np.diag(covariance := self.covariance))
-        return covariance / np.outer(se, se)
+        names = self.core.problem.names
+        return pd.DataFrame(correlations(self.core, np.arange(len(names))), names, names)
 
     @property
     def parameters(self) -> pd.DataFrame:
         """`estimate`, `se`, `t`, two-sided `p` against zero, and `at_bound`, indexed by name."""
         return self.core.parameters
+
+    def run_values(self, level: float = 0.95) -> pd.DataFrame:
+        """Each run's own value of each parameter that varies, with its limits.
+
+        `shrinkage` is the share of the spread's variance that the run's data leaves open: near 1, the value is
+        little more than the typical one.
+        """
+        return own_table(self.core.information, self.core.posterior, level)
+
+    @property
+    def spreads(self) -> pd.DataFrame:
+        """Each spread with its likelihood ratio `lr` against none, and the `shrinkage` of the own values' scatter."""
+        return self.core.spreads.copy()
 
     def states(self, kind: Literal["predicted", "filtered", "smoothed"] = "smoothed") -> pd.DataFrame:
         """The states and their `sd_`, from the rows before each time, up to it, or all rows."""
@@ -214,6 +235,14 @@ class Fit(Summarised):
         """The autocorrelation of one output's residuals."""
         return figures("fit").autocorrelation(self, output, ax)
 
+    def plot_run_values(self, name: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Each run's own value of a parameter that varies."""
+        return figures("run").run_values(self, name, ax)
+
+    def plot_new_run(self, output: str | None = None, run: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """One run's data, and that of all runs with its inputs, against the band for a new one."""
+        return figures("run").new_run(self, output, run, ax)
+
     def plot_curve(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """A function of `[curves]` over the range that the fitted data covers, with its band."""
         return figures("fit").curve(self, name, ax)
@@ -228,7 +257,11 @@ class Fit(Summarised):
                 **{name: getattr(self, name) for name in scalars},
                 "parameters": self.parameters.to_dict("index"),
                 "covariance": self.core.covariance.method,
-                "correlation": self.correlation.to_numpy(),
+                **(
+                    self._of_runs()
+                    if len(self.core.problem.population)
+                    else {"correlation": self.correlation.to_numpy()}
+                ),
                 "profile": self.core.profile,
                 "reference_loglik": None if self.core.verification is None else self.core.verification.reference,
                 "n_censored": np.count_nonzero(self.core.problem.sides),
@@ -239,6 +272,17 @@ class Fit(Summarised):
                 "model": self.model.to_toml(),
             }
         )
+
+    def _of_runs(self) -> dict[str, Any]:
+        """Correlations with each run's free parameters are left out, as they would grow with the square of the runs."""
+        problem, own = self.core.problem, self.run_values()["estimate"]
+        shared = np.flatnonzero(~problem.per_run)
+        return {
+            "run_values": {name: own[name].to_dict() for name in problem.population.names},
+            "spreads": self.spreads.to_dict("index"),
+            "correlation": correlations(self.core, shared),
+            "correlation_of": [problem.names[entry] for entry in shared],
+        }
 
     def summary(self) -> str:
         """The estimates, the fit's measures and its warnings."""
@@ -254,6 +298,9 @@ class Fit(Summarised):
             text_table(self.parameters),
             f"Standard errors: {self.core.covariance.method}.",
         ]
+        if len(problem.population):
+            lines[2:2] = in_sentences(self.spreads)
+            lines += ["", "Differences between the runs, by the marginal likelihood (FOCE):", text_table(self.spreads)]
         if self.core.profile is not None:
             lines += ["", "95% profile-likelihood intervals:", text_table(self.core.profile)]
         if self.core.verification:

@@ -38,7 +38,7 @@ class Trajectory:
         groups = [
             (equations.states, np.concatenate(means)),
             (equations.inputs, np.concatenate([r.inputs for r in fit.runs])),
-            (equations.parameters, problem.natural(fit.x)[problem.index][run]),
+            (equations.parameters, problem.natural_thetas(fit.thetas)[run]),
         ]
         values = {name: column for names, array in groups for name, column in zip(names, array.T, strict=True)}
         with np.errstate(all="ignore"):

@@ -43,10 +43,13 @@ def verify(solution: Solution) -> Verification:
     problem, total = likelihood.problem, 0.0
     floors = np.zeros(len(problem.instruments))
     floors[problem.outputs] = problem.variance_floors
-    for grid, index in zip(likelihood.grids, problem.index, strict=True):
-        values = dict(zip(problem.equations.parameters, problem.natural(x)[index], strict=True))
-        scale = np.abs(problem.filter.at_rows(x[index], grid)["filtered"]).max(axis=0)
+    thetas = likelihood.thetas(x)
+    for grid, theta, natural in zip(likelihood.grids, thetas, problem.natural_thetas(thetas), strict=True):
+        values = dict(zip(problem.equations.parameters, natural, strict=True))
+        scale = np.abs(problem.filter.at_rows(theta, grid)["filtered"]).max(axis=0)
         total += reference_loglik(
             problem.equations, values, grid.run, np.where(scale > 0, scale, 1), problem.instruments, floors
         )
+    if likelihood.marginal:  # the filter is checked at each run's own values, and the rest is the same for both
+        total -= float(likelihood.by_run(x).sum() - likelihood.innovations(x).deviance.sum())
     return Verification(solution.loglik, total)

@@ -23,7 +23,15 @@ from .function import FunctionModel
 from .selection import Selector
 from .setting_up import design_for, first_coefficients, without_conditions
 from .subjects import ModelSubject, Subject
-from .validation import coefficient_table, nested, permuted_probability, require_room, residual_table
+from .validation import (
+    coefficient_table,
+    explained,
+    explained_lines,
+    nested,
+    permuted_probability,
+    require_room,
+    residual_table,
+)
 from .writing import equation, kept, shown_as, written_model
 
 if TYPE_CHECKING:
@@ -68,6 +76,11 @@ class Completion(Summarised):
         return {name: {} for name in self._targets} | nested(self._table)
 
     @property
+    def spreads(self) -> dict[str, dict[str, float]]:
+        """Of each parameter that varies: its spread `before` and `after`, and the share of its variance `explained`."""
+        return explained(self._before, self._after)
+
+    @property
     def residuals(self) -> pd.DataFrame:
         """Every residual before and after, beside its run's conditions."""
         return residual_table(self._before, self._after)
@@ -87,7 +100,7 @@ class Completion(Summarised):
         lines = [f"RMS residual: {self.rms_before:.5g} {before}, {self.rms_after:.5g} with the kept terms."]
         if self.rms_cross_validated:
             lines.append("On runs left out in turn: {:.5g} without, {:.5g} with.".format(*self.rms_cross_validated))
-        return lines
+        return lines + explained_lines(self.spreads)
 
     def plot(self, condition: str | None = None, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """The residuals before and after, against one condition; all of them, or those of one `kind`."""
@@ -95,7 +108,7 @@ class Completion(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
-        names = ("rms_before", "rms_after", "rms_cross_validated", "terms", "warnings")
+        names = ("rms_before", "rms_after", "rms_cross_validated", "terms", "spreads", "warnings")
         fit = {"loglik": self.fit.loglik, "fit": self.fit.to_dict()} if self.fit else {}
         return strict(
             {

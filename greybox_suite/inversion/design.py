@@ -132,6 +132,9 @@ class Design:
         own, believed = self.subject.bounds, np.array([name in self.subject.priors for name, _ in self.entries])
         return self.constant & ((own.lower[self._places] >= 0) | (own.upper[self._places] <= 0) | believed)
 
+    def quadratic(self, objective: Innovated, a: np.ndarray) -> Quadratic:
+        return _Mapped(objective, self, np.zeros(len(a))).quadratic(a)
+
     def solve(
         self,
         a: np.ndarray,
@@ -194,7 +197,8 @@ class Estimate:
 
     @cached_property
     def raw_residuals(self) -> np.ndarray:
-        misses = self.objective.innovations(self.x).value
+        """From the typical values, as a run's own would take up whatever the conditions could explain."""
+        misses = self.objective.filtered(self.x[self.objective.index]).value
         return np.where(self.design.subject.sides * misses < 0, 0, misses)
 
     @cached_property

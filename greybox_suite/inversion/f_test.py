@@ -10,44 +10,57 @@ from .design import Estimate
 
 
 def f_ratio(before: Estimate, after: Estimate, q: int) -> tuple[float, float]:
-    if after.design.subject.has_process_noise:
-        return _with_process_noise(before, after, q)
+    subject = after.design.subject
+    if subject.has_process_noise or subject.spread_names:
+        return _with_slow_variation(before, after, q)
     # For least squares this is the partial F ratio exactly.
     gain = 2 * max(before.at.value - after.at.value, 0) / len(after.jacobian)
     return math.expm1(min(gain, 700)) * after.df / q, after.df
 
 
-def _with_process_noise(before: Estimate, after: Estimate, q: int) -> tuple[float, float]:
-    """The diffusion is known only from slow variation, which fitted parameters also absorb.
+def _with_slow_variation(before: Estimate, after: Estimate, q: int) -> tuple[float, float]:
+    """A diffusion is known only from slow variation, and a spread from few runs; fitted parameters absorb part of both.
 
-    Its estimate is therefore too small, and worth far fewer degrees of freedom than there are rows. One step
-    towards the restricted likelihood corrects the first, and Satterthwaite's approximation the second.
-    Both are taken without the conditions, so that a chance improvement cannot shrink its own yardstick.
+    The estimate is therefore too small, and worth far fewer degrees of freedom than there are rows. Steps towards
+    the restricted likelihood correct the first, and Satterthwaite's approximation the second. For a diffusion both
+    are taken without the conditions, so that a chance improvement cannot shrink its own yardstick. For a spread they
+    are taken with them, as in an analysis of variance, to which this then reduces in a balanced linear model.
     """
-    design = after.design
-    information = before.at.information
-    spreads = np.flatnonzero(design.spreads & after.free & (np.diag(information) > 0))
+    design, side = after.design, int(bool(after.design.subject.spread_names))
+    base = (before, after)[side]
     lengths, ranks = unit_columns(after.jacobian)[1], [after.rank(own.free) for own in (before, after)]
 
     def log_information(a: np.ndarray) -> np.ndarray:
         """The log-determinant of the information on the coefficients, without and with the conditions."""
-        jacobian = linearise(before.objective, design.parameters(a)).jacobian @ design.matrix / lengths
+        jacobian = linearise(base.objective, design.parameters(a)).jacobian @ design.matrix / lengths
         sizes = (np.linalg.svd(jacobian[:, own.free & ~design.spreads], compute_uv=False) for own in (before, after))
         return np.array([2 * np.log(own[:rank]).sum() for own, rank in zip(sizes, ranks, strict=True)])
 
-    a, df = before.a.copy(), float(after.df)
-    if len(spreads):
-        scale, here = np.sqrt(np.diag(information)[spreads]), log_information(a)
-        nudges = np.eye(len(a))[spreads] * (0.01 / scale[:, None])
-        without, with_conditions = np.array([(log_information(a + nudge) - here) / 0.01 for nudge in nudges]).T
-        curvature = information[np.ix_(spreads, spreads)] / np.outer(scale, scale) + 1e-6 * np.eye(len(spreads))
-        bounds = design.bounds(a, after.free)
-        low, high = ((side - a)[spreads] * scale for side in (bounds.lower, bounds.upper))
-        step = bounded_step(Curvature(curvature), before.at.gradient[spreads] / scale + without / 2, 0.9 * low, high, 0)
+    a, df, at = base.a.copy(), float(after.df), base.at
+    for count in range(1 + 3 * side):
+        at = design.quadratic(base.objective, a) if count else at
+        if not at.finite or not len(
+            spreads := np.flatnonzero(design.spreads & after.free & (np.diag(at.information) > 0))
+        ):
+            break
+        scale, here, bounds = (
+            np.sqrt(np.diag(at.information)[spreads]),
+            log_information(a),
+            design.bounds(a, after.free),
+        )
+        low, high = ((end - a)[spreads] * scale for end in (bounds.lower, bounds.upper))
+        sizes = np.where(high > 0.01, 0.01, -0.01)
+        nudges = np.eye(len(a))[spreads] * (sizes / scale)[:, None]
+        slopes = np.array([log_information(a + nudge) - here for nudge in nudges]).T / sizes
+        curvature = at.information[np.ix_(spreads, spreads)] / np.outer(scale, scale) + 1e-6 * np.eye(len(spreads))
+        step = bounded_step(Curvature(curvature), at.gradient[spreads] / scale + slopes[side] / 2, 0.9 * low, high, 0)
         a[spreads] += step / scale
         inside = (step > low) & (step < high)
-        slopes = (without - with_conditions)[inside] / q
-        df = float(np.clip(2 / (slopes @ np.linalg.solve(curvature[np.ix_(inside, inside)], slopes) + 1e-12), 4, df))
+        change = (slopes[0] - slopes[1])[inside] / q
+        found = 2 / (change @ np.linalg.solve(curvature[np.ix_(inside, inside)], change) + 1e-12)
+        # The information on the spreads takes no account of the coefficients, which use up so many of the runs.
+        used = float(np.clip(1 - len(design.terms) / len(design.subject.labels), 0.2, 1)) if side else 1
+        df = float(np.clip(found * used, 4 - 3 * side, after.df))
     held = [
         design.solve(np.where(design.spreads, a, own.a), own.free & ~design.spreads, own) for own in (before, after)
     ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..estimation.fitted import Fitted
 from ..model.curve import Curve
-from ..model.edits import fresh_name, rebuilt, without
+from ..model.edits import fresh_name, rebuilt, separated, without
 from ..model.extensions import keep_initial
 from ..objective.likelihood import Likelihood
 from ..objective.linearised import linearise, span
@@ -36,7 +36,8 @@ def probe(
     The fit does not change, so its integration steps still serve and nothing is estimated again.
     The parameters in `frozen` may not move, and those in `same_size` may not grow or shrink together.
     """
-    model, equations = fit.model, fit.model.equations
+    model = separated(fit.model, target)
+    equations = model.equations
     section, base = equations.names[target].strip("[]"), fresh_name("probed", equations.names)
     keys = without(model, [target])
     keys[section][base] = model.to_dict()[section][target]

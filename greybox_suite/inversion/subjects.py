@@ -1,6 +1,7 @@
 """What is inverted: a Model with its runs, or a Python function with its data, behind one interface."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._display import in_words
 from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import NumericalError
-from ..model.edits import fresh_name, noise_tables, rebuilt, require
+from ..model.edits import fresh_name, noise_tables, rebuilt, require, separated
 from ..model.model import Model
 from ..objective.likelihood import FINEST_TOLERANCE, Innovated, Likelihood
 from ..optimiser.descent import Bounds
@@ -35,6 +36,7 @@ class Subject:
     warnings: list[str]
     scales: dict[str, float]
     priors: Mapping[str, tuple[float, float]] = {}  # of related parameters; the objective holds the others
+    spread_names: Mapping[str, str] = {}  # of what differs at random between the runs
     has_process_noise = robust = False
     runs: tuple[Run, ...] = ()
     model: Model | None = None
@@ -60,6 +62,9 @@ class Subject:
     def standardised(self, objective: Innovated, x: np.ndarray) -> np.ndarray:
         return objective.innovations(x).residuals
 
+    def spreads_at(self, x: np.ndarray) -> dict[str, float]:
+        return {}
+
     def rms(self, residuals: np.ndarray, kinds: np.ndarray) -> float:
         """Of residuals in different units it is the geometric mean, whose ratios do not depend on those."""
         if self.pooled:
@@ -78,7 +83,9 @@ class ModelSubject(Subject):
         curves = {name: [c for c in curve.coefficients if c in physical] for name, curve in equations.curves.items()}
         for name in vary or ():
             require(model, name, [*physical, *curves], "a parameter of the drift, outputs or initial state, or a curve")
-        shared = [name for name in physical if not equations.parameters[name].per_run]
+        shared = [
+            name for name in physical if not (equations.parameters[name].per_run or equations.parameters[name].fixed)
+        ]
         plain = [name for name in shared if not any(name in own for own in curves.values())]
         self.varied = plain if vary is None else [one for name in vary for one in curves.get(name, [name])]
         names = [name for name in physical if name in shared or name in self.varied]
@@ -89,7 +96,11 @@ class ModelSubject(Subject):
                 f"The priors of {in_words(priors)} count in every fit, so the tests are approximate. Where such a "
                 "parameter follows the conditions, its prior is on its mean over the runs."
             )
-        self._plain = Problem(self._scaled(model), runs, robust=robust)
+        if unset := [n for n in names if equations.parameters[n].varies and equations.parameters[n].start is None]:
+            whole = Problem(model, runs, robust=robust)
+            first = whole.values(Starts(whole, np.random.default_rng(seed)).first)
+            equations = (model := model.with_starts({name: first[name] for name in unset})).equations
+        self._plain = Problem(reduce(separated, names, self._scaled(model)), runs, robust=robust)
         keys = self._plain.model.to_dict()
         for name in names:
             p = equations.parameters[name]
@@ -100,11 +111,11 @@ class ModelSubject(Subject):
             self.warnings.append(
                 f"The tests and errors are exact for normal noise; with {problem.departures} they are approximate."
             )
-        self.sides = problem.sides
+        self.sides, self.spread_names = problem.sides, {own.label: own.spread for own in equations.effects}
         self.labels, self.names, self.bounds = [run.label for run in runs], problem.names, bounds_of(problem)
         self.related = {name: problem.index[:, list(problem.equations.parameters).index(name)] for name in names}
         self.spreads = ~problem.physical
-        self.own = problem.among(equations.initial_only() & equations.physical - set(names))
+        self.own = problem.among(equations.initial_only() & equations.physical - {*names, *problem.population.names})
         self.given = self._spread(Starts(self._plain, np.random.default_rng(seed)).first)
         self.sizes = [int(run.present.sum()) for run in runs]
         places = [np.nonzero(run.present) for run in runs]
@@ -146,6 +157,10 @@ class ModelSubject(Subject):
         except NumericalError:
             self.warnings.append("The integration could not be made as fine as the noise level needs.")
             return None
+
+    def spreads_at(self, x: np.ndarray) -> dict[str, float]:
+        values = self.problem.equations.constants | self.problem.values(x)
+        return {label: values[name] for label, name in self.spread_names.items()}
 
     def standardised(self, objective: Innovated, x: np.ndarray) -> np.ndarray:
         assert isinstance(objective, Likelihood)

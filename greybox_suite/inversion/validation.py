@@ -50,6 +50,21 @@ def nested(table: pd.DataFrame) -> dict[str, dict[str, dict[str, float]]]:
     return result
 
 
+def explained(before: Estimate, after: Estimate) -> dict[str, dict[str, float]]:
+    """Each spread without and with the conditions, and the share of its variance that they explain."""
+    first, second = (own.design.subject.spreads_at(own.x) for own in (before, after))
+    shares = {name: max(1 - (second[name] / first[name]) ** 2, 0) if first[name] else 0.0 for name in first}
+    return {name: {"before": first[name], "after": second[name], "explained": shares[name]} for name in first}
+
+
+def explained_lines(spreads: Mapping[str, Mapping[str, float]]) -> list[str]:
+    return [
+        f"The spread of {name} between the runs goes from {own['before']:.3g} to {own['after']:.3g}: the conditions "
+        f"take up {own['explained']:.0%} of its variance."
+        for name, own in spreads.items()
+    ]
+
+
 def residual_table(before: Estimate, after: Estimate) -> pd.DataFrame:
     design = before.design
     subject = design.subject
@@ -89,6 +104,11 @@ class Validation(Summarised):
         return self._after.design.subject
 
     @property
+    def spreads(self) -> dict[str, dict[str, float]]:
+        """Of each parameter that varies: its spread `before` and `after`, and the share of its variance `explained`."""
+        return explained(self._before, self._after)
+
+    @property
     def coefficients(self) -> pd.DataFrame:
         """The entries of A with their standard errors, by parameter and term."""
         return coefficient_table(self._after, self._after.design.in_relation)
@@ -125,6 +145,7 @@ class Validation(Summarised):
             "conclusion",
             "outlying_runs",
             "outliers",
+            "spreads",
             "warnings",
         )
         return strict(
@@ -144,6 +165,7 @@ class Validation(Summarised):
             f"F test: {self.f:.4g} on {self.df} degrees of freedom, probability {probability_text(self.probability)}. "
             f"Probability from permuting the runs: {permuted}.",
             f"RMS residual: {self.rms_before:.5g} before, {self.rms_after:.5g} after.",
+            *explained_lines(self.spreads),
         ]
 
     def summary(self) -> str:
@@ -212,6 +234,14 @@ def validate(
     conclusion = _conclusion(
         probability, permuted, 1 - after.rms / before.rms if before.rms else 0, negligible, as_given
     )
+    if (
+        design.subject.spread_names
+        and probability < LEVEL
+        and permuted is not None
+        and permuted > LEVEL
+        and not as_given
+    ):
+        conclusion = "The F test speaks for these conditions, but shuffling them among the runs does not confirm that."
     return Validation(
         probability, permuted, f, (q, df), before.rms, after.rms, conclusion, outlying, tuple(warnings), before, after
     )

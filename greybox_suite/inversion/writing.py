@@ -1,10 +1,11 @@
 """The chosen relations, as equations and written into a Model."""
 
 import re
+from functools import reduce
 
 import numpy as np
 
-from ..model.edits import fresh_name, identifier, rebuilt, without
+from ..model.edits import fresh_name, identifier, rebuilt, separated, without
 from ..model.model import Model
 from .conditions import CONSTANT
 from .design import Entry, Estimate
@@ -41,9 +42,17 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
     design, subject = estimate.design, estimate.design.subject
     assert isinstance(subject, ModelSubject)
     equations, model = subject.model.equations, subject.at(estimate.x)
-    keys, terms = without(model, subject.related), {term.name: term for term in design.terms}
+    following = {name for (name, _), on in zip(design.entries, kept(estimate) & ~design.constant, strict=True) if on}
+    dropped = set(subject.related) - {name for (name, _), on in zip(design.entries, kept(estimate), strict=True) if on}
+    model = reduce(separated, [name for name in subject.related if name in following | dropped], model)
+    varying = [
+        name
+        for name in subject.related
+        if name in model.equations.parameters and model.equations.parameters[name].varies
+    ]
+    keys, terms = without(model, set(subject.related) - set(varying)), {term.name: term for term in design.terms}
     inputs = keys["inputs"] if isinstance(keys.get("inputs"), dict) else {name: name for name in keys.get("inputs", [])}
-    taken = {*equations.names, *equations.curves, *(name for term in design.terms for name in term.inputs)}
+    taken = {*model.equations.names, *equations.curves, *(name for term in design.terms for name in term.inputs)}
     names: dict[Entry, str] = {}
 
     def coefficient(position: int, name: str, belief: tuple[float, float] | None = None, **bounds: float) -> None:
@@ -60,7 +69,9 @@ def written_model(estimate: Estimate, ridge: np.ndarray | None) -> tuple[Model, 
 
     for parameter in subject.related:
         own = [i for i in np.flatnonzero(kept(estimate)).tolist() if design.entries[i][0] == parameter]
-        if not own:
+        if parameter in varying:  # it stays as it is, with its spread
+            names[design.entries[own[0]]] = parameter
+        elif not own:
             keys["constants"][parameter] = 0.0
         elif len(own) == 1 and design.constant[own[0]]:
             given = equations.parameters[parameter]

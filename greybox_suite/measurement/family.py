@@ -94,6 +94,10 @@ class Family:
         """The curvature in the mean for the optimiser's steps, where the information is a poor guide."""
         return None
 
+    def smoothed(self) -> "Family":
+        """A `smooth` family that is all but the same, for where a mode's curvature is needed."""
+        return self
+
     def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         """The values that this family cannot give, with the reason and the remedy."""
         return np.zeros(y.shape, dtype=bool), ""

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import ModelError
 from . import rewriting
-from .expression import Expression
+from .expression import Expression, parse
 from .model import Model, ModelLike, as_model, model_of
 
 
@@ -59,6 +59,65 @@ def with_support(model: Model, supported: Mapping[str, Mapping[str, tuple[float,
         for name, (low, high) in ranges.items():
             digits = 3 - math.floor(math.log10(max(high - low, 1e-6 * abs(high)) or 1))
             entry[name] = [round(low, digits), round(high, digits)]
+    return rebuilt(model, keys)
+
+
+def separated(model: Model, name: str) -> Model:
+    """The same model, in which a parameter that varies is its plain typical value beside a factor or a shift.
+
+    A law can then take its place, and the runs still differ.
+    """
+    equations = model.equations
+    parameter = equations.parameters.get(name)
+    if parameter is None or not parameter.varies or parameter.of:
+        return model
+    is_factor, keys = parameter.varies == "lognormal", model.to_dict()
+    own = fresh_name(f"{name}_{'factor' if is_factor else 'offset'}", equations.names)
+
+    def written(entry: Any) -> Any:
+        if isinstance(entry, dict):
+            return {key: value if key in ("distribution", "column") else written(value) for key, value in entry.items()}
+        if isinstance(entry, list):
+            return [written(value) for value in entry]
+        return (
+            parse(entry, name).substitute({name: f"{name}{'*' if is_factor else ' + '}{own}"})
+            if isinstance(entry, str)
+            else entry
+        )
+
+    # Entries that were left to the package may use it too.
+    keys["initial"] = {
+        state: own.mean.text for state, own in equations.initial.items() if own.mean.bare_name == name
+    } | keys.get("initial", {})
+    for section in ("drift", "define", "observe", "initial", "events"):
+        keys[section] = {key: written(entry) for key, entry in keys.get(section, {}).items()}
+    if name in equations.reach([*equations.noise.values(), *equations.shapes]):
+        keys["noise"] = {
+            output: written(
+                table | {"sd": equations.noise[output].text} if equations.noise[output].bare_name == name else table
+            )
+            for output, table in noise_tables(model).items()
+        }
+    if name in equations.reach(equations.diffusion.values()):
+        keys["diffusion"] = {state: written(value.text) for state, value in equations.diffusion.items()}
+    entry, typical = keys["parameters"][name], parameter.start or 0.0
+    runs = {
+        label: value / typical if is_factor else value - typical
+        for label, value in parameter.runs
+        if parameter.start is not None
+    }
+    keys["parameters"][own] = {
+        "start": float(is_factor),
+        "varies": parameter.varies,
+        "fixed": True,
+        "of": name,
+        "runs": runs or None,
+    }
+    keys["parameters"][name] = {key: entry[key] for key in ("start", "min", "max", "prior") if key in entry} | {
+        "per_run": False
+    }
+    if parameter.fixed:
+        keys.setdefault("constants", {})[name] = keys["parameters"].pop(name)["start"]
     return rebuilt(model, keys)
 
 

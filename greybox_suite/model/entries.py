@@ -25,12 +25,15 @@ class Parameter:
     max: float = math.inf
     per_run: bool = False
     prior: tuple[float, float] | None = None  # mean and sd of a normal distribution
-    runs: tuple[tuple[str, float], ...] = ()  # starts of single runs, by label
+    runs: tuple[tuple[str, float], ...] = ()  # starts of single runs, by label; or their own values, if it varies
+    varies: str | None = None
+    fixed: bool = False  # whether only the spread of one that varies is estimated
+    of: str | None = None  # the term whose variation it carries
 
     @property
     def may_be_squared(self) -> bool:
         """Whether, as a standard deviation, it could be estimated through its variance."""
-        return self.prior is None and self.max > 0 and (self.start or 0) >= 0
+        return self.prior is None and not self.varies and self.max > 0 and (self.start or 0) >= 0
 
 
 @dataclass(frozen=True)
@@ -86,13 +89,24 @@ def flag(value: object, place: str) -> bool:
 
 def parameter(entry: object, place: str, default: Parameter | None) -> Parameter:
     """Read a [parameters] entry. What it leaves out comes from `default`, an automatic parameter."""
-    keys = ("start", "min", "max", "per_run", "prior", "runs")
+    keys = ("start", "min", "max", "per_run", "prior", "runs", "varies", "fixed", "of")
     given = table(entry, place, keys) if isinstance(entry, Mapping) else {"start": entry}
     fields: dict[str, Any] = {
         key: number(given[key], f"{place}, {key}", finite=key == "start") for key in keys[:3] if key in given
     }
     if "per_run" in given:
         fields["per_run"] = flag(given["per_run"], f"{place}, per_run")
+    if "varies" in given:
+        if fields.get("per_run"):
+            raise ModelError(
+                f"{place}: give varies, which draws each run's value around a typical one, or per_run, which leaves "
+                "each free; not both."
+            )
+        fields |= {"varies": text(given["varies"], f"{place}, varies", ("normal", "lognormal")), "per_run": False}
+        fields["fixed"] = flag(given.get("fixed", False), f"{place}, fixed")
+        fields["of"] = text(given["of"], f"{place}, of") if "of" in given else None
+    elif "fixed" in given or "of" in given:
+        raise ModelError(f"{place}: fixed and of go with varies. To fix a value, list it under [constants].")
     if "runs" in given:
         starts = table(given["runs"], f"{place}, runs").items()
         fields["runs"] = tuple((label, number(start, f"{place}, runs")) for label, start in starts)
@@ -108,9 +122,16 @@ def parameter(entry: object, place: str, default: Parameter | None) -> Parameter
         )
     if result.start is None and result.prior:
         result = replace(result, start=min(max(result.prior[0], result.min), result.max))
-    if result.start is None and default is None:
+    if result.start is None and (default is None or result.fixed):
         raise ModelError(f"{place}: give a start, as in {{ start = 1, min = 0 }}.")
-    for start in (result.start, *dict(result.runs).values()):
+    own = dict(result.runs).values()
+    if result.varies == "lognormal":
+        if result.max <= 0 or any(start is not None and start <= 0 for start in (result.start, *own)):
+            raise ModelError(
+                f'{place}: a log-normal parameter must start above zero. Raise it, or use varies = "normal".'
+            )
+        result = replace(result, min=max(result.min, 0))
+    for start in (result.start, *(() if result.varies else own)):  # the bounds are on the typical value
         if start is not None and not result.min <= start <= result.max:
             raise ModelError(
                 f"{place}: the start {start:g} is outside its bounds, min {result.min:g} and max {result.max:g}."

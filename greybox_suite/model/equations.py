@@ -11,6 +11,7 @@ from ..errors import ModelError, suggest
 from . import entries
 from .arithmetic import Functions
 from .curve import Curve
+from .effects import Effect, correlations, effects_among
 from .entries import Initial, Parameter
 from .events import Event, event
 from .expression import FUNCTIONS, Expression, parse
@@ -18,7 +19,7 @@ from .file_options import file_options
 from .measurements import Measurement, measurement
 from .switches import Switch, switches_in
 
-SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "functions")
+SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "correlated", "functions")
 TABLES = (
     *("drift", "define", "observe", "parameters", "constants"),
     *("curves", "events", "initial", "diffusion", "noise", "supported", "files"),
@@ -56,9 +57,14 @@ class Equations:
         self.noise = {output: own.sd for output, own in self.measurements.items()}
         self.shapes = [shape for own in self.measurements.values() for shape in own.shapes]
         self._require_few_terms()
+        varying, pairs = self._read_effects()
         declared = self._read_parameters()
         self._check_names(declared)
         self.used = self.reach(expression for _, expression in self._placed(with_definitions=False))
+        self.effects = [effect for effect in varying if effect.parameter in self.used]
+        labels = {effect.label for effect in self.effects}
+        self.correlations = {name: pair for name, pair in pairs.items() if set(pair) <= labels}
+        self.used |= {*(effect.spread for effect in self.effects), *self.correlations}
         self.parameters = {name: value for name, value in declared.items() if name in self.used}
         self.unused = tuple(name for name in declared if name not in self.used)
         # The physical parameters move the mean path; the others set only how much noise there is.
@@ -279,6 +285,26 @@ class Equations:
     def _read_noise(self) -> dict[str, Measurement]:
         given = self._for_each("noise", self.outputs)
         return {name: measurement(name, *given.get(name, ({}, "")), self._automatic) for name in self.outputs}
+
+    def _read_effects(self) -> tuple[list[Effect], dict[str, tuple[str, str]]]:
+        listed = {
+            name: entries.parameter(value, place, self._automatic.get(name))
+            for name, value, place in self._entries("parameters")
+            if isinstance(value, Mapping) and "varies" in value
+        }
+        effects = effects_among(listed, self.source)
+        pairs = correlations(self._keys.get("correlated", []), effects, f"{self.source}, correlated")
+        added = {effect.spread: Parameter(min=0.0) for effect in effects} | dict.fromkeys(
+            pairs, Parameter(0.0, -1.0, 1.0)
+        )
+        for name, own in added.items():
+            entry = self._keys.get("parameters", {}).get(name)
+            if name in self.define or name in listed or (isinstance(entry, Mapping) and entry.get("per_run")):
+                raise ModelError(f'{self.source}: "{name}" describes how the runs differ, so it must be one number.')
+            if not own.min <= self.constants.get(name, 0) <= own.max:
+                raise ModelError(f"{self.source}, [constants] {name}: must be from {own.min:g} to {own.max:g}.")
+        self._automatic |= added
+        return effects, pairs
 
     def _read_parameters(self) -> dict[str, Parameter]:
         listed = {

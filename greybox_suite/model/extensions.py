@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, tidied, without
+from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, separated, tidied, without
 from .expression import Expression
 from .model import Model
 
@@ -45,6 +45,7 @@ def with_tracked(model: Model, target: str, diffusion: float, shifted: bool = Fa
     the jumps of a held input, where eq. 6 would need an impulse. `shifted` asks for that form always.
     """
     require_target(model, target)
+    model = separated(model, target)
     equations = model.equations
     section = equations.names[target].strip("[]")
     entry, keys = model.to_dict()[section][target], without(model, [target])

@@ -25,7 +25,7 @@ def with_starts(equations: Equations, starts: Mapping[str, float]) -> Equations:
     common = {}
     for key, value in starts.items():
         name, bracket, label = key.partition("[")
-        if key not in known and bracket and name in known and known[name].per_run:
+        if key not in known and bracket and name in known and (known[name].per_run or known[name].varies):
             by_run.setdefault(name, {})[label.removesuffix("]")] = value
         else:
             require(equations, key, known, "a parameter")
@@ -35,7 +35,9 @@ def with_starts(equations: Equations, starts: Mapping[str, float]) -> Equations:
     for name in filter(lambda name: name in common or name in by_run, known):
         entry = listed[name] if isinstance(listed.get(name), dict) else {}
         entry.pop("runs", None)
-        if runs := by_run.get(name):
+        if known[name].varies and name in by_run:
+            entry |= {"start": common.get(name, known[name].start), "runs": by_run[name]}
+        elif runs := by_run.get(name):
             # Clipped, as the mean of values on a bound can round past it.
             mean = min(max(fmean(runs.values()), min(runs.values())), max(runs.values()))
             entry |= {"start": common.get(name, mean), "runs": runs}
@@ -48,6 +50,19 @@ def with_starts(equations: Equations, starts: Mapping[str, float]) -> Equations:
 def without(equations: Equations, names: Collection[str]) -> dict[str, Any]:
     """The model's keys, less the entries of these names."""
     keys = equations.to_dict()
+    if gone := {effect.label: effect.spread for effect in equations.effects if effect.parameter in names}:
+        names = {*names, *gone.values(), *(name for name, pair in equations.correlations.items() if gone.keys() & pair)}
+    if groups := keys.pop("correlated", None):
+        labels = {
+            own.get("of", name)
+            for name, own in keys["parameters"].items()
+            if name not in names and isinstance(own, dict)
+        }
+        groups = [
+            [label for label in group if label in labels]
+            for group in ([groups] if isinstance(groups[0], str) else groups)
+        ]
+        keys["correlated"] = [group for group in groups if len(group) > 1] or None
     for section in ("parameters", "constants", "define", "supported"):
         keys[section] = {name: entry for name, entry in keys.get(section, {}).items() if name not in names}
     return keys

@@ -1,9 +1,19 @@
 """Sums over each run's values, for all runs at once."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Shares(NamedTuple):
+    """By run."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray
 
 
 class ByRun:
@@ -34,7 +44,9 @@ class ByRun:
             whole = len(runs) == len(self.sizes)
 
             def stacked(part: np.ndarray, whole: bool = whole, values: np.ndarray = values) -> np.ndarray:
-                return (part if whole else part[values]).reshape(len(values), -1, part.shape[-1])
+                return (part if whole else part[values]).reshape(
+                    len(values), values.shape[1] * math.prod(part.shape[1:-1]), part.shape[-1]
+                )
 
             first = stacked(left)
             result[runs] = first.mT @ (first if right is None else stacked(right))

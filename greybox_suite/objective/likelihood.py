@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +12,12 @@ from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..engine.states import standardised
 from . import blocks
-from .by_run import ByRun
+from .by_run import ByRun, Shares
+from .marginal import Marginal
+from .modes import Anchor
 from .quadratic import Quadratic
 
 SEARCH_TOLERANCE, FINEST_TOLERANCE = 1e-4, 1e-11
-
-
-class Shares(NamedTuple):
-    """By run."""
-
-    value: np.ndarray
-    gradient: np.ndarray
-    information: np.ndarray
 
 
 class Innovated:
@@ -84,12 +77,13 @@ class Innovated:
         """Its curvature is Fisher's information, unless a family has a better guide `for_steps`."""
         own = self.shares(x[self.index], for_steps)
         gradient = np.bincount(self.index.ravel(), own.gradient.ravel(), len(x))
-        many = len(x) - self.index.shape[1] >= blocks.SPARSE_FROM
-        return Quadratic(
-            _finite(float(own.value.sum()) + self.penalty(x)),
-            gradient + self.prior_precision * (x - self.prior_mean),
-            blocks.gathered(self.prior_precision, self.index, own.information, many),
-        )
+        gradient = gradient + self.prior_precision * (x - self.prior_mean)
+        return Quadratic(_finite(float(own.value.sum()) + self.penalty(x)), gradient, self.gathered(own.information))
+
+    def gathered(self, parts: np.ndarray) -> blocks.Matrix:
+        """The information in x, from that of each run and of the priors."""
+        many = len(self.prior_precision) - self.index.shape[1] >= blocks.SPARSE_FROM
+        return blocks.gathered(self.prior_precision, self.index, parts, many)
 
 
 def _finite(value: float) -> float:
@@ -97,19 +91,39 @@ def _finite(value: float) -> float:
 
 
 class Likelihood(Innovated):
-    """A Problem's objective on one set of integration steps."""
+    """A Problem's objective on one set of integration steps. Where runs differ at random, it is the marginal one."""
 
-    def __init__(self, problem: Problem, grids: Sequence[Grid], tolerance: float, limit: int = MAX_STEPS) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        grids: Sequence[Grid],
+        tolerance: float,
+        limit: int = MAX_STEPS,
+        anchor: Anchor | None = None,
+    ) -> None:
         super().__init__(problem.index, problem.sizes, (problem.prior_mean, problem.prior_precision))
         self.problem, self.grids, self.tolerance, self.limit = problem, tuple(grids), tolerance, limit
         self._groups: list[Group] = []
+        self.marginal = Marginal(self.filtered, self.runs, problem, anchor) if len(problem.population) else None
 
     @classmethod
     def at(
         cls, problem: Problem, x: np.ndarray, tolerance: float = SEARCH_TOLERANCE, limit: int = MAX_STEPS
     ) -> "Likelihood":
         """With steps chosen for x. Raises NumericalError where the model cannot be integrated."""
-        return cls(problem, problem.filter.plans(x[problem.index], problem.runs, tolerance, limit), tolerance, limit)
+        first = cls(
+            problem, problem.filter.plans(problem.known_thetas(x), problem.runs, tolerance, limit), tolerance, limit
+        )
+        if first.marginal and problem.filter.integrates and math.isfinite(first.value(x)):
+            return first.replanned(x, tolerance, limit)
+        return first
+
+    def on(self, grids: Sequence[Grid], tolerance: float, limit: int) -> "Likelihood":
+        """The same on other steps."""
+        return Likelihood(self.problem, grids, tolerance, limit, self.marginal.handed_on() if self.marginal else None)
+
+    def replanned(self, x: np.ndarray, tolerance: float, limit: int) -> "Likelihood":
+        return self.on(self.problem.filter.plans(self.thetas(x), self.problem.runs, tolerance, limit), tolerance, limit)
 
     def require_finite(self, x: np.ndarray) -> "Likelihood":
         """Raises a NumericalError that names the equation at fault."""
@@ -122,17 +136,37 @@ class Likelihood(Innovated):
         if not self.problem.filter.integrates:
             return self
         # A trial that suddenly needs far more steps is heading somewhere wild.
-        limit = min(self.limit, 200 + 4 * max(len(grid.row) for grid in self.grids))
-        grids = Likelihood.at(self.problem, x, self.tolerance, limit).grids
-        return Likelihood(self.problem, grids, self.tolerance, self.limit)
+        found = self.replanned(x, self.tolerance, min(self.limit, 200 + 4 * max(len(grid.row) for grid in self.grids)))
+        found.limit = self.limit
+        return found
 
     def halved(self) -> "Likelihood":
-        return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance)
+        return self.on([grid.halved() for grid in self.grids], self.tolerance, MAX_STEPS)
 
     def tightened(self, x: np.ndarray, excess: float, limit: int = MAX_STEPS) -> "Likelihood":
         """With steps for x that should cut an integration error which is `excess` times too large."""
         tolerance = self.tolerance * float(np.clip(0.2 / excess, 0.01, 0.2))
-        return Likelihood.at(self.problem, x, max(tolerance, FINEST_TOLERANCE), limit)
+        return self.replanned(x, max(tolerance, FINEST_TOLERANCE), limit)
+
+    def thetas(self, x: np.ndarray) -> np.ndarray:
+        return self.marginal.modes(x[self.index]).thetas if self.marginal else super().thetas(x)
+
+    @np.errstate(all="ignore")
+    def by_run(self, x: np.ndarray) -> np.ndarray:
+        return self.marginal.values(x[self.index]) if self.marginal else super().by_run(x)
+
+    def by_value(self, x: np.ndarray) -> np.ndarray:
+        """Each value's share of the negative log-likelihood. What a run's own values cost is shared out evenly."""
+        own = self.innovations(x).deviance
+        return (
+            own + ((self.by_run(x) - self.runs.sums(own)) / self.runs.sizes)[self.runs.owners] if self.marginal else own
+        )
+
+    def shares(self, given: np.ndarray, for_steps: bool = True) -> Shares:
+        return self.marginal.shares(given) if self.marginal else super().shares(given, for_steps)
+
+    def regression(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.marginal.regression(x[self.index]) if self.marginal else super().regression(x)
 
     def filtered(self, thetas: np.ndarray, derivatives: bool = False) -> Innovations:
         engine = self.problem.filter
@@ -146,11 +180,13 @@ class Likelihood(Innovated):
     def standardised(self, x: np.ndarray) -> np.ndarray:
         """Residuals that are independent and standard normal if the model holds."""
         if self.problem.is_plain:
-            return self.innovations(x).residuals
-        rng, runs = np.random.default_rng(0), zip(self.thetas(x), self.grids, strict=True)
-        return np.concatenate(
-            [standardised(self.problem.filter, theta, grid, rng)[grid.run.present] for theta, grid in runs]
-        )
+            own = self.innovations(x).residuals
+        else:
+            rng, runs = np.random.default_rng(0), zip(self.thetas(x), self.grids, strict=True)
+            own = np.concatenate(
+                [standardised(self.problem.filter, theta, grid, rng)[grid.run.present] for theta, grid in runs]
+            )
+        return self.marginal.regression(x[self.index], own)[0] if self.marginal else own
 
     def rounding(self, x: np.ndarray) -> float:
         """How far the arithmetic alone may move the value. It matters only in a fit that is all but exact."""

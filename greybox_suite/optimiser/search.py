@@ -11,7 +11,7 @@ from .._display import Progress, silent
 from .._parallel import each
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
-from ..errors import NumericalError
+from ..errors import DataError, NumericalError
 from ..model.edits import with_diffusion, with_plain_noise
 from ..objective.likelihood import FINEST_TOLERANCE, Likelihood
 from .descent import Bounds, Optimum, minimise
@@ -77,6 +77,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     """Converge fully, on steps short enough that halving them no longer changes the likelihood."""
     likelihood, x = optimum.objective, optimum.x
     problem = likelihood.problem
+    precision = max(precision, 1e-8 * len(problem.runs) * len(problem.population))  # each mode is only so precise
     # The same steps give a larger error on more data, so more is allowed there.
     growth = float(np.clip(np.sqrt(problem.n_obs / 300), 1, 3.5))
     allowed = max(50 * precision, growth * (5e-3 if len(problem.filter.random) else 1e-4))
@@ -124,6 +125,11 @@ def evaluated(problem: Problem) -> Solution:
 
 def search(problem: Problem, count: int | None, seed: int, progress: Progress = silent) -> Solution:
     """The best of `count` starts. By default a few, and more for as long as they disagree."""
+    if len(problem.population) and len(problem.runs) < 2:
+        raise DataError(
+            f"{problem.equations.source}, [parameters] {problem.population.names[0]}: it varies between runs, but the "
+            'data is one run. Give several files, or name the column that labels the runs: run = "...".'
+        )
     starts = Starts(problem, np.random.default_rng(seed))
     race = _Race(problem, bounds_of(problem))
     candidates: Iterator[np.ndarray] = iter(starts)
@@ -147,6 +153,7 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
             race.run([_by_least_squares(problem, starts)])
         if (
             problem.has_gaussian_centre
+            and not len(problem.population)
             and (linear := linear_parameters(problem)).any()
             and (problem.physical & ~linear).any()
         ):

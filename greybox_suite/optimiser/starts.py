@@ -27,7 +27,8 @@ def initial_states(problem: Problem) -> np.ndarray:
                 firsts = np.maximum(firsts, 0.5)  # a count of zero may come from any small mean
             if not np.isnan(firsts).all():
                 position = list(equations.parameters).index(name)
-                x[problem.index[:, position]] = np.where(np.isnan(firsts), np.nanmean(firsts), firsts)
+                shared = bool(equations.parameters[name].varies)
+                x[problem.index[:, position]] = np.where(np.isnan(firsts) | shared, np.nanmean(firsts), firsts)
     return np.clip(x, problem.lower, problem.upper)
 
 
@@ -71,6 +72,11 @@ class Starts:
         found = np.where(self.diffusions, self._scaled(self.diffusion_level, 0.3), self.noise_level)
         # A saved noise level of zero cannot start a model that has no other randomness.
         unusable = np.isnan(x) | (self.noises & (x == 0) & (not len(problem.filter.random)))
+        sizes = problem.values(x) if equations.effects else {}
+        spreads = {
+            own.spread: 0.3 * (1 if own.logarithmic else abs(sizes[own.parameter]) or 1) for own in equations.effects
+        }
+        found = problem.vector({name: value for name, value in spreads.items() if value > 0}, found)
         self.first = np.clip(np.where(unusable, found, x), problem.lower, problem.upper)
         require_starts(problem, self.first, np.ones_like(self.physical))
 

@@ -25,6 +25,8 @@ def _edges(problem: Problem, x: np.ndarray) -> dict[int, np.ndarray]:
         marks, rows = problem.filter.schedule.by_formula(x[index], run), run.present.any(axis=1)
         times = np.append(run.time[0], run.time[rows])
         for mark, position in np.argwhere(marks.slopes) if np.isfinite(marks.time).all() else ():
+            if position in problem.population.positions:  # each run's time is then its own, and not this one
+                continue
             moves = (times - marks.time[mark]) / marks.slopes[mark, position]
             found.setdefault(index[position], []).append(x[index[position]] + moves)
     edges = {entry: np.unique(np.concatenate(parts)) for entry, parts in found.items()}

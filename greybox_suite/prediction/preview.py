@@ -103,10 +103,12 @@ def check(model: ModelLike, data: Data) -> Preview:
     model = as_model(model)
     problem = Problem(model, load_runs(model.equations, data), stochastic=False)
     warnings = [warning for run in problem.runs for warning in run.warnings]
+    thetas: np.ndarray | None = None
     simulated: list[Sketch | None] = []
-    for run, index in zip(problem.runs, problem.index, strict=True):
+    for position, run in enumerate(problem.runs):
         try:
-            theta = starting_values(problem, noise=False)[index]
+            thetas = problem.known_thetas(starting_values(problem, noise=False)) if thetas is None else thetas
+            theta = thetas[position]
             time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]
             if model.states:
                 time, path = simulated_finely(problem.filter, theta, run)

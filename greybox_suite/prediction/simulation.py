@@ -23,6 +23,7 @@ def simulate(
 
     Without `noise` this is the path of the ODE. With it, each of `paths` sample paths has process and
     measurement noise drawn from `seed`. `full` adds the inputs, events and states, so the table can be fitted.
+    Where a parameter varies, a run that the model lists has its own value, and `noise` draws new runs.
     An initial state that has no value is taken from the first measurement of it in `data`.
     The table's `attrs["warnings"]` lists data that was dropped or filled in, and laws taken beyond their range;
     `attrs["notes"]` says what t means. The time is written as date-times where `data` has them.
@@ -37,8 +38,14 @@ def simulate(
         entry.column: position for position, entry in enumerate(equations.inputs.values()) if entry.equals is None
     }
     runs, columns, visited = [], [], []
-    for run, index in zip(problem.runs, problem.index, strict=True):
-        for number, (path, outputs) in enumerate(draw(problem, x[index], run, paths, rng if noise else None), 1):
+    for run, theta in zip(problem.runs, x[problem.index] if noise else problem.known_thetas(x), strict=True):
+        if noise and equations.effects:  # each path is a new run
+            drawn = [
+                draw(problem, new, run, 1, rng)[0] for new in problem.population.drawn(np.tile(theta, (paths, 1)), rng)
+            ]
+        else:
+            drawn = draw(problem, theta, run, paths, rng if noise else None)
+        for number, (path, outputs) in enumerate(drawn, 1):
             own = named(equations.outputs, outputs)
             if full:
                 own |= {name: run.inputs[:, position] for name, position in numeric.items()}
@@ -60,11 +67,13 @@ def simulate(
                 "another order. Settle it with [files] date_order."
             )
         if means := [
-            name for name, own in equations.parameters.items() if own.runs and run.label not in dict(own.runs)
+            name
+            for name, own in equations.parameters.items()
+            if own.runs and run.label not in dict(own.runs) and not (noise and own.varies)
         ]:
             table.attrs["warnings"].append(
                 f'The model has no {in_words(means)} of its own for run "{run.label}", so it takes the common start: '
-                "after a fit, the mean of the fitted runs."
+                "after a fit, the typical value or the mean of the fitted runs."
             )
     if len(equations.run) == 1 and equations.run[0] not in table.columns[:-1]:
         return table.rename(columns={table.columns[-1]: equations.run[0]})

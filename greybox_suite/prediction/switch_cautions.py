@@ -48,9 +48,9 @@ def about_switches(likelihood: Likelihood, x: np.ndarray) -> Iterator[str]:
     equations, schedule = problem.equations, problem.filter.schedule
     on_states = [s for s in equations.drift_switches if s.jump and equations.reach([s.gap]) & set(equations.states)]
     sampled, jumping = set[str](), set[str]()
-    for position, theta in enumerate(x[problem.index]):
+    for position, theta in enumerate(likelihood.thetas(x)):
         sampled.update(schedule.sampled_only(theta, problem.runs[position]) if equations.time_switches else ())
-        jumping.update(_jumping(likelihood, position, x, on_states) if on_states else ())
+        jumping.update(_jumping(likelihood, position, theta, on_states) if on_states else ())
     if sampled:
         yield (
             f"{in_words(sorted(sampled))}: the times of a switch could only be sought by sampling, so a very short "
@@ -65,18 +65,18 @@ def about_switches(likelihood: Likelihood, x: np.ndarray) -> Iterator[str]:
 
 
 @np.errstate(all="ignore")
-def _jumping(likelihood: Likelihood, position: int, x: np.ndarray, switches: list[Switch]) -> Iterator[str]:
+def _jumping(likelihood: Likelihood, position: int, theta: np.ndarray, switches: list[Switch]) -> Iterator[str]:
     """The places where the path crosses a condition whose two branches differ there."""
     problem = likelihood.problem
-    equations, index = problem.equations, problem.index[position]
-    grid = problem.filter.schedule.placed(x[index], likelihood.grids[position])
-    details, k = problem.filter.details(x[index], grid), len(equations.inputs)
+    equations = problem.equations
+    grid = problem.filter.schedule.placed(theta, likelihood.grids[position])
+    details, k = problem.filter.details(theta, grid), len(equations.inputs)
     steps = grid.steps[1:]
     shares = np.linspace(0, 1, int(np.clip(100_000 // len(grid.row), 2, 200)))[:, None, None]
     states = details["filtered"][:-1] + shares * (details["predicted"][1:] - details["filtered"][:-1])
     inputs = steps[:, 2 : 2 + k] + shares * steps[:, [1]] * steps[:, 2 + k : 2 + 2 * k]
     values = dict(zip((*equations.states, *equations.inputs), np.concatenate([states, inputs], axis=2).T, strict=True))
-    values |= dict(zip(equations.parameters, problem.natural(x)[index], strict=True))
+    values |= dict(zip(equations.parameters, problem.natural_thetas(theta), strict=True))
     scope = equations.scope(values, steps[:, [0]] + shares.ravel() * steps[:, [1]], NUMPY)
     for switch in switches:
         assert switch.jump

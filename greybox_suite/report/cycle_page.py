@@ -4,7 +4,7 @@ from functools import partial
 
 from .._display import in_words
 from ..cycle.record import CycleResult, Iteration
-from .fit_pages import add_conditions, add_curves, add_parameters, add_predictions, add_residuals
+from .fit_pages import add_conditions, add_curves, add_parameters, add_predictions, add_residuals, add_runs
 from .page import Page
 
 
@@ -109,6 +109,7 @@ def cycle_page(result: CycleResult) -> Page:
     add_parameters(page, result.fit)
     add_curves(page, result.fit)
     page.bullets(result.notes)
+    add_runs(page, result.fit)
     for number, iteration in enumerate(result.iterations):
         page.heading(f"Round {number + 1}")
         _add_round(page, iteration, any(iteration.verdict is earlier.verdict for earlier in result.iterations[:number]))

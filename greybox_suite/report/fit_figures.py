@@ -13,7 +13,7 @@ from ..engine.states import Path, predicted_with_jumps, simulated_finely
 from ..errors import NumericalError
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
-from ..measurement.family import ABOVE, BELOW
+from ..measurement.family import ABOVE, BELOW, Family
 from ..model.edits import require
 from ..model.model import Model
 from ..prediction.bands import curve_band
@@ -23,14 +23,14 @@ from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish, 
 _WIDTH = 1.96  # of a 95% band, in standard deviations
 
 
-def _chosen(model: Model, runs: tuple[Run, ...], output: str | None, run: str | None) -> tuple[int, int]:
+def chosen(model: Model, runs: tuple[Run, ...], output: str | None, run: str | None) -> tuple[int, int]:
     labels = [own.label for own in runs]
     require(model, output or model.outputs[0], model.outputs, "an output")
     require(model, run or labels[0], labels, "a run")
     return model.outputs.index(output) if output else 0, labels.index(run) if run else 0
 
 
-def _abscissa(model: Model, run: Run) -> tuple[np.ndarray, str]:
+def abscissa(model: Model, run: Run) -> tuple[np.ndarray, str]:
     """Time; for a static model its only varying input, or else the row."""
     equations = model.equations
     if equations.states or equations.uses_time:
@@ -46,9 +46,8 @@ def _title(run: Run) -> str:
     return run.label if run.label.casefold().startswith("run") else f"run {run.label}"
 
 
-def _measured(ax: Axes, x: np.ndarray, model: Model, run: Run, output: int) -> None:
+def draw_measured(ax: Axes, x: np.ndarray, values: np.ndarray, sides: np.ndarray, family: Family) -> None:
     """The data, kept in view however wide a band or wild a simulation is. A censored value is drawn at its limit."""
-    values, sides = run.outputs[:, output], run.sides[:, output]
     dots(ax, x[sides == 0], values[sides == 0], label="measured")
     for side, marker, label in ((BELOW, "v", "below the limit"), (ABOVE, "^", "above the limit")):
         if (sides == side).any():
@@ -64,7 +63,7 @@ def _measured(ax: Axes, x: np.ndarray, model: Model, run: Run, output: int) -> N
                 zorder=4,
             )
     finite = values[np.isfinite(values)]
-    if len(finite) and model.equations.measurements[model.outputs[output]].family.logarithmic:
+    if len(finite) and family.logarithmic:
         ax.set_yscale("log")
         margin = max(finite.max() / finite.min(), 2) ** 0.25
         ax.set_ylim(finite.min() / margin, finite.max() * margin)
@@ -83,9 +82,9 @@ def _mark_events(ax: Axes, model: Model, grid: Grid) -> None:
 
 
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
-    ax, (j, k) = axes(ax), _chosen(fit.model, fit.core.runs, output, run)
+    ax, (j, k) = axes(ax), chosen(fit.model, fit.core.runs, output, run)
     own = fit.core.runs[k]
-    x, label = _abscissa(fit.model, own)
+    x, label = abscissa(fit.model, own)
     engine, simulation, (theta, grid) = fit.core.problem.filter, None, list(fit.core.each_run())[k]
     if fit.model.states:  # a line from row to row would not be the model's path across a gap
         with contextlib.suppress(NumericalError):  # the residual analysis reports a simulation that fails
@@ -105,27 +104,28 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
         draw(*simulation, "model", MODEL)
     else:
         draw(x, fit.core.path(k, 1), "model", MODEL)
-    _measured(ax, x, fit.model, own, j)
+    draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], engine.families[j])
     _mark_events(ax, fit.model, engine.schedule.placed(theta, grid))
     return finish(ax, label, fit.model.outputs[j], _title(own))
 
 
 def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | None) -> Axes:
-    ax, (j, k) = axes(ax), _chosen(checked.model, checked.runs, output, run)
+    ax, (j, k) = axes(ax), chosen(checked.model, checked.runs, output, run)
     own, simulated = checked.runs[k], checked.sketches[k]
-    x, label = _abscissa(checked.model, own)
+    x, label = abscissa(checked.model, own)
     if simulated is not None:
         at = simulated.time if checked.model.states else x
         order = np.argsort(at, kind="stable")
         ax.plot(at[order], simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
         _mark_events(ax, checked.model, simulated.grid)
-    _measured(ax, x, checked.model, own, j)
+    family = checked.model.equations.measurements[checked.model.outputs[j]].family
+    draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], family)
     return finish(ax, label, checked.model.outputs[j], _title(own))
 
 
 def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
-    ax, (j, _) = axes(ax), _chosen(fit.model, fit.core.runs, output, None)
-    places = [_abscissa(fit.model, run) for run in fit.core.runs]
+    ax, (j, _) = axes(ax), chosen(fit.model, fit.core.runs, output, None)
+    places = [abscissa(fit.model, run) for run in fit.core.runs]
     values = np.concatenate(fit.core.standardised)[:, j]
     alike = len({label for _, label in places}) == 1
     ax.axhspan(-_WIDTH, _WIDTH, color=MODEL, alpha=0.1, lw=0)
@@ -135,7 +135,7 @@ def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
 
 
 def autocorrelation(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
-    ax, (j, _) = axes(ax), _chosen(fit.model, fit.core.runs, output, None)
+    ax, (j, _) = axes(ax), chosen(fit.model, fit.core.runs, output, None)
     values = np.concatenate(fit.core.standardised)[:, j]
     values = values[~np.isnan(values)] - np.nanmean(values)
     lags = np.arange(1, min(25, len(values) // 3) + 1)

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from .._display import in_words, p_equals
 from ..comparison.result import OTHER_QUESTION, Comparison
 from ..diagnosis.residuals import ResidualAnalysis, analyse_residuals
+from ..estimation.fitted import correlations
 from ..estimation.result import Fit
+from ..estimation.run_values import in_sentences
 from ..inversion.completion import Completion
 from ..inversion.validation import LEVEL, Validation
 from ..prediction.preview import Preview
@@ -38,8 +41,11 @@ def add_residuals(page: Page, analysis: ResidualAnalysis) -> None:
     fit = analysis.fit
     add_predictions(page, fit)
     if analysis.held_out:
+        own = " and own values" * bool(fit.model.equations.effects)
         add_predictions(
-            page, Fit(analysis.held_out.fitted), "The held-out data, with only its initial state estimated,"
+            page,
+            Fit(analysis.held_out.fitted),
+            f"The held-out data, with only its initial state{own} estimated,",
         )
     plots = [fit.plot_residuals, *[fit.plot_autocorrelation] * bool(fit.model.states)]
     drawings = [partial(plot, output) for plot in plots for output in fit.model.outputs]
@@ -63,6 +69,21 @@ def add_parameters(page: Page, fit: Fit) -> None:
     page.bullets(fit.warnings, warning=True)
 
 
+def add_runs(page: Page, fit: Fit) -> None:
+    if not (names := fit.core.problem.population.names):
+        return
+    page.heading("How the runs differ")
+    page.table(
+        fit.spreads, "Each spread, with its likelihood ratio (lr) against none; by the marginal likelihood (FOCE)."
+    )
+    drawings = [partial(fit.plot_run_values, name) for name in names]
+    drawings += [partial(fit.plot_new_run, output) for output in fit.model.outputs]
+    page.figures(drawings, "Each run's own values; and the data against the 95% band for a measurement in a new run.")
+    page.table(
+        fit.run_values(), "Each run's own values. With a shrinkage near 1, the run's data says little of its own."
+    )
+
+
 def add_curves(page: Page, fit: Fit) -> None:
     equations = fit.model.equations
     shared = {*fit.core.problem.names, *equations.constants}
@@ -83,6 +104,7 @@ def fit_page(fit: Fit) -> Page:
         f"Those of {in_words(failed)} show a pattern, so the model misses something and the errors may be too small."
     )
     points = [
+        ("The runs", " ".join(in_sentences(fit.spreads)) if fit.model.equations.effects else ""),
         ("Residuals", pattern if failed else "They show no pattern." if len(tests) else "There are too few to test."),
         ("Warnings", f"{len(fit.warnings)}, listed above or under the parameters." * bool(fit.warnings)),
         ("What to do next", "Run greybox cycle, which tests the model fully and looks for what is missing."),
@@ -95,10 +117,15 @@ def fit_page(fit: Fit) -> Page:
     if fit.core.profile is not None:
         page.table(fit.core.profile, "95% profile-likelihood intervals.")
     page.text(*([fit.core.verification.summary()] if fit.core.verification else []))
-    pairs = fit.correlation.where(np.tri(len(fit.estimates), k=-1, dtype=bool)).stack()
+    entries = np.flatnonzero(~fit.core.problem.per_run | (not fit.model.equations.effects))
+    names = [fit.core.problem.names[entry] for entry in entries]
+    pairs = (
+        pd.DataFrame(correlations(fit.core, entries), names, names).where(np.tri(len(names), k=-1, dtype=bool)).stack()
+    )
     strong = pairs[pairs.abs() > 0.9].sort_values(key=abs, ascending=False)
     page.table(strong.rename_axis(["parameter", "with"]).to_frame("correlation"), "Correlations above 0.9.")
     add_curves(page, fit)
+    add_runs(page, fit)
     page.heading("Evidence")
     add_residuals(page, analysis)
     page.table(fit.outliers(), "Measurements more than 3.5 standard deviations from their prediction.")
@@ -134,10 +161,10 @@ def validation_page(result: Validation) -> Page:
     page = Page(
         result.model.name if result.model else "Python function", "Can the operating conditions improve the model?"
     )
-    lead, test, sizes = result.findings()
+    lead, test, *sizes = result.findings()
     helps = result.probability < LEVEL
     advice = "Run greybox complete to choose the terms and write them into the model." if helps else ""
-    page.answer(lead, [("How sure", test), ("How much", sizes), ("What to do next", advice)], not helps)
+    page.answer(lead, [("How sure", test), ("How much", " ".join(sizes)), ("What to do next", advice)], not helps)
     page.bullets(result.warnings, warning=True)
     if result.model:
         page.equations({"": result.model})

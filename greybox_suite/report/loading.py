@@ -48,7 +48,7 @@ class SavedResult(Summarised):
         Its errors are the conventional ones, whatever was saved. `functions` are those that the model calls.
         """
         saved = self._fit
-        if "loglik" not in saved or not saved.get("model"):
+        if "parameters" not in saved or not saved.get("model"):
             raise GreyboxError("This result holds no fit to restore.")
         keys = tomllib.loads(saved["model"]) | ({"functions": functions} if functions else {})
         fit = Fit(at_estimates(model_of(Equations(keys, "the saved model")), data, saved["robust"]))

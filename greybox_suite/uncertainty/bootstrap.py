@@ -80,6 +80,7 @@ class _Resampler:
             self.problem.runs[position],
             self.information.x[self.problem.index[position]],
         )
+        theta = self.problem.population.drawn(theta[None], rng)[0]
         outputs = states.read(engine, theta, run, states.sampled(engine, theta, run, 1, rng)[0], rng)
         outputs, sides = np.where(run.present, outputs, np.nan), np.zeros_like(run.sides)
         for side in (BELOW, ABOVE):
@@ -142,6 +143,12 @@ def bootstrap(
     problem = information.problem
     dynamic, count = bool(problem.equations.states), len(problem.runs)
     within = "innovations" if problem.has_gaussian_centre else "model"
+    if len(problem.population):
+        if resample in ("pairs", "innovations"):
+            raise GreyboxError(
+                f'The runs differ at random, so the run is the unit: use resample="runs" or "model", not "{resample}".'
+            )
+        resample, within = resample or ("runs" if count >= _ENOUGH_RUNS else "model"), "model"
     resample = resample or ("pairs" if not dynamic else "runs" if count >= _ENOUGH_RUNS else within)
     require_choice("resample", resample, ("pairs", "runs", "innovations", "model"))
     if resample == "innovations" != within:
@@ -168,7 +175,7 @@ def bootstrap(
         warnings += about_autocorrelation(information)
     drawn = "runs drawn from the model" if resample == "model" else resample
     method = f"bootstrap of {drawn}, {len(draws)} of {replicates} replicates"
-    df = count - 1 if resample == "runs" else information.df
+    df = count - 1 if resample == "runs" or len(problem.population) else information.df
     return Covariance(method, np.atleast_2d(np.cov(draws.T)), df, information.noise_factor, tuple(warnings), draws)
 
 

@@ -17,6 +17,18 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
+def boundary_p(ratio: float, others: int = 0) -> float:
+    """Zero variance is a boundary, where the ratio is an even mixture of 0 and chi-square(1).
+
+    Each of the `others`, parameters that mean nothing without it, adds a degree of freedom to both parts.
+    """
+    return (
+        float(special.chdtrc(others + 1, ratio) + (special.chdtrc(others, ratio) if others else 0)) / 2
+        if ratio > 0
+        else 1.0
+    )
+
+
 def require_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise GreyboxError(f"{option} is one of {', '.join(choices)}; not {value!r}.")
@@ -45,13 +57,23 @@ class Covariance:
     noise_factor: float  # on the fitted noise variance, for a new measurement
     warnings: tuple[str, ...] = ()
     draws: np.ndarray | None = None
+    own_df: np.ndarray | None = None  # where each parameter has its own
 
     @property
     def matrix(self) -> np.ndarray:
         return self.spread.square() if isinstance(self.spread, Root) else self.spread
 
-    def limits(self, value: Any, se: Any, level: float) -> tuple[Any, Any]:
-        width = special.stdtrit(self.df, tails(level)[1]) * se
+    def among(self, entries: np.ndarray) -> np.ndarray:
+        if isinstance(self.spread, Root):
+            return Root(self.spread.matrix[entries]).square()
+        return np.asarray(self.spread[np.ix_(entries, entries)])
+
+    @property
+    def parameter_df(self) -> np.ndarray | float:
+        return self.df if self.own_df is None else self.own_df
+
+    def limits(self, value: Any, se: Any, level: float, df: Any = None) -> tuple[Any, Any]:
+        width = special.stdtrit(self.df if df is None else df, tails(level)[1]) * se
         return value - width, value + width
 
     def variances(self, slopes: np.ndarray) -> np.ndarray:

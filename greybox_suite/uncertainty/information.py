@@ -31,10 +31,16 @@ class Information:
         self._scale = np.sqrt(np.where(self.free, fisher.diagonal(), 1))
         owners = np.empty(len(self.x), dtype=int)
         owners[problem.index] = np.arange(len(problem.runs))[:, None]
-        self._white = whiten(scaled(fisher, self._scale), self.free, np.where(self.per_run, owners, -1), _NEGLIGIBLE)
+        self._owners = np.where(self.per_run, owners, -1)
+        self._white = whiten(scaled(fisher, self._scale), self.free, self._owners, _NEGLIGIBLE)
         # Each column moves the parameters by one standard error, independently of the other columns.
         self.directions = by_rows(self._white.directions, 1 / self._scale)
         self.undetermined = self.inert | (row_squares(self._white.null) > 1e-6)
+
+    def variances_from(self, other: Matrix) -> np.ndarray:
+        """Those that the estimates would have with another information; zero where that has none."""
+        white = whiten(scaled(other, self._scale), self.free, self._owners, _NEGLIGIBLE)
+        return np.asarray(row_squares(white.directions) / self._scale**2)
 
     def tied_groups(self) -> list[list[str]]:
         """Sets of parameters that can move together without changing the fit."""
@@ -58,7 +64,7 @@ class Information:
 
     @property
     def least_squares(self) -> bool:
-        return not len(self.problem.filter.random) and self.problem.is_plain
+        return not len(self.problem.filter.random) and self.problem.is_plain and not len(self.problem.population)
 
     @property
     def per_run(self) -> np.ndarray:
@@ -135,9 +141,10 @@ class Information:
             used = sizes > 1e-9
             own[:, : used.sum()] = (left * sizes)[:, used] / self._scale[index, None] * self.free[index, None]
             rights.append(right[used])
+        nudge = _NUDGE * (10 if len(self.problem.population) else 1)  # that gradient holds differences itself
         here, slopes = self.likelihood.shares(given).gradient, np.zeros_like(moves)
         for k in range(max(map(len, rights))):
-            slopes[:, k] = (self.likelihood.shares(given + _NUDGE * moves[:, :, k]).gradient - here) / _NUDGE
+            slopes[:, k] = (self.likelihood.shares(given + nudge * moves[:, :, k]).gradient - here) / nudge
         return [
             right.T @ own[: len(right), : len(right)] @ right for right, own in zip(rights, slopes @ moves, strict=True)
         ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.runs import same_data
 from ..errors import DataError, GreyboxError
+from ..objective.blocks import row_squares
 from ..objective.linearised import in_all_parameters, linearise
 from .bootstrap import bootstrap, bootstrap_noise_variance
 from .covariance import Covariance, Root, require_choice
@@ -36,6 +37,9 @@ def conventional(
         kind = "observed" if information.uses_observed else "expected"
         method = "conventional, from the " + ("Jacobian" if information.least_squares else f"{kind} information")
         factor = information.noise_factor
+        if len(information.problem.population):
+            df, cautions = len(information.problem.runs) - 1, about_autocorrelation(information)
+            return Covariance(method, Root(information.root), max(df, 1), factor, cautions, own_df=_own_df(information))
         return Covariance(
             method, Root(information.root * np.sqrt(factor)), information.df, factor, about_autocorrelation(information)
         )
@@ -55,6 +59,18 @@ def conventional(
             variance, warnings = bootstrap_noise_variance(information, replicates, seed)
     method = f"conventional, with the noise variance {variance:.5g} from {source}"
     return Covariance(method, Root(information.root * np.sqrt(variance / own)), df, variance / own, warnings)
+
+
+def _own_df(information: Information) -> np.ndarray:
+    """After Satterthwaite. The share of a parameter's variance that comes from the spreads rests on the runs alone."""
+    problem, likelihood = information.problem, information.likelihood
+    thetas, rows = likelihood.thetas(information.x), likelihood.innovations(information.x, True).rows()
+    scales = problem.population.scales(thetas) / problem.population.scales(information.x[problem.index])
+    parts = likelihood.runs.products(rows) * scales[:, None] * scales[..., None]
+    within = information.variances_from(likelihood.gathered(parts))
+    share = 1 - np.clip(within / (row_squares(information.directions) + 1e-300), 0, 1)
+    between = max(len(problem.runs) - 1, 1)
+    return np.asarray(1 / (share**2 / between + (1 - share) ** 2 / max(information.df - between, 1)))
 
 
 def _pure_error(information: Information) -> tuple[float, int]:
@@ -77,8 +93,11 @@ def _pure_error(information: Information) -> tuple[float, int]:
     return information.noise_variance() * float(within @ within) / df, df
 
 
-def sandwich(information: Information, form: str = "hc0", lags: int | None = None) -> Covariance:
+def sandwich(information: Information, form: str | None = None, lags: int | None = None) -> Covariance:
     """The covariance that does not need the model to be right. The default form is Wu's eq. 36."""
+    if len(information.problem.population) and form not in (None, "run"):
+        raise GreyboxError(f'The runs differ at random, so the run is the unit: use form="run", not "{form}".')
+    form = form or ("run" if len(information.problem.population) else "hc0")
     require_choice("form", form, ("hc0", "hc1", "hc3", "hac", "run"))
     problem, bread, df = information.problem, Root(information.root).square(), information.df
     n, count = problem.n_obs, len(problem.runs)
@@ -111,7 +130,8 @@ def sandwich(information: Information, form: str = "hc0", lags: int | None = Non
     elif form == "run":
         if count < 3:
             raise DataError(f"The by-run sandwich needs 3 runs or more, and there are {count}.")
-        totals = np.array([own.sum(axis=0) for own in by_run])
+        totals = np.zeros((count, len(x)))
+        np.put_along_axis(totals, problem.index, likelihood.shares(x[problem.index]).gradient, axis=1)
         meat = totals.T @ totals * (count / (count - 1) * (n - 1) / df)
         df, method = count - 1, f"sandwich (by run, {count} runs)"
     else:

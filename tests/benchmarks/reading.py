@@ -22,7 +22,7 @@ from greybox_suite.data.runs import load_runs
 keys = {"run": "batch"} if "runs" in sys.argv[1] else {}
 model = gb.Model(drift={"x": "u - x"}, observe={"y": "x"}, inputs=["u"], time_unit="h", **keys)
 start = time.process_time()
-load_runs(model.equations, sys.argv[1])
+load_runs(getattr(model, "equations", None) or model._equations, sys.argv[1])
 print(f"{time.process_time() - start:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 """
 

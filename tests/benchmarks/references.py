@@ -356,10 +356,41 @@ def stack_loss():
     return _computed(*_with_errors(gb.fit(model, table), -51.423337, 1e-4, **values))
 
 
+def orange_trees():
+    fit = gb.fit(MODELS / "orange_trees.toml", DATA / "orange_trees" / "Orange.csv")
+    values = {"A": 192.053, "middle": 727.906, "scale": 348.073, "spread_A": 31.646, "sd_circumference": 7.8430}
+    return _computed(*_with_errors(fit, -131.571885, 2e-4, {"A": 15.66, "spread_A": 10.26}, **values))
+
+
+def sleep_study():
+    path = DATA / "sleep_study" / "sleepstudy.csv"
+    fit, apart = (gb.fit(_changed("sleep_study", **keys), path) for keys in ({}, {"correlated": None}))
+    values = {"rested": 251.405, "slope": 10.4673, "spread_rested": 23.781, "spread_slope": 5.7168}
+    own = fit.run_values()["estimate"]
+    return _computed(
+        *_with_errors(fit, -875.969672, 2e-4, {"rested": 6.632, "slope": 1.502}, **values),
+        ("corr_rested_slope", 0.0813, fit.estimates["corr_rested_slope"], 2e-4),
+        *(
+            (f"effect on {name} in 308", b, own[name, "308"] - fit.estimates[name], 3e-3)
+            for name, b in (("rested", 2.816), ("slope", 9.076))
+        ),
+        *_with_remark("uncorrelated", _with_errors(apart, -876.001628, 0)),
+    )
+
+
+def phenobarbital():
+    """NONMEM's, by FOCE with interaction."""
+    fit = gb.fit(MODELS / "phenobarbital.toml", DATA / "phenobarbital" / "Phenobarb.csv")
+    return _with_errors(
+        fit, -435.5735, 2e-3, CL=0.0046956, V=0.98426, theta=0.1589, spread_CL=0.1713, spread_V=0.1671, b=0.11507
+    )
+
+
 CHECKS = [
     *(bioreactor_constant_rate, bioreactor_true_law, armadillo, office_building, nile, alpha_pinene, gas_oil, methanol),
     *(heater_board, yeast, cascaded_tanks, puromycin, co2_uptake, hald_cement, noncentral_f),
     *(sampled_fed_batch, phenobarbital_without_effects, soybean, influenza, tobin, stack_loss),
+    *(orange_trees, sleep_study, phenobarbital),
 ]
 
 

@@ -57,5 +57,30 @@ class Laplace(Family):
     def sd(self, at: Prediction) -> np.ndarray:
         return np.asarray(np.sqrt(at.variance + 2 * at.noise))
 
+    def smoothed(self) -> Family:
+        return Blunted()
+
+
+def _blurred(at: Prediction) -> Prediction:
+    return at._replace(variance=at.variance + 0.2 * at.noise, noise=0.9 * at.noise)
+
+
+class Blunted(Laplace):
+    """With a tenth of its variance made Gaussian, which rounds the peak."""
+
+    smooth = True
+
+    def log_density(self, m: Arithmetic, y: Any, at: Prediction) -> Any:
+        return super().log_density(m, y, _blurred(at))
+
+    def log_tail(self, m: Arithmetic, y: Any, at: Prediction, side: int) -> Any:
+        return super().log_tail(m, y, _blurred(at), side)
+
+    def information(self, m: Arithmetic, y: Any, at: Prediction) -> tuple[Any, list[tuple[Any, Any]]]:
+        return super().information(m, y, _blurred(at))
+
+    def steepness(self, m: Arithmetic, y: Any, at: Prediction) -> Any:
+        return None
+
 
 FAMILY = Laplace()

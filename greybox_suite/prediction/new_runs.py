@@ -1,0 +1,89 @@
+"""What a run that was not fitted may do, when runs differ."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..data.runs import Run
+from ..engine import states
+from ..engine.problem import Problem
+from ..errors import NumericalError
+from ..objective.likelihood import Likelihood
+from ..objective.marginal import Posterior
+from ..uncertainty.covariance import tails
+
+_DRAWS, _READINGS = 512, 16  # of the effects; and of the noise, for each of those
+
+
+def first_rows_of(run: Run, count: int) -> Run:
+    """With the measurements of only so many of the rows that have any."""
+    kept = (np.cumsum(run.present.any(axis=1)) <= count)[:, None]
+    return replace(run, outputs=np.where(kept, run.outputs, np.nan), sides=run.sides * kept)
+
+
+def own_values(problem: Problem, theta: np.ndarray) -> Posterior:
+    """Of the problem's one run, given whatever measurements it has."""
+    population, typical = problem.population, theta[None]
+    if not problem.n_obs:
+        root = population.root(typical)
+        return Posterior(typical, np.zeros(root.shape[:2]), root @ root.mT, np.eye(len(theta))[None])
+    marginal = Likelihood.at(problem, theta, 1e-6).require_finite(theta).marginal
+    assert marginal
+    return marginal.posterior(typical)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """By draw of the effects, time and output; or for the `paths`, one for each draw."""
+
+    time: np.ndarray
+    paths: list[states.Path]
+    failed: int
+
+    @property
+    def outputs(self) -> np.ndarray:
+        return np.array([path.outputs for path in self.paths])
+
+    def limits(self, problem: Problem, variance: np.ndarray | float, level: float) -> np.ndarray:
+        """The lower and upper limit of the mean, then of a new measurement. `variance` is the estimates' share."""
+        from scipy.stats import qmc
+
+        rng, outputs = np.random.default_rng(0), self.outputs
+        shocks = special.ndtri(qmc.LatinHypercube(1, seed=0).random(len(outputs) * _READINGS)).reshape(
+            -1, len(outputs), 1, 1
+        )
+        means = (outputs + shocks * np.sqrt(variance)).reshape(-1, *outputs.shape[1:])
+        spread, noise, shapes = (
+            np.concatenate([getattr(path, part) for path in self.paths] * _READINGS)
+            for part in ("output_variance", "noise_variance", "shapes")
+        )
+        true = np.nan_to_num(means).reshape(spread.shape) + np.sqrt(np.maximum(spread, 0)) * rng.standard_normal(
+            spread.shape
+        )
+        read = [family.sample(rng, at) for family, at in problem.filter.predictions(true, 0 * true, noise, shapes)]
+        read_as = np.column_stack(read).reshape(means.shape) + 0 * means
+        limits = np.concatenate([np.quantile(values, tails(level), axis=0) for values in (means, read_as)])
+        return np.where([family.positive for family in problem.filter.families], np.maximum(limits, 0), limits)
+
+
+def scatter(problem: Problem, own: Posterior, df: float, finely: bool = False) -> Scatter:
+    """Paths of the problem's one run over quasi-random effects. A spread from `df` + 1 runs is itself uncertain."""
+    from scipy.stats import qmc
+
+    engine, (run,), size = problem.filter, problem.runs, len(problem.population)
+    points = qmc.Sobol(size + 1, seed=0).random(_DRAWS // 4 if finely else _DRAWS)
+    values, vectors = np.linalg.eigh(own.covariance[0])
+    effects = special.ndtri(points[:, :size]) * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    if np.isfinite(df):
+        effects *= np.sqrt((df + 1) / special.chdtri(df, points[:, size:]))
+    thetas, paths, failure = problem.population.shifted(np.tile(own.thetas, (len(effects), 1)), effects), [], None
+    shown = run.subdivided(100, engine.kernel.system.linear_hold) if finely and engine.kernel.n_states else run
+    for theta in thetas:
+        try:
+            paths.append(states.followed(engine, theta, shown, 1e-5, engine.start(theta, run)))
+        except NumericalError as error:
+            failure = error
+    if failure and len(paths) < len(thetas) / 2:
+        raise failure
+    return Scatter(shown.time, paths, len(thetas) - len(paths))
