@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from .comparison.result import Comparison
     from .comparison.subsets import select_parameters
     from .comparison.theory import plan_comparison
-    from .cycle.criteria import Criteria, falsify
+    from .cycle.criteria import Criteria
     from .cycle.driver import ModelCycle
-    from .cycle.record import CycleResult
+    from .cycle.result import CycleResult
+    from .cycle.verdict import falsify
     from .diagnosis.diffusion import pinpoint
     from .diagnosis.residuals import analyse_residuals
     from .diagnosis.tracking import track
@@ -43,9 +44,10 @@ _HOMES = {
     "comparison.result": ["Comparison"],
     "comparison.subsets": ["select_parameters"],
     "comparison.theory": ["plan_comparison"],
-    "cycle.criteria": ["Criteria", "falsify"],
+    "cycle.criteria": ["Criteria"],
+    "cycle.verdict": ["falsify"],
     "cycle.driver": ["ModelCycle"],
-    "cycle.record": ["CycleResult"],
+    "cycle.result": ["CycleResult"],
     "diagnosis.diffusion": ["pinpoint"],
     "diagnosis.residuals": ["analyse_residuals"],
     "diagnosis.tracking": ["track"],

@@ -12,7 +12,7 @@ import pandas as pd
 FORMAT = 1  # of model files and result.json
 
 _FORMATS = dict.fromkeys(("loglik", "aic", "bic", "lr", "t", "drop"), ".2f") | {"p": ".2g", "p_adjusted": ".2g"}
-_TINY = 1e-300
+_TINY = 1e-10
 
 Progress = Callable[[str], None]
 
@@ -53,7 +53,7 @@ def cell(value: Any, column: object = "") -> str:
 
 
 def p_equals(p: float, digits: int = 2) -> str:
-    """For a sentence. A probability that underflows is not zero."""
+    """For a sentence. No approximation behind a probability holds in so far a tail."""
     return f"p < {_TINY:g}" if p < _TINY else f"p = {p:.{digits}g}"
 
 

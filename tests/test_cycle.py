@@ -5,14 +5,13 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
-from greybox_suite.cycle.acceptance import Judge
 from greybox_suite.cycle.revisiting import revisit
-from greybox_suite.discovery.candidates import Candidate
+from greybox_suite.discovery.candidates import Account, Candidate
 from greybox_suite.discovery.matching import Evidence, match
+from greybox_suite.discovery.missing_states import InputLag, SensorLag, Store
 from greybox_suite.discovery.proposing import Proposer
 from greybox_suite.discovery.relations import Relation, Slot, Term
-from greybox_suite.estimation.trajectory import Trajectory
-from greybox_suite.model import extensions
+from greybox_suite.discovery.repairs import History
 
 from .benchmarks import systems_tuning
 from .benchmarks.scoring import score
@@ -104,14 +103,15 @@ def test_a_right_model_is_left_alone():
     assert (result.verdict, result.changes, len(result.iterations)) == ("unfalsified", (), 1)
 
 
-def test_process_noise_is_explained_by_nothing():
+def test_process_noise_is_named_and_gets_no_law():
     data = relaxing_data(rows=200).assign(distraction=np.sin(np.arange(200) / 9))
     model = gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "distraction"]})
     result = gb.ModelCycle(model, data).run()
-    assert (result.stopped, result.changes) == (
-        "nothing helps",
-        (),
-    ) and "nothing that was measured" in result.conclusion
+    assert (result.stopped, result.changes) == ("unfalsified", ())
+    assert [(own.kind, own.target) for own in result.adjustments] == [("disturbance", "x")]
+    result = gb.ModelCycle(model, data, rule_out=["disturbance"]).run()
+    assert (result.stopped, result.changes, result.adjustments) == ("nothing helps", (), ())
+    assert "nothing that was measured" in result.conclusion
     assert not gb.falsify(result.fit, criteria=gb.Criteria(tests=("whiteness", "screening"))).falsified
 
 
@@ -187,7 +187,7 @@ def test_a_pole_in_the_range_of_the_data_is_a_flaw(wrong):
     for position, flawed in ((1.5, True), (50, False)):
         fit = gb.fit(TANK.replace("k", f"a + 1e-9/(h - {position})", {"a": 0.5}), tank_data(), starts=1)
         term = Term(("h",), law, names={"a": "a"}, numbers={"c": position})
-        assert bool(Candidate("pole", "k", "", ("h",), fit.core, term=term).flaw) == flawed
+        assert bool(Candidate(fit.core, History(TANK), (), "pole", "k", "", term=term).flaw) == flawed
 
 
 EXTENSIONS = {
@@ -248,7 +248,7 @@ def test_laws_in_other_fields(system):
 
 
 def test_a_curve_that_starts_flat_finds_its_shape(wrong):
-    curve = Proposer(wrong.core, Trajectory.of(wrong.core), {}, ()).curve(Slot(Relation("k", wrong.model), "h"))
+    curve = Proposer(Account(wrong.core, History(wrong.model)), ()).curve(Slot(Relation("k", wrong.model), "h"))
     assert np.abs(curve.band["estimate"] * np.sqrt(curve.band["value"]) - 0.6).median() < 0.01
 
 
@@ -256,24 +256,23 @@ def test_a_law_in_two_variables_that_needs_only_one_is_simplified_unless_it_was_
     cycle = gb.ModelCycle(TANK, tank_data())
     chosen = cycle.step("k", "power of two").chosen
     assert [change.variables for change in cycle.result().changes] == [("h", "q")]
-    assert revisit(chosen, cycle._settings)[0].variables == ("h",)
+    assert revisit(chosen, cycle._settings, 4)[0].relations["k"].terms[0].arguments == ("h",)
 
 
-@pytest.mark.parametrize("kind", EXTENSIONS)
-def test_an_added_state_can_be_taken_out_again(kind, wrong):
-    model, state = {
-        "sensor lag": lambda: extensions.with_sensor_lag(wrong.model, "level", 1),
-        "input lag": lambda: extensions.with_input_lag(wrong.model, "q", 1, 0.5),
-        "hidden store": lambda: extensions.with_store(wrong.model, "h", 1, 1, 0.1),
-    }[kind]()
-    back = extensions.without_added(model, state)
+@pytest.mark.parametrize(
+    "repair", [SensorLag("level", 1), InputLag("q", 1, 0.5), Store("h", 1, 1)], ids=lambda own: own.name
+)
+def test_an_added_state_can_be_taken_out_again(repair, wrong):
+    history = History(wrong.model).then(repair)
+    assert len(history.model(wrong.core).states) == 2
+    back = history.exchanged(repair).model(wrong.core)
     assert back.equation_lines() == wrong.model.equation_lines() and back.parameters.equals(wrong.model.parameters)
-    assert extensions.without_added(model, "h") is None
 
 
 def by_simulation(model, data, holdout=None):
     cycle = gb.ModelCycle(model, data, holdout)
-    cycle._approximate(cycle._as_ode(), cycle.fit.core)
+    cycle.diagnose()
+    cycle._by_simulation()
     return cycle
 
 
@@ -286,18 +285,6 @@ def test_a_round_by_simulation_finds_a_law_and_owns_up_to_what_is_left(tmp_path)
     assert [(change.target, change.variables) for change in result.changes] == [("k", ("h",))]
     assert "approximation" in result.conclusion and "Newey-West" in result.fit.to_dict()["covariance"]
     assert "sigma_h" not in result.fit.estimates and cycle.step("k", "power").fit.estimates["sigma_h"] > 0.02
-
-
-@pytest.mark.parametrize(("explained", "expected"), [([50], True), ([50, 150, 250], False)])
-def test_a_candidate_that_follows_only_some_abrupt_events_is_distrusted(explained, expected):
-    data = relaxing_data(rows=300, sigma=0.1, sd=0.01).assign(shock=0.0)
-    for row, size in ((50, 1.5), (150, 1), (250, 1)):
-        data.loc[row + 1 :, "y"] += size * np.exp(-0.7 * 0.25 * np.arange(299 - row))
-        data.loc[row, "shock"] = size * (row in explained)
-    plain = gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "shock"]})
-    shocked = gb.Model(**plain.to_dict() | {"drift": {"x": "k*(u - x) + b*shock"}, "parameters": {"k": 1, "b": 1}})
-    judge = Judge(gb.ModelCycle(plain, data).diagnose(), None, 1, lambda _: None)
-    assert judge.follows_events(Candidate("shock", "x", "", (), gb.fit(shocked, data).core)) == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

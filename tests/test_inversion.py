@@ -266,4 +266,4 @@ def test_a_probability_that_underflows_is_not_called_zero():
     x = np.linspace(0, 1, 200)
     runs = [pd.DataFrame({"y": T + 1e-3 * np.sin(1e3 * x * T), "T": T}) for T in range(1, 6)]
     result = gb.validate(gb.Model(observe={"y": "a"}, parameters={"a": 1}), runs, ["T"])
-    assert "probability below 1e-300" in result.summary()
+    assert "probability below 1e-10" in result.summary()

@@ -166,7 +166,7 @@ def test_a_probability_that_underflows_is_not_called_zero():
         gb.fit(gb.Model(inputs=["x"], observe={"y": text}, parameters=starts), data)
         for text, starts in (("a", {"a": 1}), ("a + b*x", {"a": 1, "b": 1}))
     )
-    assert "p < 1e-300" in gb.compare(flat, line).summary()
+    assert "p < 1e-10" in gb.compare(flat, line).summary()
 
 
 @pytest.mark.parametrize(

@@ -174,7 +174,15 @@ def cycle(
         list[Path] | None, typer.Option(metavar="MODEL...", help="Extended models to try as well.")
     ] = None,
     conditions: Conditions = None,
-    rounds: Annotated[int, typer.Option(min=0, metavar="N", help="The most changes to make.")] = 5,
+    rounds: Annotated[int, typer.Option(min=0, metavar="N", help="The most changes to make to the physics.")] = 5,
+    rule_out: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND...",
+            help="Explanations not to try: law, state, noise, outliers, limit, spread, offset, memory, input_noise, "
+            "disturbance.",
+        ),
+    ] = None,
     robust: Robust = False,
     out: Out = None,
     as_json: Json = False,
@@ -192,6 +200,7 @@ def cycle(
         "candidates": candidates or (),
         "conditions": conditions or None,
         "max_rounds": rounds,
+        "rule_out": rule_out or (),
     }
     run(
         lambda progress: gb.ModelCycle(

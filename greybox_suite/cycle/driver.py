@@ -2,30 +2,37 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from .._display import Progress, in_words, silent
 from ..data.runs import Data, load_runs
-from ..discovery.candidates import Candidate, variables_of
+from ..discovery.candidates import Account
 from ..discovery.laws import LAWS, Law
-from ..discovery.relations import Relation
+from ..discovery.repairs import KINDS, History
 from ..errors import GreyboxError, NumericalError
 from ..estimation.fitted import Fitted, with_covariance
 from ..estimation.fitting import fit, recording_support
 from ..estimation.result import Fit
-from ..estimation.trajectory import Trajectory
 from ..inversion.conditions import Conditions, recorded_conditions
 from ..inversion.validation import Validation, validate
-from ..model.edits import require_target, to_ode, to_sde, with_diffusion_of
-from ..model.model import ModelLike, as_model
-from .approximating import Approximation
-from .criteria import Criteria, Verdict, falsify
+from ..model.edits import require_target, to_sde
+from ..model.model import Model, ModelLike, as_model
+from ..uncertainty.covariance import require_choice
+from .by_likelihood import AsSupplied, ByLikelihood
+from .by_simulation import BySimulation
+from .criteria import Criteria
+from .findings import adjustments_of, changes_of
 from .pruning import prune
-from .record import Change, CycleResult, Iteration
-from .rivals import support
+from .record import Iteration
+from .result import CycleResult
 from .round import Round
-from .search import Settings
+from .search import Clues, Search
+from .settings import Settings
 from .supplied import offered_models, try_law
+from .verdict import Verdict
+
+_MOST_ADJUSTMENTS = 8  # rounds; they are not counted in `max_rounds`, and this only rules out an endless loop
 
 
 class ModelCycle:
@@ -34,7 +41,9 @@ class ModelCycle:
     `run()` goes round until the model is unfalsified or nothing helps. To steer it, read `diagnose()` and
     call `step()` with a suspect or a law. `holdout` runs are never fitted. `laws` are added to the library,
     and `candidates` are whole models to try as well. `conditions` are validated against at the end; by default
-    they are the columns that are constant within each run and differ between runs.
+    they are the columns that are constant within each run and differ between runs. `rule_out` lists the kinds of
+    explanation that are not to be tried: law, state, noise, outliers, limit, spread, offset, memory, input_noise
+    or disturbance.
     """
 
     def __init__(
@@ -48,6 +57,7 @@ class ModelCycle:
         candidates: Sequence[ModelLike] = (),
         conditions: Sequence[str] | None = None,
         max_rounds: int = 5,
+        rule_out: Sequence[str] = (),
         robust: bool = False,
         seed: int = 0,
         progress: Progress = silent,
@@ -59,8 +69,10 @@ class ModelCycle:
         self._runs = load_runs(model.equations, data)
         unseen = None if holdout is None else load_runs(model.equations, holdout)
         self._offered = [as_model(candidate) for candidate in candidates]
-        states = tuple(state for own in (model, *self._offered) for state in own.states)
-        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), seed, progress, states)
+        ruled_out = {rule_out} if isinstance(rule_out, str) else set(rule_out)
+        for kind in ruled_out:
+            require_choice("A kind to rule out", kind, tuple(sorted(KINDS)))
+        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), KINDS - ruled_out, seed, progress)
         # Mistakes in the options should show now, not after the search.
         self._settings.criteria.limits_for(model)
         Conditions.of_runs(self._runs, model.equations).terms(conditions or ())
@@ -70,8 +82,7 @@ class ModelCycle:
         self._iterations: list[Iteration] = []
         self._verdict: Verdict | None = None
         self._diffusing: Fitted | None = None  # once the model goes on as an ODE, its fit with diffusion
-        self._relations: Mapping[str, Relation] = {}
-        self._others: dict[tuple[str, str], Candidate] = {}  # accepted changes that are no relation of laws
+        self._history = History(self._model)
         self._notes: list[str] = []
 
     @property
@@ -91,7 +102,7 @@ class ModelCycle:
                 progress=lambda step: settings.progress(f"fitting, {step}"),
             )
             settings.progress("testing the residuals, the diffusion and every term")
-            self._verdict = falsify(first, settings.holdout, settings.criteria)
+            self._history, self._verdict = History.beginning_with(first.core), settings.verdict(first.core)
         return self._verdict
 
     def step(
@@ -113,61 +124,63 @@ class ModelCycle:
         elif law or parameters or force:
             raise GreyboxError('Say which term the law is for, as in step("mu", "Monod").')
         if suspect and self._diffusing:  # a law that is asked for is judged by the likelihood
-            model = with_diffusion_of(self.fit.core.model, self._diffusing.model)
-            again = fit(model, self._runs, robust=self._robust, seed=self._settings.seed)
-            verdict = self._verdict = falsify(again, self._settings.holdout, self._settings.criteria)
+            again = self._fitted(self._history.model(self.fit.core, self._diffusing))
+            verdict = self._verdict = self._settings.verdict(again)
             self._diffusing = None
         if self._diffusing:
-            return self._approximate(verdict, self._diffusing)
-        current = Round(verdict, self._relations, self._settings, suspect)
+            return self._take(Round(BySimulation(self._search(verdict), verdict, self._diffusing)))
+        if not (suspect or verdict.falsified):
+            self._iterations.append(Iteration(verdict))
+            return self._iterations[-1]
+        search = self._search(verdict, suspect)
         if suspect and law:
-            current.decide(try_law(current.search, verdict, suspect, law, parameters), force, supplied=True)
-        elif suspect or verdict.falsified:
-            offered = [] if suspect else self._offered
-            current.automatic(lambda: offered_models(self.fit.core, offered, self._settings.seed, self._notes))
-        iteration = self._take(current)
-        if current.misled and not current.outcome and (ode := self._as_ode()):
-            return self._approximate(ode, self.fit.core)
-        return iteration
+            try_law(search.laws, suspect, law, parameters)
+            return self._take(Round(AsSupplied(search, verdict), force))
+        offered = partial(
+            offered_models, search.now, [] if suspect else self._offered, self._settings.seed, self._notes
+        )
+        iteration = self._take(current := Round(ByLikelihood(search, verdict, offered)))
+        return self._by_simulation() or iteration if current.misled and not current.outcome else iteration
 
-    def _as_ode(self) -> Verdict | None:
-        settings = self._settings
-        settings.progress("the likelihood and pure simulation disagree: fitting the model as an ODE")
+    def _fitted(self, model: Model) -> Fitted:
+        return fit(model, self._runs, robust=self._robust, seed=self._settings.seed).core
+
+    def _search(self, verdict: Verdict, suspect: str | None = None) -> Search:
+        return Search(Account(verdict.residuals.fitted, self._history), Clues.of(verdict), self._settings, suspect)
+
+    def _by_simulation(self) -> Iteration | None:
+        """A round on the model as an ODE, if it can be fitted as one."""
+        self._settings.progress("the likelihood and pure simulation disagree: fitting the model as an ODE")
         # Estimates made with much diffusion can be a worse start for an ODE than the user's own.
-        model, fits = to_ode(self.fit.core.model), []
+        model, fits = self._history.model(self.fit.core, as_ode=True), []
         own = self._model.parameters["start"].dropna()
         for start in (model, model.with_starts(own[own.index.isin(model.parameters.index)].to_dict())):
             with contextlib.suppress(NumericalError):
-                fits.append(fit(start, self._runs, robust=self._robust, seed=settings.seed).core)
-        best = max(fits, key=lambda ode: ode.loglik, default=None)
-        return falsify(best, settings.holdout, settings.criteria) if best else None
+                fits.append(self._fitted(start))
+        if not fits:
+            return None
+        verdict = self._settings.verdict(max(fits, key=lambda ode: ode.loglik))
+        return self._take(Round(BySimulation(self._search(verdict), verdict, self.fit.core)))
 
-    def _approximate(self, verdict: Verdict, diffusing: Fitted) -> Iteration:
-        current = Approximation(verdict, diffusing, self._relations, self._settings)
-        if verdict.falsified:
-            current.automatic()
-        return self._take(current)
-
-    def _take(self, current: Round | Approximation) -> Iteration:
+    def _take(self, current: Round) -> Iteration:
         """Record the round, and go on from what it accepted."""
         self._iterations.append(current.record())
         if outcome := current.outcome:
-            self._verdict, self._relations, chosen = outcome.verdict, outcome.final.relations, outcome.chosen
-            self._diffusing = outcome.diffusing
-            if chosen.name == "offered model":
-                self._others, self._offered = {}, [model for model in self._offered if model.name != chosen.expression]
-            if chosen.term is None:
-                self._others[chosen.name, chosen.target] = chosen
+            self._verdict, self._history = outcome.verdict, outcome.final.history
+            self._diffusing = current.way.diffusing(outcome.chosen)
+            if any(repair.is_whole for repair in outcome.chosen.repairs):
+                self._offered = [model for model in self._offered if model.name != outcome.chosen.expression]
         return self._iterations[-1]
 
     def run(self) -> CycleResult:
-        """Go round until the model is unfalsified, nothing helps, or `max_rounds` changes have been made."""
+        """Go round until the model is unfalsified, nothing helps, or the physics has had `max_rounds` changes."""
         while self.diagnose().falsified:
-            if sum(iteration.chosen is not None for iteration in self._iterations) >= self._max_rounds:
+            made = [iteration.chosen.is_physics for iteration in self._iterations if iteration.chosen]
+            if sum(made) >= self._max_rounds or len(made) - sum(made) >= _MOST_ADJUSTMENTS:
                 return self._result("round limit")
             self._settings.progress(f"round {len(self._iterations) + 1}: the model is falsified")
-            if self.step().chosen is None:
-                return self._result("nothing helps")
+            if (iteration := self.step()).chosen is None:
+                return self._result("undecided" if iteration.undecided else "nothing helps")
         return self._result("unfalsified")
 
     def result(self) -> CycleResult:
@@ -178,17 +191,19 @@ class ModelCycle:
         verdict, iterations, notes = self.diagnose(), list(self._iterations), list(self._notes)
         if not iterations or iterations[-1].verdict is not verdict:
             iterations.append(Iteration(verdict))
-        final, changes = self.fit.core, self._changes()
-        if changes:
+        final, account = self.fit.core, Account(self.fit.core, self._history)
+        changes, adjustments = changes_of(account), adjustments_of(account)
+        if changes or adjustments:
             self._settings.progress("dropping what is no longer needed")
             final, dropped = prune(verdict, iterations[0].fit.core)
             final = recording_support(final, {change.target: change.support for change in changes})
+            adjustments = adjustments_of(Account(final, self._history))
             notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
-            if self._settings.holdout:
-                notes.append(
-                    "The held-out runs could veto a change, so their error is a little optimistic. For an "
-                    "unbiased figure, keep a further run unseen."
-                )
+        if changes and self._settings.holdout:
+            notes.append(
+                "The held-out runs could veto a change, so their error is a little optimistic. For an "
+                "unbiased figure, keep a further run unseen."
+            )
         if self._diffusing and verdict.falsified:
             final = with_covariance(final, "sandwich", form="hac", lags=max(len(run.time) for run in self._runs) // 5)
             notes.append(
@@ -196,33 +211,9 @@ class ModelCycle:
                 "that only roughly (Newey-West)."
             )
         validation = self._validation(final, notes)
-        return CycleResult(Fit(final), tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)))
-
-    def _changes(self) -> tuple[Change, ...]:
-        """One for each target. A law within a law is written out in the outer one."""
-        model, path = self.fit.core.model, Trajectory.of(self.fit.core)
-        define = model.equations.define
-        laws = {name: relation.title for name, relation in self._relations.items()}
-        laws = {name: other.name for (_, name), other in self._others.items() if other.name == "supplied law"} | laws
-        inner = {
-            name for relation in self._relations.values() for term in relation.terms for name in term.names.values()
-        }
-        changes = [
-            Change(other.target, other.expression, other.variables, other.name, {})
-            for other in self._others.values()
-            if other.name != "supplied law" and set(other.variables) <= set(model.states)
-        ]
-        written: dict[str, str] = {}
-        for name in (name for name in define if name in laws):
-            text, variables = define[name].substitute(written), variables_of(model, name)
-            if name in inner:
-                written[name] = text
-            else:
-                parts = [f"{part} {laws[part]}" for part in written if part in model.equations.reach([define[name]])]
-                changes.append(
-                    Change(name, text, variables, ", with ".join([laws[name], *parts]), support(path, variables))
-                )
-        return tuple(changes)
+        return CycleResult(
+            Fit(final), tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)), adjustments
+        )
 
     def _validation(self, final: Fitted, notes: list[str]) -> Validation | None:
         conditions = self._conditions

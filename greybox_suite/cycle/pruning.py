@@ -9,7 +9,7 @@ from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..model.edits import tidied
 from ..optimiser.search import FINE
-from .criteria import Verdict
+from .verdict import Verdict
 
 
 def prune(verdict: Verdict, first: Fitted) -> tuple[Fitted, list[str]]:
@@ -18,7 +18,7 @@ def prune(verdict: Verdict, first: Fitted) -> tuple[Fitted, list[str]]:
     equations = fit.model.equations
     idle = [
         s
-        for s in equations.states
+        for s in equations.physical_states
         if diffusion_parameters(equations, s) and s not in verdict.diffusion.deficient_states
     ]
     if idle:

@@ -1,44 +1,23 @@
-"""The account of a cycle: each round's evidence and decision, and the result."""
+"""The record of one round: its evidence and its decision."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._display import FORMAT, Summarised, figures, in_words, strict, text_table, warning_lines
+from .._display import Summarised, figures, in_words, strict
 from ..comparison.result import Comparison
 from ..diagnosis.tracking import Tracking
 from ..discovery.additive import AdditiveModel
 from ..discovery.candidates import Candidate
 from ..errors import GreyboxError
-from ..estimation.cautions import wrong_signs
 from ..estimation.result import Fit
-from ..inversion.validation import Validation
-from ..model.edits import is_ode
-from ..model.model import Model
-from .criteria import Verdict
 from .rivals import Rival
+from .verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True)
-class Change:
-    """`target` is now `expression`, a function of `variables`. `support` is their range in the data."""
-
-    target: str
-    expression: str
-    variables: tuple[str, ...]
-    law: str
-    support: Mapping[str, tuple[float, float]]
-
-    def __str__(self) -> str:
-        ranges = in_words(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in self.support.items())
-        if not self.support:
-            return f"{self.target}: {self.law}, {self.expression}"
-        return f"{self.target} = {self.expression}  ({self.law}; supported for {ranges})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,6 +33,7 @@ class Iteration(Summarised):
     rivals: tuple[Rival, ...] = ()
     notes: tuple[str, ...] = ()
     judged: tuple[tuple[Candidate, str], ...] = ()
+    undecided: tuple[str, ...] = ()  # a change of the physics and a trouble, between which the data cannot choose
 
     @property
     def fit(self) -> Fit:
@@ -76,25 +56,25 @@ class Iteration(Summarised):
 
     def findings(self) -> list[str]:
         """What the search found, in sentences."""
-        lines = [tracking.summary() for tracking in self.trackings]
-        if self.additive and self.additive.depends_on:
-            lines.append(
-                f"In the additive model, the tracked {self.additive.target} follows "
-                f"{in_words(self.additive.depends_on)}."
-            )
-        if self.chosen:
-            lines.append(f"Accepted: {self.chosen.summary()}.")
-            if self.curve and self.chosen.term and self.chosen.term.law:
-                lines.append(f"A free curve in its place reaches a log-likelihood of {self.curve.fit.loglik:.2f}.")
-            lines += self.comparison.findings()[:1] if self.comparison else []
-            lines += [
-                f"The data cannot tell this from {r.target} = {r.expression} ({r.name}): {r.experiment}."
-                for r in self.rivals
-            ]
+        lines = []
+        if chosen := self.chosen:
+            lines.append(f"Accepted: {chosen.title}.")
+            lines += [f"The data cannot tell this from {rival}: {rival.experiment}." for rival in self.rivals]
         elif self.judged:
-            best, outcome = self.judged[0]
-            lines.append(f"Nothing was accepted. The best candidate was {best.summary()}, but {outcome}.")
-        return [*lines, *self.notes]
+            best, outcome = next((pair for pair in self.judged if pair[1]), self.judged[0])
+            lines.append(f"Nothing was accepted. The best candidate was {best.title}, but {outcome}.")
+        return [*lines, *self.notes, *self._statistics()]
+
+    def _statistics(self) -> Iterator[str]:
+        if chosen := self.chosen:
+            line = f"The log-likelihood goes from {self.fit.loglik:.2f} to {chosen.fitted.loglik:.2f}"
+            if self.curve and chosen.term and chosen.term.law:
+                line += f"; with a free curve in the law's place, to {self.curve.fitted.loglik:.2f}"
+            yield from [f"{line}."] * (chosen.fitted is not self.fit.core)
+        yield from (tracking.summary() for tracking in self.trackings)
+        if (additive := self.additive) and additive.depends_on:
+            yield f"In the additive model, the tracked {additive.target} follows {in_words(additive.depends_on)}."
+        yield from self.comparison.findings()[:1] if self.comparison else ()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The best law and its rivals, over the free curve and the tracked values."""
@@ -130,6 +110,7 @@ class Iteration(Summarised):
                 "chosen": chosen and {"target": chosen.target, "law": chosen.name, "expression": chosen.expression},
                 "comparison": comparison,
                 "rivals": [asdict(rival) for rival in self.rivals],
+                "undecided": self.undecided,
                 "notes": self.notes,
             }
         )
@@ -139,126 +120,7 @@ class Iteration(Summarised):
         held = self.verdict.residuals.errors.query("runs == 'held-out'")
         errors = in_words(f"{row.simulation_rmse:.3g} in {row.output}" for row in held.itertuples())
         lines = [
-            f"Log-likelihood {self.fit.loglik:.2f}. {self.verdict.summary()}",
+            self.verdict.summary(),
             *[f"Held-out simulation error: {errors}."] * len(held[:1]),
         ]
         return "\n".join([*lines, *self.findings()])
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CycleResult(Summarised):
-    """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `round limit` or `by the user`."""
-
-    fit: Fit
-    iterations: tuple[Iteration, ...]
-    changes: tuple[Change, ...]
-    stopped: str
-    validation: Validation | None
-    notes: tuple[str, ...]
-
-    @property
-    def verdict(self) -> str:
-        """`unfalsified` or `falsified`, of the final model."""
-        return "falsified" if self.iterations[-1].verdict.falsified else "unfalsified"
-
-    @property
-    def model(self) -> Model:
-        """The final model, with its estimates as starting values."""
-        return self.fit.model
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Those about the data, then those of the final fit and of its tests."""
-        return tuple(dict.fromkeys([*self._suspicions, *self.fit.warnings, *self.iterations[-1].verdict.warnings]))
-
-    @property
-    def _suspicions(self) -> list[str]:
-        """The warnings that the data, fitted or held out, may have been misread."""
-        unseen = self.iterations[0].verdict.residuals.held_out
-        runs = (*self.iterations[0].fit.core.runs, *(unseen.fitted.runs if unseen else ()))
-        return list(dict.fromkeys(text for run in runs for text in run.suspicions))
-
-    @property
-    def doubts(self) -> list[str]:
-        """What should stop anyone from taking the result at its word."""
-        first, final = self.iterations[0].fit.core, self.fit.core
-        doubts = [wrong_signs(first.information)] * self.iterations[0].verdict.falsified
-        if self._suspicions:
-            doubts.append("The data may have been misread, which alone could explain this: settle its warnings first.")
-        if not final.converged:
-            doubts.append("The final fit did not converge.")
-        if (loose := final.information.undetermined & final.problem.physical).any():
-            names = [name for name, on in zip(final.estimates, loose, strict=True) if on]
-            doubts.append(
-                f"The data does not determine {in_words(names if len(names) < 5 else [*names[:3], 'others'])}."
-            )
-        return list(filter(None, doubts))
-
-    @property
-    def conclusion(self) -> str:
-        """The answer in a few sentences."""
-        return " ".join([self._answer(), *self.doubts])
-
-    def _answer(self) -> str:
-        criteria, changed = self.iterations[-1].verdict.criteria, in_words(change.target for change in self.changes)
-        last = self.iterations[-1].verdict
-        if self.verdict == "unfalsified" and not criteria.tolerance and last.residuals.tests.empty:
-            return (
-                "The model is unfalsified, but that means little: this data does not allow its residuals to be tested."
-            )
-        if self.verdict == "unfalsified":
-            lead = f"With {changed} changed, the model is" if self.changes else "The model holds as it is: it is"
-            return f"{lead} unfalsified by {criteria}."
-        lead = (
-            f"Changing {changed} improved the model, but it is still falsified"
-            if self.changes
-            else "The model is falsified, and was left as it is"
-        )
-        if self.changes and self.model.states and is_ode(last.residuals.fit.model):
-            lead += ". Take it as an approximation that was chosen to simulate well, not as the true mechanism"
-        why = {
-            "nothing helps": "Nothing that was tried helps: what remains is explained by nothing that was "
-            "measured. It may be real process noise, an input that was not recorded, a missing state, or a slip "
-            "in an equation or a unit.",
-            "round limit": "The limit on rounds was reached; more may help.",
-        }
-        if last.screening.table["significant"].any():
-            why["nothing helps"] = (
-                "The residuals still follow what was measured, but no further change that was tried earns its place."
-            )
-        return f"{lead}. {why.get(self.stopped, 'The cycle has not been run to its end.')}"
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON values."""
-        return strict(
-            {
-                "format": FORMAT,
-                "kind": "cycle",
-                **{name: getattr(self, name) for name in ("verdict", "stopped", "conclusion", "notes", "warnings")},
-                "changes": [vars(change) for change in self.changes],
-                "fit": self.fit.to_dict(),
-                "iterations": [iteration.to_dict() for iteration in self.iterations],
-                "validation": self.validation and self.validation.to_dict(),
-            }
-        )
-
-    def summary(self) -> str:
-        """Any doubt about the data, the conclusion and the changes, each round, and the final estimates."""
-        first = self._suspicions
-        lines = [
-            *warning_lines(first),
-            *[""] * bool(first),
-            self.conclusion,
-            *(f"  {change}" for change in self.changes),
-        ]
-        for number, iteration in enumerate(self.iterations, 1):
-            lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
-        if self.validation:
-            lines += [
-                "",
-                "Operating conditions",
-                *(f"  {line}" for line in (*self.validation.findings(), *warning_lines(self.validation.warnings))),
-            ]
-        lines += ["", f"Final model: log-likelihood {self.fit.loglik:.2f}", text_table(self.fit.parameters), ""]
-        lines += [f"Note: {note}" for note in (*self.notes, *self.fit.notes)]
-        return "\n".join([*lines, *warning_lines(text for text in self.warnings if text not in first)]).rstrip()

@@ -1,53 +1,49 @@
-"""A second look at a model's laws and added states. Each was chosen while the later ones were missing."""
+"""A second look at each earlier repair, which was chosen while the later ones were missing.
 
-from dataclasses import replace
+A wrong law inflates the noise and the spread, and a trouble can pass for a law. So every repair is undone in turn,
+and stays only if it still earns its place and nothing else now does better there.
+"""
 
 from .._display import in_words
-from ..discovery.candidates import Candidate, attempt
+from ..discovery.candidates import Account, Candidate, attempt
 from ..discovery.relations import Relation, Slot, Term, written_in
+from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS, History, Repair, Rewrite
 from ..errors import ModelError
-from ..model.expression import parse
-from ..model.extensions import without_added
-from .search import Search, Settings
+from ..model.edits import is_ode
+from .law_search import LawSearch
+from .search import Clues, Search
+from .settings import Settings
+from .trouble_search import TroubleSearch
+from .worth import ALIKE, diffusing_states, earns_as_adjustment, earns_as_physics, handicap
 
 _PASSES = 3
+_CLEARLY = 1.0  # in BIC: less than this is no reason to exchange a repair, and could go round in circles
 
 
-def revisit(best: Candidate, settings: Settings, keep_new: bool = False) -> tuple[Candidate, list[str]]:
-    """Drop or choose again every law but the one settled last, while that changes any; then drop idle states."""
-    notes, newest = list[str](), () if best.term else best.variables
+def revisit(new: Candidate, settings: Settings, places: int, keep_new: bool = False) -> tuple[Account, list[str]]:
+    """What the account becomes, and a note on each change."""
+    look = _SecondLook(new, settings, places)
     for count in range(_PASSES):
-        said, settled = len(notes), best.term if count or keep_new or not _is_provisional(best) else None
-        places = [
+        said = len(look.notes)
+        for repair in look.best.others:
+            if repair.kind in ADJUSTMENTS:
+                look.at_repair(repair)
+        settled = look.latest if count or keep_new or not _is_provisional(new) else None
+        places_of_laws = [
             (relation.target, term.arguments)
-            for relation in best.relations.values()
+            for relation in look.best.relations.values()
             for term in relation.terms
             if term is not settled and (term.law or term.curve)
         ]
-        for target, arguments in places:
-            terms = best.relations[target].terms if target in best.relations else ()
-            for term in [term for term in terms if term.arguments == arguments][:1]:
-                best = _again(best, best.relations[target], term, settings, notes)
-        if len(notes) == said:
+        for target, arguments in places_of_laws:
+            look.at_law(target, arguments)
+        for repair in look.best.others:
+            if repair.kind == "state":
+                look.at_repair(repair)
+        look.widely = False
+        if len(look.notes) == said:
             break
-    for state in best.fitted.model.states:
-        if state not in (*settings.own_states, *newest) and (leaner := _without_state(best, state)):
-            notes.append(f"The added state {state} had only stood in for this, and was dropped.")
-            best = leaner
-    return best, notes
-
-
-def _without_state(best: Candidate, state: str) -> Candidate | None:
-    try:
-        model = without_added(best.fitted.model, state)
-    except ModelError:  # something else has come to need it
-        return None
-    if model is None or not set(best.relations) <= set(model.equations.define):
-        return None
-    if any(state in parse(a, state).names for r in best.relations.values() for t in r.terms for a in t.arguments):
-        return None
-    fit = attempt(best.fitted, model)
-    return replace(best, fitted=fit) if fit and fit.bic < best.fitted.bic else None
+    return look.best, look.notes
 
 
 def _is_provisional(candidate: Candidate) -> bool:
@@ -55,31 +51,116 @@ def _is_provisional(candidate: Candidate) -> bool:
 
     One in two variables may need only one. And a state that is not measured was known only from the wrong model.
     """
-    term, equations = candidate.term, candidate.fitted.model.equations
-    hidden = {state for state in equations.states if not equations.measured_by(state)}
+    term, equations = candidate.term, candidate.history.base.equations
+    hidden = {state for state in candidate.fitted.model.states if not equations.measured_by(state)}
     return bool(term and (term.in_two or hidden & set(term.arguments)))
 
 
-def _again(best: Candidate, relation: Relation, term: Term, settings: Settings, notes: list[str]) -> Candidate:
-    target, position = relation.target, relation.terms.index(term)
-    was, rest = f"{term.title} in {in_words(term.arguments)}", relation.less(position)
-    settings.progress(f"looking again at {target}: {was}")
-    search = Search(best.fitted, best.relations, settings)
-    if (dropped := _without_term(best, rest, search)) and dropped.score < best.score:
-        notes.append(f"The part of {target} that was {was} no longer earned its place, and was dropped.")
-        return dropped
-    # A law in two variables may only have stood in for what another term now explains.
-    singly = term.arguments[0].split("/") if len(term.arguments) == 1 else term.arguments
-    search.explore([Slot(rest, variable.removeprefix("-"), position) for variable in singly])
-    better = min(search.candidates, key=lambda candidate: candidate.score, default=best)
-    if better.score > best.score - 1 or better.term is None or better.flaw:
-        return best
-    if (now := f"{better.term.title} in {in_words(better.term.arguments)}") != was:
-        notes.append(f"After this, {now} suits {target} better than {was}.")
-    return better
+def refitted(near: Account, history: History) -> Account | None:
+    """The account of another history, fitted from the estimates of this one."""
+    fit = near.fitted
+    try:
+        model = history.model(fit, as_ode=is_ode(fit.model))
+    except ModelError:  # something else has come to need what was left out
+        return None
+    found = attempt(fit, model, [{}, fit.spread_levels()])
+    return Account(found, history) if found else None
 
 
-def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate | None:
+class _SecondLook:
+    def __init__(self, new: Candidate, settings: Settings, places: int) -> None:
+        self.new, self.settings, self.places, self.alpha = new, settings, places, settings.criteria.alpha
+        self.best: Account = new
+        self.latest, self.notes = new.term, list[str]()
+        # Physics that was chosen under the wrong kind of noise may be in the wrong place altogether.
+        self.widely = not new.is_physics
+
+    def _take(self, account: Account, note: str = "") -> None:
+        self.best, self.latest = account, account.term if isinstance(account, Candidate) else None
+        self.notes += [note] * bool(note)
+
+    def at_repair(self, repair: Repair) -> None:
+        if repair not in self.best.others:
+            return
+        if repair not in self.new.repairs or len(self.new.repairs) > 1:
+            self._question(repair)
+        history = self.best.history
+        for variant in repair.variants(self.best.fitted) if repair in self.best.others else ():
+            if (other := refitted(self.best, history.exchanged(repair, variant))) and other.score < self.best.score:
+                self.best = other
+
+    def _question(self, repair: Repair) -> None:
+        if repair.credit or repair.is_whole:  # the data's own limits, and a model of the user's, are not undone
+            return
+        self.settings.progress(f"looking again at {repair.title}")
+        if (undone := refitted(self.best, self.best.history.exchanged(repair))) is None:
+            return
+        deficient = diffusing_states(undone.fitted)
+        if repair.kind in PHYSICS:
+            earns = (
+                earns_as_physics(undone, self.best, self.places, self.alpha)
+                if self.widely
+                else self.best.score < undone.score
+            )
+        else:
+            earns = earns_as_adjustment(undone, self.best, deficient, self.alpha)
+        if not earns:
+            was_new = repair in self.new.repairs
+            self._take(undone, "" if was_new else f"After this, {repair.title} was no longer needed.")
+        elif repair.kind in PHYSICS and self.widely:
+            self._exchange(repair.title, self._proposed_again(undone), is_physics=True)
+        elif repair.kind in ADJUSTMENTS - OF_VALUES and repair not in self.new.repairs:
+            search, kinds = TroubleSearch(undone, deficient, self.settings), ("spread", "offset")
+            found = search.propose(kinds, search.strength(kinds) / 2, but=repair)
+            self._exchange(repair.title, found, is_physics=False)
+
+    def _proposed_again(self, undone: Account) -> list[Candidate]:
+        search = Search(undone, Clues.quick(undone), self.settings)
+        search.likeliest()
+        return search.candidates
+
+    def _exchange(self, was: str, candidates: list[Candidate], is_physics: bool) -> None:
+        def rank(own: Candidate) -> float:
+            # Physics that a trouble explains about as well is not a finding.
+            return own.score - (handicap(self.places) + ALIKE) * (is_physics and not own.is_physics)
+
+        better = min((own for own in candidates if not own.flaw), key=rank, default=None)
+        if better is None or rank(better) > self.best.score - _CLEARLY:
+            return
+        now = (
+            f"{better.term.title} in {in_words(better.term.arguments)} for {better.target}"
+            if better.term
+            else better.title
+        )
+        how = "better than" if better.score < self.best.score else "about as well as"
+        self._take(better, f"After this, {now} explains the data {how} {was}." * (now != was))
+
+    def at_law(self, target: str, arguments: tuple[str, ...]) -> None:
+        best, relation = self.best, self.best.relations.get(target)
+        term = next((own for own in relation.terms if own.arguments == arguments), None) if relation else None
+        if relation is None or term is None:
+            return
+        position, was = relation.terms.index(term), f"{term.title} in {in_words(arguments)} for {target}"
+        self.settings.progress(f"looking again at {was}")
+        search, rest = LawSearch(best, self.settings, []), relation.less(position)
+        dropped = _without_term(best, rest, search)
+        if dropped and (
+            dropped.score < best.score or (self.widely and not earns_as_physics(dropped, best, self.places, self.alpha))
+        ):
+            self._take(Account(dropped.fitted, dropped.history), f"After this, {was} was no longer needed.")
+            return
+        search.explore([Slot(rest, variable, position) for variable in _singly(term)])
+        others = self._proposed_again(dropped) if dropped and self.widely else []
+        self._exchange(was, [*search.candidates, *others], is_physics=True)
+
+
+def _singly(term: Term) -> list[str]:
+    """A law in two variables may only have stood in for what another term now explains."""
+    parts = term.arguments[0].split("/") if len(term.arguments) == 1 else term.arguments
+    return [variable.removeprefix("-") for variable in parts]
+
+
+def _without_term(best: Account, rest: Relation, search: LawSearch) -> Account | None:
     path, target = search.proposer.path, rest.target
     if rest.terms and any(term.law for term in rest.terms):
         # What is left may have handed its scale or intercept to the term that goes, so it is matched afresh.
@@ -89,8 +170,6 @@ def _without_term(best: Candidate, rest: Relation, search: Search) -> Candidate 
             matches = search.proposer.matches(search.proposer.evidence(slot, None), [last.arguments], [last.law])
             return next(iter(search.proposer.from_matches(slot, matches)), None)
     model, left = written_in(best.fitted.model, rest, {})
-    fit = attempt(best.fitted, model, [{target: float(path[target].mean())}])
-    relations = {
-        name: r for name, r in {**best.relations, target: left}.items() if r.terms and name in model.equations.define
-    }
-    return replace(best, fitted=fit, relations=relations, term=None, slot=None) if fit else None
+    level = {target: float(path[target].mean())}
+    fit = attempt(best.fitted, model, [level | best.fitted.spread_levels()])
+    return Account(fit, best.history.then(Rewrite(target, rest, {}, left))) if fit else None

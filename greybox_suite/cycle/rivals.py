@@ -7,14 +7,14 @@ import numpy as np
 
 from .._display import in_words
 from ..discovery.candidates import Candidate
+from ..discovery.repairs import OF_VALUES
 from ..estimation.trajectory import Trajectory
-
-ALIKE = 4.0  # in BIC
+from .worth import ALIKE
 
 
 @dataclass(frozen=True)
 class Rival:
-    """A law that fits about as well, `behind` by this much in BIC, and the experiment that would decide."""
+    """An explanation that fits about as well, `behind` by this much in BIC, and the experiment that would decide."""
 
     name: str
     target: str
@@ -22,6 +22,10 @@ class Rival:
     behind: float
     experiment: str
     ranges: tuple[tuple[float, float], ...]  # of the chosen law's variable, where the two differ clearly
+    is_physics: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.target} = {self.expression} ({self.name})" if self.is_physics else self.expression
 
 
 def support(path: Trajectory, variables: Sequence[str]) -> dict[str, tuple[float, float]]:
@@ -51,10 +55,15 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             or is_curve
             or (other.target, other.expression) == (chosen.target, chosen.expression)
             or other.flaw
+            or other.is_physics != chosen.is_physics
+            or other.kinds <= OF_VALUES
+            or set(other.repairs) & set(chosen.repairs)
         ):
             continue
         ranges: tuple[tuple[float, float], ...] = ()
-        if is_plain(chosen) and is_plain(other) and chosen.slot and other.slot and chosen.slot.key == other.slot.key:
+        if not chosen.is_physics:
+            experiment = "more runs, or longer ones, would decide"
+        elif is_plain(chosen) and is_plain(other) and chosen.slot and other.slot and chosen.slot.key == other.slot.key:
             variable = chosen.slot.variable
             ranges = _apart(chosen, other, path[variable])
             where = " or ".join(f"from {low:.3g} to {high:.3g}" for low, high in ranges)
@@ -72,7 +81,15 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             experiment = f"measure {chosen.target} or {other.target} more directly"
         found.setdefault(
             (other.target, other.expression),
-            Rival(other.name, other.target, other.expression, other.score - chosen.score, experiment, ranges),
+            Rival(
+                other.name,
+                other.target,
+                other.expression,
+                other.score - chosen.score,
+                experiment,
+                ranges,
+                other.is_physics,
+            ),
         )
     return tuple(found.values())
 

@@ -1,215 +1,87 @@
-"""One round's search: where to look, what to try there, and a second look at earlier laws."""
+"""One round's candidates, from the proposers of every kind."""
 
-import contextlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import permutations
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
-from .._display import Progress, in_words
-from .._parallel import each
-from ..data.runs import Run
-from ..diagnosis.tracking import Tracking, track
-from ..discovery.additive import AdditiveModel, additive_model
-from ..discovery.candidates import Candidate, attempt, variables_of
-from ..discovery.laws import Law
+import pandas as pd
+
+from ..discovery.candidates import Account, Candidate
 from ..discovery.missing_states import missing_states
-from ..discovery.proposing import Proposer
-from ..discovery.relations import Relation, Slot, Term
-from ..errors import GreyboxError
-from ..estimation.fitted import Fitted
-from ..estimation.trajectory import Trajectory
+from ..discovery.repairs import ADJUSTMENTS
 from ..inversion.screening import screen
-from ..model.extensions import with_tracked
-from .criteria import Criteria, Verdict
+from ..troubles.screens import TESTED
+from .law_search import LawSearch
+from .settings import Settings
+from .trouble_search import TroubleSearch
+from .verdict import Verdict
+from .worth import diffusing_states
 
-_FIRST_PAIRS, _WIDER_PAIRS = 3, 5
-_LAWS = 6  # refitted for the best curve; half as many for its close rivals
+_CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind is fitted only if nothing else is a cure.
+_PARTNER = 0.25  # of the best gain of physics. A trouble that gains this much may, with another, beat it.
 
 
-@dataclass(frozen=True)
-class Settings:
-    holdout: tuple[Run, ...] | None
-    criteria: Criteria
-    laws: Sequence[Law]
-    seed: int
-    progress: Progress
-    own_states: tuple[str, ...]  # those of the user's models, which are never dropped
+@dataclass(frozen=True, eq=False)
+class Clues:
+    """The table of the screening, the states with diffusion, and the terms that enter those."""
+
+    screening: pd.DataFrame
+    deficient: Sequence[str]
+    suspects: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, verdict: Verdict) -> "Clues":
+        return cls(verdict.screening.table, verdict.diffusion.deficient_states, verdict.diffusion.suspects)
+
+    @classmethod
+    def quick(cls, account: Account) -> "Clues":
+        """Without the refits of a verdict."""
+        return cls(screen(account.fitted).table, diffusing_states(account.fitted))
+
+    @property
+    def places(self) -> int:
+        """How many the search for physics chooses from: the screened pairs, and the kinds of added state."""
+        return len(self.screening) + 2
 
 
 class Search:
-    """Collects `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms."""
+    """Collects `candidates` for the account as it stands `now`. A `suspect` limits it to laws for that term."""
 
-    def __init__(self, fit: Fitted, relations: Mapping[str, Relation], settings: Settings) -> None:
-        self.fitted, self.relations = fit, relations
-        self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
-        self.proposer = Proposer(fit, Trajectory.of(fit), relations, settings.laws)
-        self._additive: dict[str, AdditiveModel | None] = {}
+    def __init__(self, now: Account, clues: Clues, settings: Settings, suspect: str | None = None) -> None:
+        self.now, self.clues, self.settings, self.suspect = now, clues, settings, suspect
         self.candidates: list[Candidate] = []
-        self.pairs: list[tuple[str, str]] = []
-        self._trackings: dict[str, Tracking | None] = {}
-        self._curves: dict[tuple[str, ...], Candidate | None] = {}
-        self._explored: list[Candidate] = []
+        self.laws = LawSearch(now, settings, self.candidates)
+        self.troubles = TroubleSearch(now, clues.deficient, settings)
+        self._joined: set[Candidate] = set()
+        if self.may("law"):
+            self.laws.choose_pairs(clues.screening, clues.suspects, suspect)
 
-    @property
-    def curves(self) -> list[Candidate]:
-        return sorted(filter(None, self._curves.values()), key=lambda curve: curve.score)
+    def may(self, kind: str) -> bool:
+        return kind == "law" if self.suspect else kind in self.settings.kinds
 
-    @property
-    def trackings(self) -> list[Tracking]:
-        return list(filter(None, self._trackings.values()))
+    def likeliest(self) -> None:
+        """The few that the screens favour. All screens are on the same residuals, so their promises compare."""
+        table, kinds = self.clues.screening, [kind for kind in TESTED if self.may(kind)]
+        for_laws = (table["drop"] - table["df"]).max() if len(table) and self.may("law") else 0
+        needed = _CONTENDER * max(for_laws, self.troubles.strength(kinds))
+        self.add_troubles(kinds, needed)
+        if for_laws >= needed or self.suspect:
+            self.laws.begin()
 
-    def tracking(self, target: str) -> Tracking | None:
-        if target not in self._trackings and self.fitted.model.states:
-            self.progress(f"tracking {target}")
-            try:
-                self._trackings[target] = track(self.fitted, target, self.alpha)
-            except GreyboxError:
-                self._trackings[target] = None
-        return self._trackings.get(target)
-
-    def additive(self, target: str) -> AdditiveModel | None:
-        """Of the tracked target, if that is confirmed."""
-        if target not in self._additive:
-            self._additive[target], tracked = None, self.tracking(target)
-            if tracked and tracked.confirmed:
-                self.progress(f"additive model of {target}")
-                with contextlib.suppress(GreyboxError):  # too few rows, or nothing that varies
-                    self._additive[target] = additive_model(tracked, seed=self.seed)
-        return self._additive[target]
-
-    def choose_pairs(self, verdict: Verdict, suspect: str | None) -> None:
-        """Order the pairs of target and variable by the screening, favouring the deficient states' terms."""
-        table = verdict.screening.table
-        if suspect:
-            table = (
-                table[table["target"] == suspect]
-                if suspect in set(table["target"])
-                else screen(self.fitted, terms=[suspect]).table
-            )
-        # A law's scale that varies is a further factor of the term that the law stands for.
-        owners = {name: r.target for r in self.relations.values() for term in r.terms for name in term.linear}
-        strengths: dict[tuple[str, str], float] = {}
-        for row in table.itertuples():
-            pair = (row.target if suspect else owners.get(row.target, row.target), row.variable)
-            strength = (row.drop - row.df) * (1.25 if row.target in verdict.diffusion.suspects else 1)
-            if suspect or row.p < 0.2:
-                strengths[pair] = max(strength, strengths.get(pair, strength))
-        self.pairs = sorted(strengths, key=lambda pair: -strengths[pair])
-
-    def slots(self, target: str, variable: str) -> list[Slot]:
-        """The ways in which a function of the variable could enter the target."""
-        model, relation = self.fitted.model, self.relations.get(target)
-        if relation is None:
-            empty = Relation(target, model)
-            if not variables_of(model, target):
-                return [Slot(empty, variable)]
-            original = Term((model.equations.define[target].text,))
-            return [Slot(empty, variable), Slot(replace(empty, terms=(original,), operator="+"), variable)]
-        for position, term in enumerate(relation.terms):
-            if term.arguments == (variable,) and (term.law or term.curve):
-                return [Slot(relation.less(position), variable, position)]
-        operators = ("*", "+") if len(relation.terms) == 1 else (relation.operator,) * (len(relation.terms) < 3)
-        return [Slot(replace(relation, operator=operator), variable) for operator in operators]
-
-    def explore(self, slots: Sequence[Slot]) -> None:
-        """A free curve in each slot; then laws where the curve did best."""
-        new = [slot for slot in {slot.key: slot for slot in slots}.values() if slot.key not in self._curves]
-        if new:
-            self.progress(
-                f"fitting free curves: {in_words(dict.fromkeys(f'{s.rest.target} in {s.variable}' for s in new))}"
-            )
-        proposer, tracked = self.proposer, {own.target: own for own in self.trackings if own.confirmed}
-        for slot, curve in zip(
-            new, each(lambda slot: proposer.curve(slot, tracked.get(slot.rest.target)), new), strict=True
-        ):
-            self._curves[slot.key] = curve
-            self.candidates += filter(None, [curve])
-        curves = self.curves
-        for rank, curve in enumerate(curves[:4]):
-            if curve in self._explored or not self._promising(curve, 0.85 if rank else 0.5):
-                continue
-            self._explored.append(curve)
-            assert curve.slot
-            self.progress(f"trying laws for {curve.target} in {curve.slot.variable}")
-            to_beat = min(candidate.score for candidate in self.candidates)
-            self.candidates += self.proposer.from_curve(
-                curve, _LAWS if curve.score < curves[0].score + 6 else _LAWS // 2, to_beat
-            )
-
-    def _promising(self, curve: Candidate, share: float) -> bool:
-        """Whether a curve gains nearly this share of the most that a curve or an added state has gained."""
-        # Finer curves do not count: they are fitted in one place only, and would put its equals in the shade.
-        others = [*self.curves, *(other for other in self.candidates if other.term is None)]
-        most = max(other.fitted.loglik for other in others) - self.fitted.loglik
-        return curve.fitted.loglik - self.fitted.loglik > min(share * most, most - 5)
-
-    def _explore_pairs(self, pairs: Sequence[tuple[str, str]]) -> None:
-        self.explore([slot for pair in pairs for slot in self.slots(*pair)])
-
-    def begin(self) -> None:
-        pairs = self.pairs[:_FIRST_PAIRS]
-        if pairs and (additive := self.additive(pairs[0][0])):
-            pairs += [(additive.target, variable) for variable in additive.depends_on[:2]]
-        self._explore_pairs(pairs)
-        for curve in self.curves[:1]:
-            self._from_tracking(curve, 2, in_two=False)
-
-    def widen(self, suspects: Sequence[str]) -> None:
-        """More pairs, among them each suspect's best, and laws in two variables."""
-        firsts = [next((pair for pair in self.pairs if pair[0] == suspect), None) for suspect in suspects[:4]]
-        self._explore_pairs([*self.pairs[: _FIRST_PAIRS + _WIDER_PAIRS], *filter(None, firsts)])
-        leaders = {curve.target: curve for curve in reversed(self.curves[:3]) if self._promising(curve, 0.5)}
-        for curve in leaders.values():
-            self._from_tracking(curve, 4, in_two=True)
-
-    def look_ahead(self) -> None:
-        """Two factors at once. Alone, a variable that merely moves with both can beat either of the true ones."""
-        tracked = max((own for own in self.trackings if own.confirmed), key=lambda own: own.fitted.loglik, default=None)
-        if tracked is None or tracked.target in self.relations:
-            return
-        # In the tracked fit the rest of the fault is absorbed, so a true variable stands out.
-        model, target = self.fitted.model, tracked.target
-        drifting, _ = with_tracked(model, target, tracked.diffusion, shifted=True)
-        if (absorbing := attempt(self.fitted, drifting, [tracked.fitted.estimates])) is None:
-            return
-        clearest = screen(absorbing, terms=[target], variables=[*model.states, *model.inputs]).table
-        names = list(clearest.query("significant")["variable"][:1])
-        self._explore_pairs([(target, name) for name in names])
-        firsts = [c for c in self.curves if c.target == target and c.slot and not c.slot.rest.terms]
-        pairs: list[Candidate] = []
-        for first in (curve for curve in firsts if curve.variables == tuple(names)):
-            proposer, _ = self.proposer.beside(first)
-            seconds = [other.slot.variable for other in firsts if other is not first and other.slot][:3]
-            self.progress(f"fitting {target} in {names[0]}, times a curve in a second variable")
-            slots = [Slot(first.relations[target], second) for second in seconds]
-            pairs += filter(None, each(partial(proposer.curve, tracking=tracked), slots))
-        for best in sorted(pairs, key=lambda pair: pair.score)[:1]:
-            if best.fitted.loglik > tracked.fitted.loglik:
-                self.candidates += [best, *self.proposer.from_curve(best, _LAWS, best.score)]
+    def add_troubles(self, kinds: Collection[str] = ADJUSTMENTS, at_least: float = 0) -> None:
+        self.candidates += self.troubles.propose([kind for kind in kinds if self.may(kind)], at_least)
 
     def add_states(self, deficient: Sequence[str]) -> None:
-        self.progress("trying a missing state")
-        self.candidates += missing_states(self.fitted, self.proposer.path, self.relations, list(deficient))
+        if self.may("state"):
+            self.settings.progress("trying a missing state")
+            self.candidates += missing_states(
+                self.now, deficient or self.now.fitted.model.equations.physical_states[:3]
+            )
 
-    def _from_tracking(self, curve: Candidate, count: int, in_two: bool) -> None:
-        """Laws that start from the tracked target, as in Kristensen's paper."""
-        slot, model, path = curve.slot, self.fitted.model, self.proposer.path
-        assert slot
-        if (tracked := self.tracking(curve.target)) is None or not tracked.confirmed:
-            return
-        choices: list[tuple[str, ...]] = [(slot.variable,)]
-        if in_two:
-            first = slot.variable
-            others = [name for name in (*model.states, *model.inputs) if name != first and path.varies(name)]
-            ratios = [(a, b) for other in others for a, b in ((first, other), (other, first))]
-            choices = [*ratios, *((f"{a}/{b}",) for a, b in ratios if " " not in first and path[b].min() > 0)]
-            # The best single variable may only move with the two true ones, as a balance ties biomass to both.
-            close = [
-                c.slot.variable for c in self.curves if c.target == curve.target and c.slot and self._promising(c, 0.5)
-            ]
-            choices += permutations([name for name in others if name in close][:3], 2)
-            slot = Slot(replace(slot.rest, terms=()), first)
-            self.progress(f"trying laws for {curve.target} in two variables")
-        done = {(c.slot.key, c.term.law, c.term.arguments) for c in self.candidates if c.slot and c.term}
-        self.candidates += self.proposer.from_tracking(slot, tracked, choices, count, done)
+    def join_troubles(self) -> None:
+        """Physics that beats each of two troubles may only be mimicking both."""
+        gain = {own: own.evidence - self.now.evidence for own in self.candidates}
+        physics = max((gain[own] for own in self.candidates if own.is_physics), default=0)
+        best = min((own for own in self.candidates if not own.is_physics), key=lambda own: own.score, default=None)
+        if best and best not in self._joined and len(best.kinds) == 1 and _PARTNER * physics < gain[best] < physics:
+            self._joined.add(best)
+            self.candidates += self.troubles.beside(best, TESTED)

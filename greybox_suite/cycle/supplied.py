@@ -1,43 +1,60 @@
 """Candidates that the user supplies: a law for a suspect, or a whole extended model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..comparison.comparing import require_same_data
-from ..discovery.candidates import Candidate, attempt, variables_of
+from ..discovery.candidates import Account, Candidate, attempt, variables_of
 from ..discovery.laws import Law
 from ..discovery.relations import Relation, Slot
+from ..discovery.repairs import ADJUSTMENTS, Repair, SuppliedLaw
 from ..errors import GreyboxError, ModelError, NumericalError, suggest
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import fit
-from ..model.edits import separated, to_sde
+from ..model.edits import to_sde
 from ..model.expression import parse
 from ..model.model import Model
-from .criteria import Verdict
-from .search import Search
+from .law_search import LawSearch
+from .trouble_search import adjusted
 
 
-def offered_models(current: Fitted, models: Sequence[Model], seed: int, failures: list[str]) -> list[Candidate]:
-    """Each is fitted afresh. The laws found so far are not in it, so it has to beat them too."""
-    found = []
+@dataclass(frozen=True, eq=False)
+class Offered(Repair):
+    kind = "state"
+    is_whole = True
+    model: Model
+
+    def apply(self, model: Model) -> Model:
+        return self.model
+
+    def describe(self, fit: Fitted) -> str:
+        return f'The offered model "{self.model.name}" explains the data better.'
+
+
+def offered_models(now: Account, models: Sequence[Model], seed: int, failures: list[str]) -> list[Candidate]:
+    """Each is fitted afresh. The physics found so far is not in it, so it has to beat that too."""
+    found, current = [], now.fitted
     for model in models:
+        whole = to_sde(model) if model.states else model
         try:
-            fitted = fit(
-                to_sde(model) if model.states else model, current.runs, robust=current.problem.robust, seed=seed
-            ).core
+            own = fit(whole, current.runs, robust=current.problem.robust, seed=seed).core
         except NumericalError as error:
             failures.append(f'The offered model "{model.name}" could not be fitted. {error}')
             continue
-        require_same_data(current, fitted)
+        repair = Offered("model", own.model)
+        account = Account(own, replace(now.history, repairs=(repair,)))
+        # The troubles found so far are the experiment's, so they go with any model that can hold them.
+        for earlier in (other for other in now.others if other.kind in ADJUSTMENTS):
+            account = adjusted(account, [earlier]) or account
+        require_same_data(current, account.fitted)
         added = tuple(state for state in model.states if state not in current.model.states)
-        found.append(Candidate("offered model", "model", model.name, added, fitted))
+        found.append(Candidate(account.fitted, account.history, (repair,), "offered model", "model", model.name, added))
     return found
 
 
-def try_law(
-    search: Search, verdict: Verdict, suspect: str, law: str | Law, parameters: Mapping[str, Any] | None
-) -> int:
-    """Add the law to the search's candidates, and return in how many places it was tried."""
+def try_law(search: LawSearch, suspect: str, law: str | Law, parameters: Mapping[str, Any] | None) -> None:
+    """Add the law to the search's candidates."""
     model, proposer = search.fitted.model, search.proposer
     equations, tracked = model.equations, search.tracking(suspect)
     library = {known.name.casefold(): known for known in proposer.laws}
@@ -51,12 +68,10 @@ def try_law(
                 f"library.{suggest(law, [own.name for own in proposer.laws])}"
             )
         if parameters is not None:
-            changed = separated(model, suspect).replace(suspect, law, parameters)
-            kept = {name: relation for name, relation in search.relations.items() if name != suspect}
-            if fitted := attempt(search.fitted, changed):
-                search.candidates.append(
-                    Candidate("supplied law", suspect, law, variables_of(changed, suspect), fitted, kept)
-                )
+            repair = SuppliedLaw(suspect, law, parameters)
+            if fitted := attempt(search.fitted, repair.apply(model)):
+                history, used = proposer.now.history.then(repair), variables_of(fitted.model, suspect)
+                search.candidates.append(Candidate(fitted, history, (repair,), "supplied law", suspect, law, used))
             choices = []
         else:
             known = slot.taken(model)
@@ -64,7 +79,6 @@ def try_law(
             law, choices = Law(law, law, variables=tuple(variables)), [tuple(variables)]
     else:
         law = library[law.casefold()] if isinstance(law, str) else law
-        search.choose_pairs(verdict, suspect)
         best = [variable for _, variable in search.pairs[:4]]
         choices = [(x,) for x in best] + [(x, z) for x in best for z in best if x != z]
     matches = proposer.matches(proposer.evidence(slot, tracked), choices, [law]) if isinstance(law, Law) else []
@@ -75,4 +89,3 @@ def try_law(
             f"The law for {suspect} cannot be fitted from the starts that were found. Give starts, as "
             f"parameters={{...}}."
         )
-    return len(search.candidates)

@@ -17,6 +17,7 @@ from .numbers import numbers
 from .occurrences import Occurrences
 from .outputs import measured_values, require_possible
 from .run import BY_ROW, Run
+from .smoothing import smoothed
 from .sources import Source
 from .table import Table, as_text, row_list
 
@@ -252,6 +253,9 @@ def _fill_inputs(run: Run, equations: Equations) -> Run:
         gaps = np.isnan(values)
         if gaps.all():
             raise DataError(f'{run.source.place}: the input "{entry.column}" has no values.')
+        if entry.smooth:
+            values[~gaps] = smoothed(values[~gaps])
+            warnings.append(f'The input "{entry.column}" was smoothed, and the errors take the result as exact.')
         if not gaps.any():
             continue
         times, known = run.time[~gaps], values[~gaps]

@@ -66,7 +66,8 @@ def targets(equations: Equations) -> list[str]:
     """The parameters and definitions of the drift and the outputs: wherever a law could be missing."""
     used = equations.reach([*equations.drift.values(), *equations.observe.values()])
     used -= equations.coefficients | equations.timing  # a time is one number, and no function of the state
-    used -= {name for name, parameter in equations.parameters.items() if parameter.of}  # its term is there already
+    used -= {name for name, own in equations.parameters.items() if own.of or own.fixed}  # only what differs by run
+    used -= equations.reach(equations.drift[state] for state in equations.noise_states)
     return [name for name in (*equations.define, *equations.parameters) if name in used]
 
 
@@ -75,7 +76,7 @@ def pinpoint(fit: Fit | Fitted, alpha: float = 0.01) -> Pinpointing:
     fit = core_of(fit)
     check_alpha(alpha)
     equations, table = fit.problem.equations, fit.parameters
-    tested = [state for state in equations.states if diffusion_parameters(equations, state)]
+    tested = [state for state in equations.physical_states if diffusion_parameters(equations, state)]
     warnings: list[str] = []
     ratios: dict[str, float] = {}
     removed: list[str] = []

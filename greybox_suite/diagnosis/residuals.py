@@ -15,8 +15,8 @@ from ..data.runs import Data
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..estimation.result import Fit, core_of
-from ..objective.linearised import span
 from .held_out import HeldOut, held_out
+from .projection import Projected
 
 FEWEST = 8  # residuals of one output; with fewer, no test is made
 _INPUT_LAGS = 3
@@ -78,8 +78,10 @@ def analyse_residuals(fit: Fit | Fitted, holdout: Data | None = None) -> Residua
     tests, errors = [], []
     for runs, own, residuals in groups:
         errors += [(runs, *row) for row in _errors(own, own is fit, warnings)]
+        values = np.concatenate([part[run.present] for part, run in zip(residuals, own.runs, strict=True)])
+        projected = Projected.at(fit) if own is fit else Projected.of(own, values)
         for position, output in enumerate(fit.model.outputs):
-            rows = list(_tests(own, residuals, position))
+            rows = list(_tests(projected, position))
             if rows and own is not fit:
                 rows.append(("size", "", *_size(fit, residuals, position)))
             elif not rows:
@@ -114,30 +116,25 @@ def _errors(fit: Fitted, is_known: bool, warnings: list[str]) -> Iterator[tuple[
             yield fit.model.outputs[j], int(present.sum()), *sizes
 
 
-def _tests(fit: Fitted, residuals: list[np.ndarray], output: int) -> Iterator[tuple[Any, ...]]:
-    from statsmodels.regression.linear_model import OLS
-    from statsmodels.stats.diagnostic import acorr_ljungbox
+def _tests(projected: Projected, output: int) -> Iterator[tuple[Any, ...]]:
     from statsmodels.stats.stattools import jarque_bera
 
-    values = np.concatenate(residuals)[:, output]
-    present = ~np.isnan(values)
-    values = values[present]
-    if len(values) < FEWEST or np.ptp(values) < 1e-3:  # the latter: fitted to within rounding
+    fit = projected.fitted
+    own = fit.problem.outputs == output
+    if own.sum() < FEWEST or np.ptp((projected.residuals / projected.weights)[own]) < 1e-3:  # or fitted exactly
         return
-    yield "whiteness", "", *acorr_ljungbox(values, lags=[min(10, len(values) // 5)]).iloc[0]
-    yield "normality", "", *map(float, jarque_bera(values)[:2])
-    lags = range(min(_INPUT_LAGS, len(values) // 10) + 1 if fit.model.states else 1)
+    if whiteness := projected.whiteness(output, min(10, own.sum() // 5)):
+        yield "whiteness", "", *whiteness
+    if len(values := projected.studentised(output)[1] if fit.problem.is_plain else projected.residuals[own]) > 2:
+        yield "normality", "", *map(float, jarque_bera(values)[:2])
+    lags = np.arange(min(_INPUT_LAGS, own.sum() // 10) + 1 if fit.model.states else 1)
+    level = projected.projection.beyond(1.0 * own[:, None])
+    rows = [np.maximum(np.nonzero(run.present)[0][:, None] - lags, 0) for run in fit.runs]
     for position, name in enumerate(fit.model.inputs):
-        lagged = [
-            np.column_stack([run.inputs[np.maximum(np.arange(len(run.time)) - lag, 0), position] for lag in lags])
-            for run in fit.runs
-        ]
-        columns = np.concatenate(lagged)[present]
-        if (varying := np.ptp(columns, axis=0) > 0).any():
-            columns = columns[:, varying] - columns[:, varying].mean(axis=0)
-            design = np.column_stack([np.ones(len(values)), span(columns)])
-            result = OLS(values, design).fit()
-            yield "inputs", name, float(result.fvalue), float(result.f_pvalue)
+        columns = np.concatenate([run.inputs[at, position] for run, at in zip(fit.runs, rows, strict=True)])
+        columns = (columns - columns[own].mean(axis=0)) * own[:, None] * (np.ptp(columns[own], axis=0) > 0)
+        if (drop := projected.drop(level.beyond(columns), level)).df:
+            yield "inputs", name, drop.ratio, drop.p
 
 
 def _size(fit: Fitted, residuals: list[np.ndarray], output: int) -> tuple[float, float]:

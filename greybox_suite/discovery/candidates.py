@@ -1,8 +1,8 @@
-"""A Candidate: a changed model, refitted on the raw data."""
+"""A Candidate: a repaired model, refitted on the raw data."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,20 +18,65 @@ from ..estimation.trajectory import Trajectory
 from ..model.arithmetic import NUMPY
 from ..model.model import Model
 from .relations import Relation, Slot, Term
+from .repairs import PHYSICS, History, Repair
 
 _ITERATIONS = 40  # enough to rank a candidate; the chosen one is fitted to the end
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Candidate(Summarised):
-    """`target` replaced by `expression`, a law called `name`, with the `fit` that this gives."""
+class Account:
+    """One account of the data: a fit, and the repairs that led to its model."""
 
+    fitted: Fitted
+    history: History
+
+    @cached_property
+    def relations(self) -> Mapping[str, Relation]:
+        """The laws of every target changed so far."""
+        return self.history.relations(self.fitted.model)
+
+    @cached_property
+    def others(self) -> list[Repair]:
+        """The repairs that are no such laws."""
+        return self.history.others(self.fitted.model)
+
+    @cached_property
+    def evidence(self) -> float:
+        """The log-likelihood, on a scale that all accounts share.
+
+        Each run's start is integrated out, by Laplace's method. Merely fitted, the starts of short runs would inflate
+        every likelihood ratio, and count against any trouble that they can partly mimic, such as an offset.
+        """
+        fit, ranges = self.fitted, self.history.start_ranges
+        loglik = fit.loglik + sum(repair.credit for repair in self.history.repairs)
+        parameters = fit.problem.equations.parameters
+        own = [(position, ranges[name]) for position, name in enumerate(parameters) if name in ranges]
+        if not own:
+            return loglik
+        positions, widths = map(np.array, zip(*own, strict=True))
+        rows, columns = np.broadcast_arrays(
+            *(fit.problem.index[:, positions][axis] for axis in (np.s_[:, :, None], np.s_[:, None]))
+        )
+        blocks = np.asarray(fit.solution.optimum.at.information[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+        volumes = np.linalg.slogdet(np.eye(len(own)) + np.nan_to_num(blocks) * np.outer(widths, widths))[1]
+        return loglik - float(volumes.sum()) / 2
+
+    @cached_property
+    def score(self) -> float:
+        """BIC, plus 2 for each law in two variables, since there were more pairs to choose from."""
+        pairs = sum(term.in_two for relation in self.relations.values() for term in relation.terms)
+        return math.log(self.fitted.n_obs) * self.fitted.n_parameters - 2 * self.evidence + 2 * pairs
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Candidate(Summarised, Account):
+    """An account whose latest `repairs` are on trial: `target` replaced by `expression`, which is called `name`."""
+
+    repairs: tuple[Repair, ...]
     name: str
     target: str
     expression: str
-    variables: tuple[str, ...]
-    fitted: Fitted
-    relations: Mapping[str, Relation] = field(default_factory=dict)  # of every target changed so far
+    variables: tuple[str, ...] = ()
     slot: Slot | None = None
     term: Term | None = None  # the new one
 
@@ -41,14 +86,17 @@ class Candidate(Summarised):
         return Fit(self.fitted)
 
     @property
-    def score(self) -> float:
-        """BIC, plus 2 for each law in two variables, since there were more pairs to choose from."""
-        return self.fitted.bic + 2 * sum(term.in_two for relation in self.relations.values() for term in relation.terms)
+    def kinds(self) -> set[str]:
+        return {repair.kind for repair in self.repairs}
+
+    @property
+    def is_physics(self) -> bool:
+        return bool(self.kinds & PHYSICS)
 
     @cached_property
     def flaw(self) -> str | None:
-        """Why the law cannot be trusted within the data's range, if it cannot."""
-        return _pole(self)
+        """Why it cannot be trusted within the data's range, if it cannot."""
+        return _pole(self) or next(filter(None, (repair.flaw(self.fitted) for repair in self.repairs)), None)
 
     def curve_among(self, candidates: Sequence["Candidate"]) -> "Candidate | None":
         """The first that is a free curve in the same place."""
@@ -62,6 +110,8 @@ class Candidate(Summarised):
 
     @property
     def title(self) -> str:
+        if not self.is_physics:
+            return self.expression
         if self.target in self.fitted.model.equations.define:
             return f"{self.target} = {self.expression}" + f", {self.name}" * (self.name != self.expression)
         return f"{self.name} for {self.target}, {self.expression}"
@@ -74,13 +124,14 @@ class Candidate(Summarised):
 def variables_of(model: Model, target: str) -> tuple[str, ...]:
     equations = model.equations
     used = equations.reach([equations.define[target]]) if target in equations.define else set()
-    return tuple(name for name in (*equations.states, *equations.inputs, "t") if name in used)
+    return tuple(name for name in (*equations.physical_states, *equations.inputs, "t") if name in used)
 
 
 def attempt(near: Fitted, model: Model, starts: Sequence[Mapping[str, float]] = ({},)) -> Fitted | None:
     """A fit of the changed model, or None where it cannot be solved."""
     try:
-        return refit(near, model, starts, iterations=_ITERATIONS)
+        found = refit(near, model, starts, iterations=_ITERATIONS)
+        return found if found.model else None  # estimates too wild to be written down raise here
     except GreyboxError:
         return None
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,11 @@ from ..model.curve import Curve
 from ..model.edits import fresh_name
 from ..objective.linearised import without
 from .additive import precision_weights
-from .candidates import Candidate, attempt, variables_of
+from .candidates import Account, Candidate, attempt, variables_of
 from .laws import CELSIUS, Law
 from .matching import Evidence, Match, match
-from .relations import Relation, Slot, Term, law_term, written_in
+from .relations import Slot, Term, law_term, written_in
+from .repairs import Rewrite
 
 KNOTS, _FINE_KNOTS = 6, 15
 _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is not refitted
@@ -30,12 +32,18 @@ _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is 
 
 @dataclass(frozen=True)
 class Proposer:
-    """Builds candidates from one fit, whose earlier changes are `relations`."""
+    """Builds candidates from the account as it stands `now`."""
 
-    fitted: Fitted
-    path: Trajectory
-    relations: Mapping[str, Relation]
+    now: Account
     laws: Sequence[Law]
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.now.fitted
+
+    @cached_property
+    def path(self) -> Trajectory:
+        return Trajectory.of(self.fitted)
 
     def evidence(self, slot: Slot, tracking: Tracking | None) -> Evidence:
         """What the new term must be at each row: from the tracked target, or else from its present value."""
@@ -55,22 +63,17 @@ class Proposer:
         fitted = attempt(self.fitted, model)
         if fitted is None:
             return None
-        relations = {name: r for name, r in self.relations.items() if name in model.equations.define} | {
-            target: relation
-        }
+        repair = Rewrite(target, slot.filled(term), starts, relation)
         new = relation.terms[min(slot.position, len(relation.terms) - 1)]
-        return Candidate(
-            relation.title, target, relation.text, variables_of(model, target), fitted, relations, slot, new
-        )
+        history, variables = self.now.history.then(repair), variables_of(model, target)
+        return Candidate(fitted, history, (repair,), relation.title, target, relation.text, variables, slot, new)
 
     def beside(self, candidate: Candidate) -> tuple["Proposer", Slot]:
         """For building on a candidate: a proposer at its fit, and its slot as it is written there."""
         assert candidate.slot
         relation = candidate.relations[candidate.target]
         rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate.term))
-        return Proposer(candidate.fitted, Trajectory.of(candidate.fitted), candidate.relations, self.laws), replace(
-            candidate.slot, rest=rest
-        )
+        return Proposer(candidate, self.laws), replace(candidate.slot, rest=rest)
 
     def curve(self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS) -> Candidate | None:
         """The slot filled by a free curve, which starts from the tracked target or the present one."""

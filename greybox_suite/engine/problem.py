@@ -100,6 +100,12 @@ class Problem:
         return np.bincount(self.index.ravel(), minlength=len(self.names)) < len(self.runs)
 
     @cached_property
+    def interval(self) -> float:
+        """The usual time between rows; zero where there is none."""
+        gaps = np.concatenate([np.diff(run.time) for run in self.runs])
+        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+
+    @cached_property
     def one_noise_scale(self) -> bool:
         """Whether this is plain least squares: no randomness but the noise, and at most one factor in that."""
         noise = self.equations.reach(self.equations.noise.values())

@@ -46,7 +46,7 @@ class Screening(Summarised):
 
 def differences(equations: Equations) -> list[str]:
     """The driving forces that the equations use, such as `T - Ta`. Transfer laws often depend on those."""
-    variables = {*equations.states, *equations.inputs}
+    variables = {*equations.physical_states, *equations.inputs}
     found: dict[frozenset[str], str] = {}
     for expression in (*equations.drift.values(), *equations.define.values()):
         values = [operation.value for operation in expression.operations]
@@ -66,7 +66,9 @@ def screen(
     fit = core_of(fit)
     check_alpha(alpha)
     equations, path = fit.model.equations, Trajectory.of(fit)
-    variables = [*equations.states, *equations.inputs, *differences(equations)] if variables is None else variables
+    variables = (
+        [*equations.physical_states, *equations.inputs, *differences(equations)] if variables is None else variables
+    )
     knots = {variable: path.knots(variable, _KNOTS) for variable in variables if path.varies(variable)}
     rows, warnings = [], []
     for target in (targets(equations) if terms is None else terms) if knots else ():

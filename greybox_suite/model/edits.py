@@ -62,16 +62,9 @@ def with_support(model: Model, supported: Mapping[str, Mapping[str, tuple[float,
     return rebuilt(model, keys)
 
 
-def separated(model: Model, name: str) -> Model:
-    """The same model, in which a parameter that varies is its plain typical value beside a factor or a shift.
-
-    A law can then take its place, and the runs still differ.
-    """
-    equations = model.equations
-    parameter = equations.parameters.get(name)
-    if parameter is None or not parameter.varies or parameter.of:
-        return model
-    is_factor, keys = parameter.varies == "lognormal", model.to_dict()
+def _with_companion(model: Model, name: str, is_factor: bool) -> tuple[dict[str, Any], str]:
+    """The keys with a factor or an offset wherever `name` is used, and the name of that."""
+    equations, keys = model.equations, model.to_dict()
     own = fresh_name(f"{name}_{'factor' if is_factor else 'offset'}", equations.names)
 
     def written(entry: Any) -> Any:
@@ -100,6 +93,34 @@ def separated(model: Model, name: str) -> Model:
         }
     if name in equations.reach(equations.diffusion.values()):
         keys["diffusion"] = {state: written(value.text) for state, value in equations.diffusion.items()}
+    return keys, own
+
+
+def with_spread(model: Model, name: str, varies: str, spread: float) -> Model:
+    """The model with a parameter, or a definition as a whole, differing from run to run."""
+    require(model, name, [*model.equations.parameters, *model.equations.define], "a parameter or a definition")
+    if name in model.equations.define:
+        keys, own = _with_companion(model, name, is_factor=True)
+        keys["parameters"][own] = {"start": 1.0, "varies": "lognormal", "fixed": True, "of": name}
+    else:
+        keys = model.to_dict()
+        entry = keys["parameters"][name]
+        keys["parameters"][name] = (entry if isinstance(entry, dict) else {"start": entry}) | {"varies": varies}
+    keys["parameters"][f"spread_{name}"] = spread
+    return rebuilt(model, keys)
+
+
+def separated(model: Model, name: str) -> Model:
+    """The same model, in which a parameter that varies is its plain typical value beside a factor or a shift.
+
+    A law can then take its place, and the runs still differ.
+    """
+    equations = model.equations
+    parameter = equations.parameters.get(name)
+    if parameter is None or not parameter.varies or parameter.of:
+        return model
+    is_factor = parameter.varies == "lognormal"
+    keys, own = _with_companion(model, name, is_factor)
     entry, typical = keys["parameters"][name], parameter.start or 0.0
     runs = {
         label: value / typical if is_factor else value - typical
@@ -150,20 +171,6 @@ def is_ode(model: Model) -> bool:
 def to_ode(model: Model) -> Model:
     """The model without diffusion."""
     return tidied(model, model.to_dict() | {"diffusion": 0})
-
-
-def with_diffusion_of(model: Model, other: Model) -> Model:
-    """An ODE with the diffusion that `other` has, and an estimated one on each store that it lacks."""
-    equations, theirs, keys = other.equations, other.to_dict(), model.to_dict()
-    shared = {state: value for state, value in equations.diffusion.items() if state in model.states}
-    for name in sorted(equations.reach(shared.values()) & set(equations.names) - set(model.equations.names)):
-        section = equations.names[name].strip("[]")
-        keys.setdefault(section, {})[name] = theirs.get(section, {}).get(name, {"min": 0.0})
-    keys["diffusion"] = {state: value.text for state, value in shared.items()}
-    keys["diffusion"] |= {
-        state: 0 for state in model.states if state.startswith("lagged_") and state not in other.states
-    }
-    return rebuilt(model, keys)
 
 
 def to_sde(model: ModelLike) -> Model:

@@ -46,10 +46,14 @@ class Initial:
 
 @dataclass(frozen=True)
 class Input:
-    """The column that an input reads. With `equals`, it is 1 where the column has that text, else 0."""
+    """The column that an input reads. With `equals`, it is 1 where the column has that text, else 0.
+
+    With `smooth`, the noise of its recording is taken out.
+    """
 
     column: str
     equals: str | None = None
+    smooth: bool = False
 
 
 def table(value: object, place: str, allowed: Iterable[str] | None = None) -> Mapping[str, Any]:
@@ -165,9 +169,12 @@ def inputs(entry: object, place: str) -> dict[str, Input]:
         if not name.isidentifier():
             raise ModelError(f'{place}: "{name}" cannot stand in an equation. Name it: {{ u = "{name}" }}.')
         if isinstance(column, Mapping):
-            keys = ("column", "equals")
-            given = table(column, f"{place}, {name}", keys)
-            result[name] = Input(*(text(given.get(key), f"{place}, {name}, {key}") for key in keys))
+            given, at = table(column, f"{place}, {name}", ("column", "equals", "smooth")), f"{place}, {name}"
+            equals = None if "smooth" in given and "equals" not in given else text(given.get("equals"), f"{at}, equals")
+            smooth = flag(given.get("smooth", False), f"{at}, smooth")
+            if smooth and equals is not None:
+                raise ModelError(f"{at}: an input that is 0 or 1 has no noise to smooth.")
+            result[name] = Input(text(given.get("column"), f"{at}, column"), equals, smooth)
         else:
             result[name] = Input(text(column, f"{place}, {name}"))
     return result

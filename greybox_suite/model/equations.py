@@ -6,10 +6,12 @@ from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import numpy as np
+
 from .._display import FORMAT
 from ..errors import ModelError, suggest
 from . import entries
-from .arithmetic import Functions
+from .arithmetic import NUMPY, Functions
 from .curve import Curve
 from .effects import Effect, correlations, effects_among
 from .entries import Initial, Parameter
@@ -47,6 +49,8 @@ class Equations:
         self.supported = {name: entries.ranges(value, at) for name, value, at in self._entries("supported")}
         if not self.observe:
             raise ModelError(f'{source}: [observe] is missing or empty. Name a data column, as in y = "X".')
+        if not self.states and (smooth := [name for name, entry in self.inputs.items() if entry.smooth]):
+            raise ModelError(f"{source}, inputs, {smooth[0]}: a model without [drift] has no time to smooth over.")
         if len(self.states) > MAX_STATES:
             raise ModelError(f"{source}, [drift]: {len(self.states)} states; the limit is {MAX_STATES}.")
 
@@ -160,6 +164,25 @@ class Equations:
         """The names that say when something happens: those in an event's time, or in a condition on `t`."""
         times = [at for own in self.events.values() for at in own.at]
         return self.reach([*times, *(own.gap for own in self.time_switches if "t" in self.reach([own.gap]))])
+
+    @cached_property
+    def noise_states(self) -> tuple[str, ...]:
+        """The states that are noise with a memory, and no physics: each stays around zero, and feels nothing else."""
+        found = []
+        for state, entry in self.initial.items():
+            names = {*self.drift[state].names} - {state}
+            numbers = [op.value for op in entry.mean.operations]
+            if entry.sd and numbers == [0] and names <= {*self.parameters, *self.constants}:
+                with np.errstate(all="ignore"):
+                    at_rest = dict.fromkeys(names, np.float64(1)) | {state: np.float64(0)}
+                    found += [state] * bool(
+                        not self.drift[state].calls and self.drift[state].evaluate(at_rest, NUMPY) == 0
+                    )
+        return tuple(found)
+
+    @property
+    def physical_states(self) -> tuple[str, ...]:
+        return tuple(state for state in self.states if state not in self.noise_states)
 
     def measured_by(self, state: str) -> str | None:
         """The first output that equals this state."""

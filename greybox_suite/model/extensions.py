@@ -1,15 +1,14 @@
-"""Edits that add a state to a model: a tracked term, a lag, or a store."""
+"""Edits that add a state to a model: a tracked term, a lag, a store, or noise with a memory."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
-from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, separated, tidied, without
+from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, separated, without
 from .expression import Expression
 from .model import Model
 
 
-def _with_state(model: Model, keys: dict[str, Any], state: str, drift: str, initial: str, diffusion: str) -> Model:
+def _with_state(model: Model, keys: dict[str, Any], state: str, drift: str, initial: Any, diffusion: str) -> Model:
     common = keys.setdefault("diffusion", {})
     if not isinstance(common, dict):
         keys["diffusion"] = dict.fromkeys(model.states, common)
@@ -62,10 +61,20 @@ def with_tracked(model: Model, target: str, diffusion: float, shifted: bool = Fa
     return _with_state(model, keys, state, "0", start, sigma), state
 
 
-def _lag_names(model: Model, keys: dict[str, Any], stem: str, time_constant: float) -> tuple[str, str]:
-    state, tau = (fresh_name(identifier(name), model.equations.names) for name in (f"lagged_{stem}", f"tau_{stem}"))
-    keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
-    return state, tau
+def _lag_names(model: Model, stem: str) -> list[str]:
+    """Those of the state and of its time constant."""
+    return [fresh_name(identifier(name), model.equations.names) for name in (f"lagged_{stem}", f"tau_{stem}")]
+
+
+def keys_with_input_replaced(model: Model, name: str, text: str) -> dict[str, Any]:
+    """In the drift and the definitions. The initial state goes on with the input itself."""
+    keys = model.to_dict()
+    for section in ("drift", "define"):
+        keys[section] = {
+            key: value.substitute({name: text}) for key, value in getattr(model.equations, section).items()
+        }
+    keep_initial(model, keys, name, name)
+    return keys
 
 
 def with_input_lag(model: Model, name: str, time_constant: float, first: float | None) -> tuple[Model, str]:
@@ -73,12 +82,10 @@ def with_input_lag(model: Model, name: str, time_constant: float, first: float |
 
     The lag starts at rest or, given `first`, at a value that is estimated for each run.
     """
-    keys, equations = model.to_dict(), model.equations
-    state, tau = _lag_names(model, keys, name, time_constant)
-    for section in ("drift", "define"):
-        keys[section] = {key: value.substitute({name: state}) for key, value in getattr(equations, section).items()}
-    keep_initial(model, keys, name, name)
-    initial = name if first is None else fresh_name(f"{state}_0", equations.names)
+    state, tau = _lag_names(model, name)
+    keys = keys_with_input_replaced(model, name, state)
+    keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
+    initial = name if first is None else fresh_name(f"{state}_0", model.equations.names)
     if first is not None:
         keys["parameters"][initial] = {"start": first, "per_run": True}
     return _with_state(model, keys, state, f"({name} - {state})/{tau}", initial, "0"), state
@@ -87,7 +94,8 @@ def with_input_lag(model: Model, name: str, time_constant: float, first: float |
 def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Model, str]:
     """The fitted model with an output measured through a first-order lag, and the lag's state."""
     keys, equations = model.to_dict(), model.equations
-    state, tau = _lag_names(model, keys, output, time_constant)
+    state, tau = _lag_names(model, output)
+    keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
     firsts = {name: entry.mean.text for name, entry in equations.initial.items()}
     initial = written_out(model, equations.observe[output], firsts)
     keys["observe"][output] = state
@@ -108,19 +116,12 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
     return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, "0" if is_ode(model) else sigma), store
 
 
-def without_added(model: Model, state: str) -> Model | None:
-    """The model less a lag or a store that was added here. None for any other state."""
-    keys, equations = model.to_dict(), model.equations
-    follows = re.fullmatch(rf"\((.+) - {state}\)/tau_\w+", equations.drift[state].text)
-    if follows is None:
-        return None
-    for section in ("drift", "diffusion", "initial"):
-        del keys[section][state]
-    if state.startswith("stored_"):
-        keys["drift"][follows[1]] = re.sub(rf" \+ exchange_\w+\*\({state} - \w+\)", "", keys["drift"][follows[1]])
-    else:
-        for section in ("drift", "define", "observe"):
-            for name, value in getattr(equations, section).items():
-                if state in value.names and name in keys[section]:
-                    keys[section][name] = value.substitute({state: follows[1]})
-    return tidied(model, keys)
+def with_noise_state(model: Model, keys: dict[str, Any], state: str, sd: float, time: Any) -> Model:
+    """The model of these keys, with a state that scatters around zero by `sd`, and forgets in about `time`.
+
+    That is a number, or the entry of a parameter.
+    """
+    level, tau = (fresh_name(f"{stem}_{state}", model.equations.names) for stem in ("sd", "tau"))
+    keys.setdefault("parameters", {})[level] = {"start": sd, "min": 0.0}
+    keys.setdefault("parameters" if isinstance(time, dict) else "constants", {})[tau] = time
+    return _with_state(model, keys, state, f"-{state}/{tau}", {"mean": 0, "sd": level}, f"{level}*sqrt(2/{tau})")

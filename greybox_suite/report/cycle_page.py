@@ -2,48 +2,55 @@
 
 from functools import partial
 
+import pandas as pd
+
 from .._display import in_words
-from ..cycle.record import CycleResult, Iteration
+from ..cycle.record import Iteration
+from ..cycle.result import CycleResult
 from .fit_pages import add_conditions, add_curves, add_parameters, add_predictions, add_residuals, add_runs
 from .page import Page
 
 
 def _certainty(result: CycleResult) -> str:
-    first, accepted = result.iterations[0], [iteration for iteration in result.iterations if iteration.chosen]
-    if not accepted:
-        return (
-            ""
-            if first.verdict.falsified
-            else "No test found a fault. A fault too small for this data to show may remain."
-        )
-    parts = [f"The log-likelihood rose from {first.fit.loglik:.2f} to {result.fit.loglik:.2f}."]
-    parts *= result.fit.loglik > first.fit.loglik  # that of an ODE is no match for one with diffusion
-    errors = [
-        iteration.verdict.residuals.errors.drop_duplicates("output", keep="last")
-        for iteration in (first, result.iterations[-1])
-    ]
-    changes = errors[0].merge(errors[1], on="output")[:4].itertuples()
-    sizes = in_words(f"{row.simulation_rmse_x:.3g} to {row.simulation_rmse_y:.3g} in {row.output}" for row in changes)
-    parts.append(f"The simulation error on the {errors[1]['runs'].iloc[-1]} runs went from {sizes}.")
-    if rivals := [f"{rival.name} for {rival.target}" for iteration in accepted for rival in iteration.rivals]:
-        parts.append(f"The data cannot tell the chosen form from {in_words(list(dict.fromkeys(rivals))[:4])}.")
-    return " ".join(parts)
+    if not result.iterations[0].verdict.falsified:
+        return "No test found a fault. A fault too small for this data to show may remain."
+    rivals = [f"{own.name} for {own.target}" for each in result.iterations for own in each.rivals if own.is_physics]
+    alike = list(dict.fromkeys(rivals))[:4] if result.changes else []
+    return f"The data cannot tell the chosen form from {in_words(alike)}." * bool(alike)
 
 
 def _advice(result: CycleResult) -> str:
-    parts = ["Use model.toml within the stated range, and check that the law makes physical sense."] * bool(
-        result.changes
-    )
+    parts = []
+    if result.changes:
+        parts.append("Use model.toml within the stated range, and check that the change makes physical sense.")
+    if result.adjustments:
+        parts.append("model.toml allows for what was learnt about the experiment; check that against your records.")
     rivals = [rival for iteration in result.iterations for rival in iteration.rivals]
     if rival := next((rival for rival in rivals if rival.ranges), None):
         parts.append(f"To tell it from {rival.name}, {rival.experiment}.")
-    if result.verdict == "falsified":
+    if result.stopped == "undecided":
+        parts.append("More runs would decide. If you know which is impossible, rule out its kind with --rule-out.")
+    elif result.verdict == "falsified":
         parts.append(
             "Record more inputs, offer a model with another state, or state the accuracy that you need as a tolerance."
         )
     if result.validation:
         parts.append(result.validation.conclusion)
     return " ".join(parts) or "Use the model with the estimates in model.toml."
+
+
+def _add_answer(page: Page, result: CycleResult) -> None:
+    lead, *rest = result.headline()
+    failed = " ".join(result.iterations[-1].verdict.reasons[:2])
+    points = [("What remains", failed), ("How sure", _certainty(result)), ("What to do next", _advice(result))]
+    page.answer("\n".join([lead, *rest]), points, result.verdict == "unfalsified" and not result.doubts)
+    if result.changes or result.adjustments:
+        first, last = (result.iterations[position].verdict.residuals.errors for position in (0, -1))
+        ratios = (last["simulation_rmse"] / first["simulation_rmse"]).groupby(last["output"]).min()
+        shown = [name for name in result.model.outputs if name in ratios.sort_values(kind="stable").index[:3]]
+        page.figures([partial(result.plot, output) for output in shown], "The data against the old model and the new.")
+    rows = [(own.target, *row) for own in result.adjustments for row in own.rows]
+    page.table(pd.DataFrame(rows, columns=["output", "run", "row"]), "The outliers, with their rows in the files.")
 
 
 def _still_stands(iteration: Iteration, result: CycleResult) -> bool:
@@ -67,6 +74,7 @@ def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
         page.table(
             verdict.screening.table, "Screening: the drop in the sum of squares if a term depended on a variable."
         )
+        page.table(verdict.troubles, "Troubles of the experiment, before correction for their number.")
         page.bullets(verdict.warnings, warning=True)
     if not iteration.findings():
         return
@@ -86,19 +94,12 @@ def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
 
 
 def cycle_page(result: CycleResult) -> Page:
-    first = result.iterations[0]
+    first, changed = result.iterations[0], bool(result.changes or result.adjustments)
     page = Page(first.fit.model.name, "Modelling cycle")
-    points = [
-        ("What was wrong", " ".join(first.verdict.reasons[:2])),
-        *(("What replaced it", str(change)) for change in result.changes),
-        ("What remains", " ".join(result.iterations[-1].verdict.reasons[:2]) * bool(result.changes)),
-        ("How sure", _certainty(result)),
-        ("What to do next", _advice(result)),
-    ]
-    page.answer(result.conclusion, points, result.verdict == "unfalsified" and not result.doubts)
+    _add_answer(page, result)
     page.heading("Equations")
-    page.equations({"Before": first.fit.model, "After": result.model} if result.changes else {"": result.model})
-    if result.changes:
+    page.equations({"Before": first.fit.model, "After": result.model} if changed else {"": result.model})
+    if changed:
         page.heading("The changed model against the data")
         laws = [
             iteration.plot for iteration in result.iterations if iteration.curve and _still_stands(iteration, result)

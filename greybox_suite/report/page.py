@@ -48,9 +48,12 @@ class Page:
         self.blocks += [("text", paragraph) for paragraph in paragraphs]
 
     def answer(self, lead: str, points: Iterable[tuple[str, str]], good: bool) -> None:
-        first, stop, rest = lead.partition(". ")
+        """The first sentence or line leads. An indented line is a formula."""
+        first, stop, rest = lead.partition("\n" if "\n" in lead else ". ")
         shown = [point for point in points if point[1]]
-        self.blocks.append(("answer", {"lead": first + stop, "rest": rest, "points": shown, "good": good}))
+        self.blocks.append(
+            ("answer", {"lead": first + stop.rstrip("\n"), "rest": rest.splitlines(), "points": shown, "good": good})
+        )
 
     def bullets(self, lines: Iterable[str], warning: bool = False) -> None:
         if lines := list(lines):

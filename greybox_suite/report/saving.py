@@ -17,7 +17,7 @@ import pandas as pd
 from .._display import strict, warning_lines
 from .._version import __version__
 from ..comparison.result import Comparison
-from ..cycle.record import CycleResult
+from ..cycle.result import CycleResult
 from ..data.runs import Run, notes_of
 from ..errors import GreyboxError
 from ..estimation.result import Fit

@@ -87,7 +87,7 @@ class System:
     def wanted(self):
         """The states and inputs that each hidden law uses."""
         known = (*self.drift, *self.inputs)
-        return {name: set(known) & set(_words(law)) for name, law in self.hidden.items()}
+        return {name: set(known) & set(words(law)) for name, law in self.hidden.items()}
 
     def fresh_error(self, model, rng):
         """The worst output's RMS error on a new run, from its true initial state, in noise sds."""
@@ -100,18 +100,18 @@ class System:
         return max(np.sqrt(np.mean(miss[column] ** 2)) / sd for column, (_, sd) in self.observe.items())
 
 
-def _words(text):
+def words(text):
     return "".join(letter if letter.isalnum() or letter == "_" else " " for letter in text).split()
 
 
 def score(system, draw):
     """Run the cycle with its default options on one draw of the noise and the inputs."""
     rng = np.random.default_rng([draw, *system.name.encode()])
-    data, began = system.data(rng), time.perf_counter()
+    data, began = system.data(rng), time.process_time()
     result = gb.ModelCycle(system.model(), data).run()
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     found = {change.target: set(change.variables) for change in result.changes}
-    error = system.fresh_error(result.model, rng)
+    error, real = system.fresh_error(result.model, rng), {("disturbance", state) for state in system.diffusion}
     return {
         "system": system.name,
         "draw": draw,
@@ -120,6 +120,7 @@ def score(system, draw):
         "passed": found == system.wanted() and (error <= 1 or not system.hidden),
         "verdict": result.verdict,
         "seconds": seconds,
+        "adjusted": sorted({(own.kind, own.target) for own in result.adjustments} - real),
         "changes": "; ".join(
             f"{change.target}: {change.law} in {', '.join(change.variables)}" for change in result.changes
         ),

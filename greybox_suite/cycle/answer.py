@@ -1,0 +1,81 @@
+"""A cycle's first lines, in an engineer's words: what was wrong, what replaced it, and what that gained."""
+
+from collections.abc import Iterator, Sequence
+
+from .._display import in_words
+from ..model.edits import is_ode
+from .findings import Adjustment, Change
+from .record import Iteration
+
+
+def answer(
+    iterations: Sequence[Iteration], changes: Sequence[Change], adjustments: Sequence[Adjustment], stopped: str
+) -> list[str]:
+    last = iterations[-1].verdict
+    troubles = [*(own.text for own in adjustments), *_other_troubles(iterations, adjustments)]
+    if changes:
+        lines = [
+            line for own in changes for line in (own.text, *[f"  {own}"] * (own.kind != "state" and bool(own.support)))
+        ]
+        how = (
+            "is better, but still falsified"
+            if last.falsified
+            else "is accurate enough"
+            if last.criteria.tolerance
+            else "fits"
+        )
+        lines += [*troubles, f"With this the model {how}{_gain(iterations[0], iterations[-1])}."]
+    elif last.falsified:
+        lines = ["The model is falsified, and its equations were left as they are.", *troubles]
+    elif not last.criteria.tolerance and last.residuals.tests.empty:
+        lines = [
+            "The model is unfalsified, but that means little: this data does not allow its residuals to be tested."
+        ]
+    elif last.disturbed:
+        lines = ["No fault was found in the equations.", *troubles]
+    else:
+        lines = (
+            ["The equations hold.", *troubles]
+            if adjustments
+            else [f"The model holds as it is: it is unfalsified by {last.criteria}."]
+        )
+    if changes and last.falsified and last.residuals.fit.model.states and is_ode(last.residuals.fit.model):
+        lines.append("Take it as an approximation that was chosen to simulate well, not as the true mechanism.")
+    return lines + [_why_not(iterations[-1], stopped)] * last.falsified
+
+
+def _gain(first: Iteration, last: Iteration) -> str:
+    before, after = (own.verdict.residuals.errors.drop_duplicates("output", keep="last") for own in (first, last))
+    both = before.merge(after, on="output", suffixes=("", "_after"))
+    both["ratio"] = both["simulation_rmse_after"] / both["simulation_rmse"]
+    fallen = both[both["ratio"] < 0.9].sort_values("ratio")[:2]
+    sizes = [
+        f"from {own.simulation_rmse:.2g} to {own.simulation_rmse_after:.2g} in {own.output}"
+        for own in fallen.itertuples()
+    ]
+    where = "error on the held-out data" if (fallen["runs"] == "held-out").any() else "simulation error"
+    return f", and its {where} falls {in_words(sizes)}" if sizes else ""
+
+
+def _other_troubles(iterations: Sequence[Iteration], adjustments: Sequence[Adjustment]) -> Iterator[str]:
+    """Those that explain the data about as well as one that was chosen."""
+    made = {(own.kind, own.target) for own in adjustments}
+    for iteration in iterations:
+        chosen, others = iteration.chosen, [r.expression for r in iteration.rivals if (r.name, r.target) not in made]
+        if chosen and others and {(own.kind, own.target) for own in chosen.repairs} <= made:
+            yield f"The data cannot tell {chosen.title} from {in_words(others[:3])}."
+
+
+def _why_not(last: Iteration, stopped: str) -> str:
+    if stopped == "undecided":
+        return f"Two explanations fit about equally, so neither was taken: {'; or '.join(last.undecided)}."
+    if stopped == "round limit":
+        return "The limit on rounds was reached; more may help."
+    if stopped != "nothing helps":
+        return "The cycle has not been run to its end."
+    if last.verdict.screening.table["significant"].any():
+        return "The residuals still follow what was measured, but no further change that was tried earns its place."
+    return (
+        "Nothing that was tried helps: what remains is explained by nothing that was measured. It may be a term "
+        "that drifts, an input that was not recorded, a missing state, or a slip in an equation or a unit."
+    )

@@ -1,0 +1,92 @@
+"""The usual way of a round: every explanation is fitted to the same data, and BIC ranks them."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from ..diagnosis.tracking import Tracking
+from ..discovery.candidates import Account, Candidate
+from ..discovery.repairs import OF_VALUES
+from ..troubles.disturbance import Disturbance
+from .revisiting import revisit
+from .rules import BY_LIKELIHOOD, HARMLESS, Rule
+from .search import Search
+from .trial import Trial
+from .trouble_search import as_it_is
+from .verdict import Verdict
+from .way import Way
+from .worth import handicap
+
+
+class ByLikelihood(Way):
+    """`offered` fits the whole models that the user wants tried."""
+
+    def __init__(self, search: Search, verdict: Verdict, offered: Callable[[], list[Candidate]] = list) -> None:
+        super().__init__(search, verdict)
+        self._offered = offered
+
+    @property
+    def rules(self) -> Sequence[Rule]:
+        # Whoever names a suspect wants its law, also where that alone does not help the simulation.
+        is_free = not self.search.suspect and self.search.now.fitted.model.states
+        return [rule for rule in BY_LIKELIHOOD if is_free or rule is not HARMLESS]
+
+    def stages(self) -> Iterator[None]:
+        search, clues = self.search, self.search.clues
+        # Equal values can be predicted exactly, so no likelihood can be trusted until a limit is known.
+        search.add_troubles(["limit"])
+        yield
+        search.candidates += self._offered()
+        search.likeliest()
+        search.join_troubles()
+        if (best := self._best()) and (best.candidate.kinds <= OF_VALUES or best.looks_complete):
+            yield
+        search.add_troubles()
+        search.add_states(clues.deficient)
+        search.join_troubles()
+        if (best := self._best()) and not best.candidate.is_physics:
+            yield
+        if search.may("law"):
+            search.laws.begin()
+            search.laws.widen([search.suspect] if search.suspect else clues.suspects)
+            if not ((best := self._best()) and best.looks_complete):
+                search.laws.look_ahead()
+        if clues.deficient and search.may("disturbance"):
+            search.candidates.append(as_it_is(search.now, [Disturbance(state) for state in clues.deficient]))
+        yield
+
+    def _best(self) -> Trial | None:
+        return next((Trial(self, own) for own in self.ranked()), None)
+
+    def rank(self, candidate: Candidate) -> float:
+        if candidate.fitted is self.search.now.fitted:
+            return candidate.score + 1e9  # process noise is the last resort
+        if not candidate.is_physics:
+            return candidate.score - handicap(self.places)
+        if candidate.term is None:
+            return candidate.score
+        # Where two are one model in other words, the simpler law and a whole named rate come first.
+        titles, defined = [law.name for law in self.search.settings.laws], self.search.now.fitted.model.equations.define
+        order = titles.index(candidate.term.title) if candidate.term.title in titles else len(titles)
+        whole_rate = candidate.target in defined and len(candidate.relations[candidate.target].terms) == 1
+        return candidate.score + 0.002 * order - 0.2 * whole_rate
+
+    def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
+        return revisit(candidate, self.search.settings, self.places)
+
+    def trackings(self, lead: Candidate | None) -> tuple[Tracking, ...]:
+        search, laws = self.search, self.search.laws
+        wanted = [lead.target] if lead and lead.term else [search.suspect] if search.suspect else []
+        if not (wanted or laws.trackings) and (lead is None or lead.is_physics):
+            wanted = list(search.clues.suspects[:1])
+        first = [laws.tracking(target) for target in wanted]
+        return tuple(sorted(laws.trackings, key=lambda own: own not in first))
+
+
+class AsSupplied(ByLikelihood):
+    """For a law that the user gave, which the search already holds. It is not exchanged for another."""
+
+    def stages(self) -> Iterator[None]:
+        self.places = len(self.search.candidates)
+        yield
+
+    def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
+        return revisit(candidate, self.search.settings, self.places, keep_new=True)

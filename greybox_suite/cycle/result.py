@@ -1,0 +1,119 @@
+"""What a cycle ended with."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .._display import FORMAT, Summarised, figures, in_words, strict, text_table, warning_lines
+from ..estimation.cautions import wrong_signs
+from ..estimation.result import Fit
+from ..inversion.validation import Validation
+from ..model.model import Model
+from .answer import answer
+from .findings import Adjustment, Change
+from .record import Iteration
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CycleResult(Summarised):
+    """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `undecided`, `round limit` or
+    `by the user`.
+
+    `changes` is what was changed in the physics, and `adjustments` what was learnt about the experiment.
+    """
+
+    fit: Fit
+    iterations: tuple[Iteration, ...]
+    changes: tuple[Change, ...]
+    stopped: str
+    validation: Validation | None
+    notes: tuple[str, ...]
+    adjustments: tuple[Adjustment, ...] = ()
+
+    @property
+    def verdict(self) -> str:
+        """`unfalsified` or `falsified`, of the final model."""
+        return "falsified" if self.iterations[-1].verdict.falsified else "unfalsified"
+
+    @property
+    def model(self) -> Model:
+        """The final model, with its estimates as starting values."""
+        return self.fit.model
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those about the data, then those of the final fit and of its tests."""
+        return tuple(dict.fromkeys([*self._suspicions, *self.fit.warnings, *self.iterations[-1].verdict.warnings]))
+
+    @property
+    def _suspicions(self) -> list[str]:
+        """The warnings that the data, fitted or held out, may have been misread."""
+        unseen = self.iterations[0].verdict.residuals.held_out
+        runs = (*self.iterations[0].fit.core.runs, *(unseen.fitted.runs if unseen else ()))
+        return list(dict.fromkeys(text for run in runs for text in run.suspicions))
+
+    @property
+    def doubts(self) -> list[str]:
+        """What should stop anyone from taking the result at its word."""
+        first, final = self.iterations[0].fit.core, self.fit.core
+        doubts = [wrong_signs(first.information)] * self.iterations[0].verdict.falsified
+        if self._suspicions:
+            doubts.append("The data may have been misread, which alone could explain this: settle its warnings first.")
+        if not final.converged:
+            doubts.append("The final fit did not converge.")
+        if (loose := final.information.undetermined & final.problem.physical).any():
+            names = [name for name, on in zip(final.estimates, loose, strict=True) if on]
+            doubts.append(
+                f"The data does not determine {in_words(names if len(names) < 5 else [*names[:3], 'others'])}."
+            )
+        return list(filter(None, doubts))
+
+    @property
+    def conclusion(self) -> str:
+        """The answer in a few sentences."""
+        return " ".join(" ".join(line.split()) + "." * line.startswith(" ") for line in self.headline())
+
+    def headline(self) -> list[str]:
+        """The conclusion as lines: what was wrong, what replaced it, and what that gained."""
+        return [*answer(self.iterations, self.changes, self.adjustments, self.stopped), *self.doubts]
+
+    def plot(self, output: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The data against the old model and the new, on the run that the old one missed most."""
+        return figures("cycle").before_and_after(self, output, ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON values."""
+        return strict(
+            {
+                "format": FORMAT,
+                "kind": "cycle",
+                **{name: getattr(self, name) for name in ("verdict", "stopped", "conclusion", "notes", "warnings")},
+                "changes": [vars(change) for change in self.changes],
+                "adjustments": [vars(adjustment) for adjustment in self.adjustments],
+                "fit": self.fit.to_dict(),
+                "iterations": [iteration.to_dict() for iteration in self.iterations],
+                "validation": self.validation and self.validation.to_dict(),
+            }
+        )
+
+    def summary(self) -> str:
+        """Any doubt about the data, the conclusion and the changes, each round, and the final estimates."""
+        first = self._suspicions
+        lines = [
+            *warning_lines(first),
+            *[""] * bool(first),
+            *self.headline(),
+        ]
+        for number, iteration in enumerate(self.iterations, 1):
+            lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
+        if self.validation:
+            lines += [
+                "",
+                "Operating conditions",
+                *(f"  {line}" for line in (*self.validation.findings(), *warning_lines(self.validation.warnings))),
+            ]
+        lines += ["", f"Final model: log-likelihood {self.fit.loglik:.2f}", text_table(self.fit.parameters), ""]
+        lines += [f"Note: {note}" for note in (*self.notes, *self.fit.notes)]
+        return "\n".join([*lines, *warning_lines(text for text in self.warnings if text not in first)]).rstrip()

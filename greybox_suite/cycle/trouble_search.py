@@ -1,0 +1,81 @@
+"""The search for a trouble of the experiment: from the screens' suspicions to fitted candidates."""
+
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial, reduce
+
+from .._display import in_words
+from .._parallel import each
+from ..discovery.candidates import Account, Candidate, attempt
+from ..discovery.repairs import Repair
+from ..errors import ModelError
+from ..troubles.screens import screen_troubles
+from ..troubles.suspicion import Scene, Suspicion
+from .settings import Settings
+
+_WORTH_A_FIT = 0.02  # a screen's probability
+_EXCLUSIVE = ("spread", "input_noise")  # their targets are each other's rivals; troubles of several outputs add up
+
+
+def adjusted(now: Account, repairs: Sequence[Repair]) -> Candidate | None:
+    """The account with these repairs too, or None if they cannot be made or fitted."""
+    try:
+        model = reduce(lambda model, repair: repair.apply(model), repairs, now.fitted.model)
+    except ModelError:
+        return None
+    start = {name: value for repair in repairs for name, value in repair.start(now.fitted).items()}
+    fitted = attempt(now.fitted, model, [start])
+    return _candidate(Account(fitted, now.history.then(*repairs)), repairs) if fitted else None
+
+
+def _candidate(account: Account, repairs: Sequence[Repair]) -> Candidate:
+    kinds, targets = (in_words(dict.fromkeys(getattr(own, part) for own in repairs)) for part in ("kind", "target"))
+    title = in_words(repair.title for repair in repairs)
+    return Candidate(account.fitted, account.history, tuple(repairs), kinds, targets, title)
+
+
+def as_it_is(now: Account, repairs: Sequence[Repair]) -> Candidate:
+    """For repairs that change no equation."""
+    return _candidate(Account(now.fitted, now.history.then(*repairs)), repairs)
+
+
+class TroubleSearch:
+    """Each screen is run once, and each proposal fitted once."""
+
+    def __init__(self, now: Account, deficient: Sequence[str], settings: Settings) -> None:
+        scales = {
+            name: next((t.scaling for t in own.terms if t.scaling), [])
+            for name, own in now.relations.items()
+            if own.operator == "*"
+        }
+        self.now, self.settings, self.scene = now, settings, Scene(now.fitted, deficient, scales)
+        self._screened: dict[str, list[Suspicion]] = {}
+        self._tried: set[tuple[Repair, ...]] = set()
+
+    def _proposals(self, kinds: Collection[str]) -> Iterator[tuple[float, tuple[Repair, ...]]]:
+        for kind in sorted(self.settings.kinds & set(kinds)):
+            if kind not in self._screened:
+                self._screened[kind] = [own for own in screen_troubles(self.scene, [kind]) if own.p < _WORTH_A_FIT]
+            found = self._screened[kind]
+            if kind in _EXCLUSIVE:
+                close = (own for own in found[:3] if kind != "spread" or own.strength > found[0].strength / 2)
+                yield from ((own.strength, (own.repair,)) for own in close)
+            elif found:
+                yield sum(own.strength for own in found), tuple(own.repair for own in found)
+
+    def strength(self, kinds: Collection[str]) -> float:
+        return max((strength for strength, _ in self._proposals(kinds)), default=0)
+
+    def propose(self, kinds: Collection[str], at_least: float = 0, but: Repair | None = None) -> list[Candidate]:
+        """Those of these kinds that have not been tried, if they promise `at_least` this much."""
+        new = [own for strength, own in self._proposals(kinds) if strength >= at_least and own not in self._tried]
+        new = [own for own in new if not but or [repair.title for repair in own] != [but.title]]
+        self._tried |= set(new)
+        if new:
+            self.settings.progress(f"trying {in_words(dict.fromkeys(own[0].title for own in new))}")
+        return list(filter(None, each(partial(adjusted, self.now), new)))
+
+    def beside(self, first: Candidate, kinds: Collection[str]) -> list[Candidate]:
+        """Candidates with one more trouble than `first` has."""
+        search = TroubleSearch(first, self.scene.deficient, self.settings)
+        found = search.propose(kinds, search.strength(kinds) / 2)
+        return [_candidate(own, (*first.repairs, *own.repairs)) for own in found]

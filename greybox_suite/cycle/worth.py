@@ -1,0 +1,76 @@
+"""What one account of the data is worth against another."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ..diagnosis.diffusion import diffusion_parameters
+from ..discovery.candidates import Account
+from ..errors import NumericalError
+from ..estimation.fitted import Fitted
+from ..uncertainty.covariance import boundary_p
+
+ALIKE = 4.0  # in BIC: odds of about seven to one, within which the data does not choose
+_SHAPES = 10  # how many distinct shapes the library has, in effect
+_TROUBLES = 10  # how many troubles are screened for, in a usual model
+
+
+def earns_as_physics(old: Account, new: Account, places: int, alpha: float) -> bool:
+    """By BIC, and by the likelihood ratio corrected for the `places` that were searched."""
+    extra, gain = new.fitted.n_parameters - old.fitted.n_parameters, new.evidence - old.evidence
+    # A search also chooses among shapes, which costs a degree of freedom.
+    df, tests = (max(extra + 1, 1), _SHAPES * places) if places > 1 else (max(extra, 1), 1)
+    significant = special.chdtrc(df, max(2 * gain, 0)) < alpha / tests
+    return bool(2 * gain > extra * math.log(new.fitted.n_obs) and (significant or (extra < 0 and gain > 0)))
+
+
+def earns_as_adjustment(old: Account, new: Account, deficient: Sequence[str], alpha: float) -> bool:
+    """By BIC and the likelihood ratio; or by being a better account of what the `deficient` states' diffusion was."""
+    extra, gain = new.fitted.n_parameters - old.fitted.n_parameters, new.evidence - old.evidence
+    if new.score < old.score and boundary_p(max(2 * gain, 0), max(extra - 1, 0)) < alpha / _TROUBLES:
+        return True
+    # Diffusion that has become needless no longer counts as a parameter.
+    price = math.log(new.fitted.n_obs)
+    refund = sum(max(price - use, 0) for use in use_of_diffusion(new.fitted, deficient))
+    return refund > 0 and new.score - refund < old.score - ALIKE / 2
+
+
+def handicap(places: int) -> float:
+    """In BIC, of physics against a trouble: its prior chance is spread over all the places that were searched."""
+    return 2 * math.log(places)
+
+
+def use_of_diffusion(fit: Fitted, states: Sequence[str]) -> list[float]:
+    """For each state, twice the log-likelihood that is lost without its diffusion, if nothing is fitted again."""
+    held = (fit.problem.among(diffusion_parameters(fit.problem.equations, state)) for state in states)
+    here = fit.solution.optimum.at.value
+    return [max(2 * (fit.likelihood.value(fit.x * ~own) - here), 0) if fit.x[own].any() else 0 for own in held]
+
+
+def diffusing_states(fit: Fitted) -> list[str]:
+    """A quick stand-in for the test of the diffusion."""
+    states = fit.problem.equations.physical_states
+    uses = use_of_diffusion(fit, states)
+    return [state for state, use in zip(states, uses, strict=True) if use > 3 * math.log(fit.n_obs)]
+
+
+def is_white(fit: Fitted) -> bool:
+    """A quick look at the residuals, before the full tests."""
+    return bool(fit.likelihood.autocorrelation(fit.x) < 3 / fit.n_obs**0.5)
+
+
+def log_error(fit: Fitted, misses: np.ndarray) -> float:
+    """The logarithm of each output's RMS miss, averaged over the measured values: a measure in no one's units."""
+    outputs = fit.problem.outputs
+    error = np.log(np.bincount(outputs, misses**2)[outputs] / np.bincount(outputs)[outputs] + 1e-300).mean() / 2
+    return float(error) if np.isfinite(error) else math.inf
+
+
+def simulation_error(fit: Fitted) -> float:
+    try:
+        pairs = zip(fit.runs, fit.mean_outputs, strict=True)
+        return log_error(fit, np.concatenate([run.misses(mean)[run.present] for run, mean in pairs]))
+    except NumericalError:
+        return math.inf

@@ -1,0 +1,173 @@
+"""A fit's residuals, with what its own parameters have taken out of them.
+
+Each run's fitted start makes that run's residuals small and opposed to each other. In short runs a test that ignores
+this rejects a right model, so every test here takes its null distribution under that projection. The basis is kept
+by run, which makes the cost linear in the number of runs.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import special
+
+from ..estimation.fitted import Fitted
+from ..objective.by_run import ByRun
+
+_NEGLIGIBLE = 1e-10  # a squared length, of columns that had the length 1
+
+
+def _within_runs(runs: ByRun, columns: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Columns that are orthonormal or zero in each run, and span these. Rank is judged against `lengths`, by run."""
+    if not columns.shape[1]:
+        return columns
+    columns = columns / np.where(lengths > 0, lengths, 1)[runs.owners]
+    sizes, vectors = np.linalg.eigh(runs.products(columns))
+    whitening = vectors * np.where(sizes > _NEGLIGIBLE, np.maximum(sizes, _NEGLIGIBLE) ** -0.5, 0)[:, None]
+    return np.asarray((columns[:, None] @ whitening[runs.owners])[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Away from the columns `own`, with coefficients for each run, and the `shared` ones. All are orthonormal."""
+
+    runs: ByRun
+    own: np.ndarray
+    shared: np.ndarray
+
+    @classmethod
+    def of(cls, runs: ByRun, own: np.ndarray, shared: np.ndarray) -> "Projection":
+        none = np.zeros((len(own), 0))
+        return cls(runs, _within_runs(runs, own, np.sqrt(runs.sums(own**2))), none).beyond(shared)
+
+    def beyond(self, columns: np.ndarray) -> "Projection":
+        """Also away from these, each with one coefficient for all runs."""
+        return Projection(self.runs, self.own, np.hstack([self.shared, self.added(columns)]))
+
+    def added(self, columns: np.ndarray, cutoff: float = 1e-6) -> np.ndarray:
+        """An orthonormal basis of what these columns add."""
+        lengths = np.linalg.norm(columns, axis=0)
+        left = self(columns / np.where(lengths > 0, lengths, 1))
+        vectors, sizes, _ = np.linalg.svd(left, full_matrices=False)
+        return np.asarray(vectors[:, sizes > cutoff])
+
+    def beyond_each_run(self, column: np.ndarray) -> "Projection":
+        """Also away from this column, with a coefficient for each run."""
+        runs, none = self.runs, self.shared[:, :0]
+        left = Projection(runs, self.own, none)(column[:, None])
+        own = np.hstack([self.own, _within_runs(runs, left, np.sqrt(runs.sums(column[:, None] ** 2)))])
+        return Projection(runs, own, none).beyond(self.shared)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        columns = values[:, None] if values.ndim == 1 else values
+        if self.own.size and columns.size:
+            columns = columns - (self.own[:, None] @ self.runs.products(self.own, columns)[self.runs.owners])[:, 0]
+        return np.asarray((columns - self.shared @ (self.shared.T @ columns)).reshape(values.shape))
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """The share of each value's variance that is left in its residual."""
+        return np.asarray(np.maximum(1 - np.sum(self.own**2, axis=1) - np.sum(self.shared**2, axis=1), 0))
+
+    @property
+    def df(self) -> int:
+        return round(self.kept.sum())
+
+
+@dataclass(frozen=True)
+class Drop:
+    """What more columns take from the residuals' sum of squares, in noise variances, and the F test of that."""
+
+    size: float = 0.0
+    df: int = 0
+    ratio: float = 0.0
+    p: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """`residuals` are in units of each output's unbiased noise level; multiply any slopes by `weights` to match."""
+
+    fitted: Fitted
+    projection: Projection
+    residuals: np.ndarray
+    weights: np.ndarray
+    slopes: np.ndarray  # in each run's own parameters, already weighted
+
+    @classmethod
+    @lru_cache(maxsize=4)  # several tests of one fit ask for it
+    def at(cls, fit: Fitted) -> "Projected":
+        return cls.of(
+            fit, np.concatenate([own[run.present] for own, run in zip(fit.standardised, fit.runs, strict=True)])
+        )
+
+    @classmethod
+    def of(cls, fit: Fitted, residuals: np.ndarray) -> "Projected":
+        problem, likelihood, outputs = fit.problem, fit.likelihood, fit.problem.outputs
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(likelihood.regression(fit.x)[1], posinf=0, neginf=0)
+        free = (fit.information.free & problem.physical)[problem.index]
+        is_own, used = problem.per_run[problem.index[0]], free.any(axis=0)
+        moving, weights = slopes * free[likelihood.runs.owners], np.ones(len(residuals))
+        for _ in range(1 + (len(problem.instruments) > 1)):  # the outputs' weights change the projection a little
+            columns = moving * weights[:, None]
+            projection = Projection.of(likelihood.runs, columns[:, used & is_own], columns[:, used & ~is_own])
+            left = projection(np.nan_to_num(residuals) * weights)
+            df, squares = np.bincount(outputs, projection.kept), np.bincount(outputs, left**2)
+            factors = np.sqrt(np.where((df > 1) & (squares > 1e-6 * df), df / (squares + 1e-300), 1))[outputs]
+            weights, left = weights * factors, left * factors
+        return cls(fit, projection, projection(left), weights, slopes * weights[:, None])
+
+    def drop(self, larger: Projection, null: Projection | None = None) -> Drop:
+        null = null or self.projection
+        df, left = null.df - larger.df, larger.df
+        before, after = (float(np.sum(own(self.residuals) ** 2)) for own in (null, larger))
+        if df < 1 or left < 1 or before < 1e-6 * left:
+            return Drop()
+        size = max(before - after, 0)
+        ratio = size / df / max(after / left, 1e-12)
+        return Drop(size, df, ratio, float(special.fdtrc(df, left, ratio)))
+
+    def studentised(self, output: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which values of an output leave a residual worth testing, and those residuals with the variance 1."""
+        kept, problem = self.projection.kept, self.fitted.problem
+        which = np.flatnonzero((problem.outputs == output) & (kept > 0.05) & (problem.sides == 0))
+        return which, self.residuals[which] / np.sqrt(kept[which])
+
+    def whiteness(self, output: int, most: int) -> tuple[float, float] | None:
+        """A portmanteau statistic of the lagged products within runs, and its probability; None if there are none."""
+        rows = np.flatnonzero(self.fitted.problem.outputs == output)
+        owners, values, projection = self.projection.runs.owners[rows], self.residuals[rows], self.projection
+        runs = ByRun(np.unique(owners, return_counts=True)[1])
+        pairs = [np.flatnonzero(owners[lag:] == owners[: len(rows) - lag]) for lag in range(most + 1)]
+        pairs = pairs[:2] + [own for own in pairs[2:] if len(own) >= len(rows) / 2]
+        df = projection.kept[rows].sum()
+        if len(pairs[1]) < 4 or df < 4:
+            return None
+        basis, count = np.hstack([projection.own, projection.shared])[rows], projection.own.shape[1]
+        if len(rows) > 20_000 and df > 0.999 * len(rows):  # long runs lose nothing to speak of, and memory counts
+            basis, count = basis[:, :0], 0
+        # With A the symmetric matrix of one lag, Q the basis and P = I - QQ', r'Ar has the mean tr(PA), and two of
+        # them the covariance 2 tr(PAPA').
+        means, shifted, inner = [], [], []
+        for lag, first in enumerate(pairs):
+            moved = np.zeros_like(basis)
+            moved[first] += basis[first + lag] / 2
+            moved[first + lag] += basis[first] / 2
+            block = runs.products(basis, moved)
+            parts = block[:, :count, :count], np.sqrt(2) * block[:, :count, count:], block[:, count:, count:].sum(0)
+            means.append(len(rows) * (lag == 0) - np.sum(basis * moved))
+            shifted.append(moved.ravel())
+            inner.append(np.concatenate([part.ravel() for part in parts]))
+        plain = np.diag([len(first) / (2 if lag else 1) for lag, first in enumerate(pairs)])
+        covariance = 2 * (plain - 2 * np.inner(shifted, shifted) + np.inner(inner, inner))
+        products = np.array([values[first] @ values[first + lag] for lag, first in enumerate(pairs)])
+        # The noise level came from the same residuals, so all is conditional on the sum of squares.
+        excess = (products * means[0] / products[0] - means)[1:]
+        covariance = covariance[1:, 1:] - np.outer(covariance[0, 1:], covariance[0, 1:]) / covariance[0, 0]
+        sizes, vectors = np.linalg.eigh(covariance * df / (df + 2))
+        if not (usable := sizes > 1e-6 * len(rows)).any():
+            return None
+        statistic, lags = float(np.sum((excess @ vectors[:, usable]) ** 2 / sizes[usable])), int(usable.sum())
+        # The products are not quite normal, which widens the statistic's tail to about that of an F.
+        return statistic, float(special.fdtrc(lags, df, statistic / lags))

@@ -1,0 +1,73 @@
+"""Sensor noise with a memory: a part of each error is still there at the next rows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..discovery.repairs import Repair
+from ..errors import NumericalError
+from ..estimation.fitted import Fitted
+from ..model.extensions import with_noise_state
+from ..model.model import Model
+from .suspicion import Scene, Suspicion, free_noise_level, new_name, quieted
+
+
+@dataclass(frozen=True, eq=False)
+class Memory(Repair):
+    """An error of about `sd` that lasts for about `time`. Far below the rows' `interval` it would be plain noise."""
+
+    kind = "memory"
+    absorbs = True
+    state: str
+    sd: float
+    time: float
+    interval: float
+
+    @property
+    def title(self) -> str:
+        return f"noise with a memory in {self.target}"
+
+    def apply(self, model: Model) -> Model:
+        keys = model.to_dict()
+        keys["observe"][self.target] = f"{model.equations.observe[self.target]} + {self.state}"
+        return with_noise_state(model, keys, self.state, self.sd, {"start": self.time, "min": self.interval / 4})
+
+    def start(self, fit: Fitted) -> dict[str, float]:
+        name = free_noise_level(fit.model, self.target)
+        return quieted(fit) | ({name: max(0.5 * fit.estimates[name], 0.2 * self.sd)} if name else {})
+
+    def describe(self, fit: Fitted) -> str:
+        equations = fit.model.equations
+        sd, time = (fit.estimates[name] for name in equations.diffusion[self.state].names)
+        return (
+            f"The noise of {self.target} has a memory: an error of about {sd:.2g} lasts for a time of about {time:.2g}."
+        )
+
+
+def suspicions(scene: Scene) -> Iterator[Suspicion]:
+    """By the autocorrelation of the misses of pure simulation. In the one-step residuals, diffusion would hide it."""
+    fit, equations = scene.fitted, scene.fitted.model.equations
+    if not (equations.states and (interval := fit.problem.interval)):
+        return
+    try:
+        misses = [run.misses(mean) for run, mean in zip(fit.runs, fit.mean_outputs, strict=True)]
+    except NumericalError:
+        return
+    for position, (output, how) in enumerate(equations.measurements.items()):
+        if how.family.positive or equations.reach([equations.observe[output]]) & set(equations.noise_states):
+            continue
+        series = [own[run.present[:, position], position] for own, run in zip(misses, fit.runs, strict=True)]
+        earlier, later = (np.concatenate([own[part] for own in series]) for part in (slice(-1), slice(1, None)))
+        if len(later) < 10 or not 0 < (square := float(earlier @ earlier + later @ later) / 2) < math.inf:
+            continue
+        correlation = float(earlier @ later) / square
+        # A start that is fitted in each run takes about one over the run's length from the correlation.
+        correlation += (1 - correlation) * len(series) / (len(later) + len(series))
+        gap = interval * sum(len(run.time) for run in fit.runs) / sum(map(len, series))
+        time = -gap / math.log(min(max(correlation, 0.4), 0.95))
+        repair = Memory(output, new_name(fit.model, "error", output), math.sqrt(square / len(later)), time, interval)
+        z = correlation * math.sqrt(len(later))
+        yield Suspicion(repair, z * abs(z) - 1, float(special.ndtr(-z)), f"The misses of {output} persist")
