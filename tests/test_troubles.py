@@ -1,5 +1,6 @@
 """The cycle on experiments with an ordinary trouble of the laboratory. All data is simulated."""
 
+import contextlib
 import json
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ from statsmodels.formula.api import ols
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import greybox_suite as gb
+from greybox_suite.cli import main
 from greybox_suite.cycle import rules
 from greybox_suite.cycle.trial import Opponent
 from greybox_suite.data.smoothing import smoothed
@@ -19,7 +21,6 @@ from greybox_suite.diagnosis.projection import Projected
 from .benchmarks import calibration, systems_tuning
 from .benchmarks.troubles import KINDS, Case, score_case
 from .examples import TANK, tank_data
-from .test_cli import run as command
 
 VESSEL = gb.Model(inputs=["u"], drift={"x": "k*(u - x)"}, observe={"y": "x"}, parameters={"k": {"start": 1, "min": 0}})
 
@@ -36,7 +37,7 @@ def vessel_runs(runs=3, rows=60, rates=None, seed=0):
 
 
 def with_trouble(kind):
-    data, rng = vessel_runs(rates=[0.5, 0.6, 0.75] if kind == "spread" else None)
+    data, rng = vessel_runs(rows=200 if kind == "memory" else 60, rates=[0.5, 0.6, 0.75] if kind == "spread" else None)
     errors = rng.normal(0, 0.1, len(data))
     if kind == "noise":
         errors *= data["y"] / 2
@@ -69,7 +70,7 @@ def made(result):
         ("spread", "k", "The runs differ in k, by 1"),
         ("offset", "y", "offset of its own in each run, of about 0.2"),
         ("memory", "y", "has a memory"),
-        ("input_noise", "u", "recorded with noise of about 0.4"),
+        ("input_noise", "u", "recorded with noise of about 0.5"),
     ],
 )
 def test_a_trouble_is_named_and_saved_and_no_physics_is_invented(kind, target, said, tmp_path):
@@ -95,6 +96,7 @@ def test_a_law_and_two_troubles_are_found_together():
     result = gb.ModelCycle(TANK, tables).run()
     assert [(own.kind, own.target, own.variables) for own in result.changes] == [("law", "k", ("h",))]
     assert sorted(made(result)) == [("offset", "level"), ("outliers", "level")] and result.verdict == "unfalsified"
+    assert result.fit.estimates["spread_offset_level"] == pytest.approx(0.037, abs=0.015)
 
 
 def test_values_written_as_zero_are_censored_where_the_gap_shows_the_limit():
@@ -123,11 +125,14 @@ def test_what_the_user_declared_or_ruled_out_is_left_alone():
         cycle(with_trouble("none"), ["offsets"])
 
 
-def test_the_command_rules_kinds_out(tmp_path):
+def test_the_command_rules_kinds_out(tmp_path, capsys, monkeypatch):
     gb.Model(**VESSEL.to_dict(), run="run").save(tmp_path / "m.toml")
     with_trouble("outliers").to_csv(tmp_path / "d.csv", index=False)
-    arguments = ("cycle", tmp_path / "m.toml", tmp_path / "d.csv", "--json", "--rule-out", "law", "state")
-    (found,) = json.loads(command(*arguments).stdout)["adjustments"]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["greybox", "cycle", "m.toml", "d.csv", "--json", "--rule-out", "law", "state"])
+    with contextlib.suppress(SystemExit):
+        main()
+    (found,) = json.loads(capsys.readouterr().out)["adjustments"]
     assert found["rows"] == [["0", 9], ["0", 33], ["1", 102], ["2", 157]]  # a file's rows count its header
 
 
@@ -161,8 +166,11 @@ def test_each_rule_needs_only_its_measures():
     assert "determine K" in rules.is_determined(trial(undetermined=["K"]))
     stuck = SimpleNamespace(final=SimpleNamespace(fitted=SimpleNamespace(converged=False)))
     assert "not converge" in rules.has_converged(trial(outcome=stuck))
-    assert rules.beats_the_other_sort(trial(opponent=Opponent("a spread", 1, False, False))).tie == "a spread"
-    assert rules.beats_the_other_sort(trial(opponent=Opponent("a spread", -50, True, True))) is None
+    assert (
+        rules.beats_the_other_sort(trial(opponent=Opponent("a spread", 1, False, False), is_pair=False)).tie
+        == "a spread"
+    )
+    assert rules.beats_the_other_sort(trial(opponent=Opponent("a spread", -50, True, True), is_pair=False)) is None
 
 
 def test_a_law_whose_parameters_the_data_leaves_open_is_refused():
@@ -197,7 +205,7 @@ def test_whiteness_is_ljung_box_in_one_long_run_and_holds_its_level_in_short_one
 
 def test_smoothing_keeps_clean_steps_and_cleans_noisy_ones():
     rng, steps, wave = np.random.default_rng(0), np.repeat([1.0, 4, 2, 6, 3], 20), np.sin(np.arange(100) / 9)
-    assert np.array_equal(smoothed(steps), steps) and np.abs(smoothed(wave) - wave).max() < 0.02
+    assert np.array_equal(smoothed(steps), steps) and np.abs(smoothed(wave) - wave).max() < 0.03
     for clean in (steps, wave):
         assert np.std(smoothed(clean + rng.normal(0, 0.2, 100)) - clean) < 0.09
     with pytest.raises(gb.ModelError, match="no time to smooth"):

@@ -1,6 +1,7 @@
 """The usual way of a round: every explanation is fitted to the same data, and BIC ranks them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 
 from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import Account, Candidate
@@ -13,7 +14,7 @@ from .trial import Trial
 from .trouble_search import as_it_is
 from .verdict import Verdict
 from .way import Way
-from .worth import handicap
+from .worth import handicap, refund
 
 
 class ByLikelihood(Way):
@@ -21,7 +22,7 @@ class ByLikelihood(Way):
 
     def __init__(self, search: Search, verdict: Verdict, offered: Callable[[], list[Candidate]] = list) -> None:
         super().__init__(search, verdict)
-        self._offered = offered
+        self._offered, self._refund = offered, cache(partial(refund, deficient=search.clues.deficient))
 
     @property
     def rules(self) -> Sequence[Rule]:
@@ -56,11 +57,18 @@ class ByLikelihood(Way):
     def _best(self) -> Trial | None:
         return next((Trial(self, own) for own in self.ranked()), None)
 
+    def _lead_of_troubles(self) -> float:
+        """One figure for all, from the best of each sort, so that it leaves the order within each sort alone."""
+        fitted = [own for own in self.search.candidates if own.fitted is not self.search.now.fitted]
+        physics = min((own for own in fitted if own.is_physics), key=lambda own: own.score, default=None)
+        trouble = min((own for own in fitted if not own.is_physics), key=lambda own: own.score - self._refund(own))
+        return handicap(physics, trouble, self.places) - self._refund(physics) if physics else 0.0
+
     def rank(self, candidate: Candidate) -> float:
         if candidate.fitted is self.search.now.fitted:
             return candidate.score + 1e9  # process noise is the last resort
         if not candidate.is_physics:
-            return candidate.score - handicap(self.places)
+            return candidate.score - self._refund(candidate) - self._lead_of_troubles()
         if candidate.term is None:
             return candidate.score
         # Where two are one model in other words, the simpler law and a whole named rate come first.

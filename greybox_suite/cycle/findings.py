@@ -79,9 +79,10 @@ def changes_of(account: Account) -> tuple[Change, ...]:
 
 
 def adjustments_of(account: Account) -> tuple[Adjustment, ...]:
-    fit = account.fitted
-    return tuple(
-        Adjustment(own.kind, own.target, own.describe(fit), own.rows(fit) if isinstance(own, Outliers) else ())
-        for own in account.others
-        if own.kind in ADJUSTMENTS
-    )
+    """One for each kind and target."""
+    fit, found = account.fitted, dict[tuple[str, str], Adjustment]()
+    for own in (own for own in account.others if own.kind in ADJUSTMENTS):
+        earlier, rows = found.get((own.kind, own.target)), own.rows(fit) if isinstance(own, Outliers) else ()
+        text = f"{earlier.text} {own.describe(fit)}" if earlier else own.describe(fit)
+        found[own.kind, own.target] = Adjustment(own.kind, own.target, text, rows)
+    return tuple(found.values())

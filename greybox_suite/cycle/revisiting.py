@@ -111,7 +111,7 @@ class _SecondLook:
             self._exchange(repair.title, self._proposed_again(undone), is_physics=True)
         elif repair.kind in ADJUSTMENTS - OF_VALUES and repair not in self.new.repairs:
             search, kinds = TroubleSearch(undone, deficient, self.settings), ("spread", "offset")
-            found = search.propose(kinds, search.strength(kinds) / 2, but=repair)
+            found = search.propose(kinds, search.strength(kinds) / 2)
             self._exchange(repair.title, found, is_physics=False)
 
     def _proposed_again(self, undone: Account) -> list[Candidate]:
@@ -122,7 +122,8 @@ class _SecondLook:
     def _exchange(self, was: str, candidates: list[Candidate], is_physics: bool) -> None:
         def rank(own: Candidate) -> float:
             # Physics that a trouble explains about as well is not a finding.
-            return own.score - (handicap(self.places) + ALIKE) * (is_physics and not own.is_physics)
+            is_rival = is_physics and not own.is_physics
+            return own.score - (handicap(self.best, own, self.places) + ALIKE if is_rival else 0)
 
         better = min((own for own in candidates if not own.flaw), key=rank, default=None)
         if better is None or rank(better) > self.best.score - _CLEARLY:

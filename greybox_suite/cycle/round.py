@@ -70,7 +70,7 @@ class Round:
             return f"{text} {way.remark(candidate)}".strip()
 
         judged, notes = tuple((own, said(own)) for own in ranked), way.notes(chosen)
-        ties = [(own.title, why.tie) for own, why in self.objections.items() if why and why.tie]
+        ties = [(own.title, why.tie)[:: 1 if own.is_physics else -1] for own, why in self.objections.items() if why and why.tie]
         curve = lead and lead.curve_among(ranked)
         iteration = Iteration(way.verdict, trackings, additive, curve, notes=tuple(notes), judged=judged)
         if outcome is None:
@@ -79,12 +79,12 @@ class Round:
             notes.append(f"It was accepted because that was asked for, although {objection.text}.")
         old, new = way.search.now.fitted, outcome.chosen.fitted
         is_nested = outcome.chosen.is_physics and new.n_parameters > old.n_parameters and way.compares
+        # Process noise is taken when nothing beats it, which may be a close call.
+        others = [own for own in ranked if new is old or not self.objections.get(own)] if way.compares else []
         return replace(
             iteration,
             chosen=chosen,
             comparison=compare_fits(old, new, 0.1, []) if is_nested else None,
-            rivals=rivals(outcome.chosen, [own for own in ranked if not self.objections.get(own)])
-            if way.compares
-            else (),
+            rivals=rivals(outcome.chosen, others),
             notes=(*notes, *outcome.notes),
         )

@@ -96,6 +96,8 @@ def does_no_harm_if_partial(trial: Trial) -> Objection | None:
 def beats_the_other_sort(trial: Trial) -> Objection | str | None:
     """Physics and a trouble may explain the same thing, or each its own. Fitting both together shows which."""
     other = trial.opponent
+    if other and other.other_needed and trial.is_pair:  # else the troubles would first swallow a part of it
+        return f"{other.title} is needed as well, and comes first"
     if other is None or other.needed:
         return None
     if other.other_needed or other.behind < -ALIKE:

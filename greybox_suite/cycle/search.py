@@ -51,6 +51,7 @@ class Search:
         self.candidates: list[Candidate] = []
         self.laws = LawSearch(now, settings, self.candidates)
         self.troubles = TroubleSearch(now, clues.deficient, settings)
+        self.pairs: list[Candidate] = []
         self._joined: set[Candidate] = set()
         if self.may("law"):
             self.laws.choose_pairs(clues.screening, clues.suspects, suspect)
@@ -82,6 +83,7 @@ class Search:
         gain = {own: own.evidence - self.now.evidence for own in self.candidates}
         physics = max((gain[own] for own in self.candidates if own.is_physics), default=0)
         best = min((own for own in self.candidates if not own.is_physics), key=lambda own: own.score, default=None)
-        if best and best not in self._joined and len(best.kinds) == 1 and _PARTNER * physics < gain[best] < physics:
+        if best and best not in self._joined and best not in self.pairs and _PARTNER * physics < gain[best] < physics:
             self._joined.add(best)
-            self.candidates += self.troubles.beside(best, TESTED)
+            self.pairs += (found := self.troubles.beside(best, TESTED))
+            self.candidates += found

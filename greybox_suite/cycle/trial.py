@@ -60,6 +60,11 @@ class Trial:
         """How many parameters it adds."""
         return self.candidate.fitted.n_parameters - self.old.fitted.n_parameters
 
+    @property
+    def is_pair(self) -> bool:
+        """Whether it is two troubles, joined to see if physics only mimics them."""
+        return self.candidate in self.way.search.pairs
+
     def _earns(self, old: Account, new: Account, is_physics: bool) -> bool:
         alpha = self.way.verdict.criteria.alpha
         if is_physics:
@@ -114,9 +119,10 @@ class Trial:
 
     @property
     def opponent(self) -> Opponent | None:
-        """None unless one is ahead of the candidate, or close behind."""
+        """None unless one is ahead of the candidate or close behind, or the candidate is two against one."""
         way, mine = self.way, self.candidate
-        close = (own for own in way.ranked() if way.rank(own) < way.rank(mine) + ALIKE and not own.flaw)
+        limit = math.inf if self.is_pair else way.rank(mine) + ALIKE
+        close = (own for own in way.ranked() if way.rank(own) < limit and not own.flaw)
         others = (own for own in close if own.is_physics != mine.is_physics and own.fitted is not self.old.fitted)
         other = next((own for own in others if self._earns(self.old, own, own.is_physics)), None)
         if other and other not in self._opponents:

@@ -65,10 +65,9 @@ class TroubleSearch:
     def strength(self, kinds: Collection[str]) -> float:
         return max((strength for strength, _ in self._proposals(kinds)), default=0)
 
-    def propose(self, kinds: Collection[str], at_least: float = 0, but: Repair | None = None) -> list[Candidate]:
+    def propose(self, kinds: Collection[str], at_least: float = 0) -> list[Candidate]:
         """Those of these kinds that have not been tried, if they promise `at_least` this much."""
         new = [own for strength, own in self._proposals(kinds) if strength >= at_least and own not in self._tried]
-        new = [own for own in new if not but or [repair.title for repair in own] != [but.title]]
         self._tried |= set(new)
         if new:
             self.settings.progress(f"trying {in_words(dict.fromkeys(own[0].title for own in new))}")

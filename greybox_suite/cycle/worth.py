@@ -20,6 +20,7 @@ _TROUBLES = 10  # how many troubles are screened for, in a usual model
 def earns_as_physics(old: Account, new: Account, places: int, alpha: float) -> bool:
     """By BIC, and by the likelihood ratio corrected for the `places` that were searched."""
     extra, gain = new.fitted.n_parameters - old.fitted.n_parameters, new.evidence - old.evidence
+    gain += new.allowance - old.allowance
     # A search also chooses among shapes, which costs a degree of freedom.
     df, tests = (max(extra + 1, 1), _SHAPES * places) if places > 1 else (max(extra, 1), 1)
     significant = special.chdtrc(df, max(2 * gain, 0)) < alpha / tests
@@ -31,15 +32,19 @@ def earns_as_adjustment(old: Account, new: Account, deficient: Sequence[str], al
     extra, gain = new.fitted.n_parameters - old.fitted.n_parameters, new.evidence - old.evidence
     if new.score < old.score and boundary_p(max(2 * gain, 0), max(extra - 1, 0)) < alpha / _TROUBLES:
         return True
-    # Diffusion that has become needless no longer counts as a parameter.
-    price = math.log(new.fitted.n_obs)
-    refund = sum(max(price - use, 0) for use in use_of_diffusion(new.fitted, deficient))
-    return refund > 0 and new.score - refund < old.score - ALIKE / 2
+    saved = refund(new, deficient)
+    return saved > 0 and new.score - saved < old.score - ALIKE / 2
 
 
-def handicap(places: int) -> float:
-    """In BIC, of physics against a trouble: its prior chance is spread over all the places that were searched."""
-    return 2 * math.log(places)
+def refund(account: Account, deficient: Sequence[str]) -> float:
+    """In BIC. Diffusion that has become needless no longer counts as a parameter."""
+    price = math.log(account.fitted.n_obs)
+    return sum(max(price - use, 0) for use in use_of_diffusion(account.fitted, deficient))
+
+
+def handicap(physics: Account, trouble: Account, places: int) -> float:
+    """In BIC, of physics against a trouble. Its prior chance is spread over all the places that were searched."""
+    return 2 * (math.log(places) + trouble.allowance - physics.allowance)
 
 
 def use_of_diffusion(fit: Fitted, states: Sequence[str]) -> list[float]:

@@ -44,22 +44,25 @@ class Account:
     def evidence(self) -> float:
         """The log-likelihood, on a scale that all accounts share.
 
-        Each run's start is integrated out, by Laplace's method. Merely fitted, the starts of short runs would inflate
-        every likelihood ratio, and count against any trouble that they can partly mimic, such as an offset.
+        Each run's start is integrated out. Merely fitted, the starts of short runs would inflate every likelihood
+        ratio, and count against any trouble that they can partly mimic, such as an offset.
         """
-        fit, ranges = self.fitted, self.history.start_ranges
-        loglik = fit.loglik + sum(repair.credit for repair in self.history.repairs)
-        parameters = fit.problem.equations.parameters
-        own = [(position, ranges[name]) for position, name in enumerate(parameters) if name in ranges]
-        if not own:
-            return loglik
-        positions, widths = map(np.array, zip(*own, strict=True))
-        rows, columns = np.broadcast_arrays(
-            *(fit.problem.index[:, positions][axis] for axis in (np.s_[:, :, None], np.s_[:, None]))
-        )
-        blocks = np.asarray(fit.solution.optimum.at.information[rows.ravel(), columns.ravel()]).reshape(rows.shape)
-        volumes = np.linalg.slogdet(np.eye(len(own)) + np.nan_to_num(blocks) * np.outer(widths, widths))[1]
-        return loglik - float(volumes.sum()) / 2
+        fit, credit = self.fitted, sum(repair.credit for repair in self.history.repairs)
+        return fit.loglik + credit - _volume_of_starts(fit, self.history.start_ranges)
+
+    @cached_property
+    def allowance(self) -> float:
+        """To be added to the evidence where it is held against physics.
+
+        A line goes through any two runs, so of R runs only R - 2 speak for a law against their differing by chance.
+        That share of what the runs' own values cost is therefore given back.
+        """
+        likelihood, x = self.fitted.likelihood, self.fitted.x
+        if likelihood.marginal is None:
+            return 0.0
+        with np.errstate(all="ignore"):
+            cost = float(likelihood.by_run(x).sum() - likelihood.innovations(x).deviance.sum())
+        return cost * min(2 / len(self.fitted.runs), 1) if math.isfinite(cost) else 0.0
 
     @cached_property
     def score(self) -> float:
@@ -119,6 +122,18 @@ class Candidate(Summarised, Account):
     def summary(self) -> str:
         """One line."""
         return f"{self.title} (log-likelihood {self.fitted.loglik:.2f}, BIC {self.fitted.bic:.2f})"
+
+
+def _volume_of_starts(fit: Fitted, ranges: Mapping[str, float]) -> float:
+    """What integrating over the runs' starts takes from the log-likelihood, by Laplace's method."""
+    own = [(position, ranges[name]) for position, name in enumerate(fit.problem.equations.parameters) if name in ranges]
+    if not own:
+        return 0.0
+    positions, widths = map(np.array, zip(*own, strict=True))
+    entries = fit.problem.index[:, positions]
+    rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None])
+    blocks = np.asarray(fit.solution.optimum.at.information[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+    return float(np.linalg.slogdet(np.eye(len(own)) + np.nan_to_num(blocks) * np.outer(widths, widths))[1].sum()) / 2
 
 
 def variables_of(model: Model, target: str) -> tuple[str, ...]:
