@@ -193,6 +193,11 @@ def test_the_cycle_finds_a_law_between_doses_and_leaves_a_right_model_alone():
     assert not gb.ModelCycle(DOSED, dosed_data(0), holdout=dosed_data(1)).run().changes
 
 
+def test_a_run_with_two_close_values_leaves_room_for_its_model():
+    sparse = dosed_data(1).assign(y=lambda table: table["y"].where(table["t"].isin([7, 23])))
+    assert gb.fit(DOSED, {"full": dosed_data(), "sparse": sparse}).plot(run="sparse").get_ylim()[1] > 5
+
+
 def test_a_figure_draws_the_jump_as_a_jump():
     ax = gb.fit(DOSED, dosed_data()).plot()
     time, value = next(line for line in ax.lines if line.get_label() == "model").get_data()

@@ -49,22 +49,35 @@ class Scatter:
         """The lower and upper limit of the mean, then of a new measurement. `variance` is the estimates' share."""
         from scipy.stats import qmc
 
-        rng, outputs = np.random.default_rng(0), self.outputs
+        outputs = self.outputs
         shocks = special.ndtri(qmc.LatinHypercube(1, seed=0).random(len(outputs) * _READINGS)).reshape(
             -1, len(outputs), 1, 1
         )
         means = (outputs + shocks * np.sqrt(variance)).reshape(-1, *outputs.shape[1:])
         spread, noise, shapes = (
-            np.concatenate([getattr(path, part) for path in self.paths] * _READINGS)
+            np.array([getattr(path, part) for path in self.paths] * _READINGS)
             for part in ("output_variance", "noise_variance", "shapes")
         )
-        true = np.nan_to_num(means).reshape(spread.shape) + np.sqrt(np.maximum(spread, 0)) * rng.standard_normal(
-            spread.shape
-        )
-        read = [family.sample(rng, at) for family, at in problem.filter.predictions(true, 0 * true, noise, shapes)]
-        read_as = np.column_stack(read).reshape(means.shape) + 0 * means
+        read_as = 0 * means
+        for row in range(means.shape[1]):
+            rng = np.random.default_rng(0)  # the same draws at every time, so that the limits are smooth
+            width = np.sqrt(np.maximum(spread[:, row], 0))
+            true = np.nan_to_num(means[:, row]) + width * rng.standard_normal(width.shape)
+            each = problem.filter.predictions(true, 0 * true, noise[:, row], shapes[:, row])
+            read_as[:, row] += np.column_stack([family.sample(rng, at) for family, at in each])
         limits = np.concatenate([np.quantile(values, tails(level), axis=0) for values in (means, read_as)])
         return np.where([family.positive for family in problem.filter.families], np.maximum(limits, 0), limits)
+
+
+def _to_draw(problem: Problem, theta: np.ndarray) -> Run:
+    """The one run with many more rows, and one just after each event, so that a jump is drawn as a jump."""
+    engine, (run,) = problem.filter, problem.runs
+    fine = run.subdivided(100, engine.kernel.system.linear_hold)
+    marks = engine.schedule.marks(theta, run)
+    times = marks.time[marks.event > 0]
+    times = np.concatenate([times, times + 1e-5 * np.ptp(run.time)])
+    time = np.sort(np.append(fine.time, times[(times > run.time[0]) & (times < run.time[-1])]))
+    return replace(fine.take(np.searchsorted(fine.time, time, "right") - 1), time=time)
 
 
 def scatter(problem: Problem, own: Posterior, df: float, finely: bool = False) -> Scatter:
@@ -78,7 +91,7 @@ def scatter(problem: Problem, own: Posterior, df: float, finely: bool = False) -
     if np.isfinite(df):
         effects *= np.sqrt((df + 1) / special.chdtri(df, points[:, size:]))
     thetas, paths, failure = problem.population.shifted(np.tile(own.thetas, (len(effects), 1)), effects), [], None
-    shown = run.subdivided(100, engine.kernel.system.linear_hold) if finely and engine.kernel.n_states else run
+    shown = _to_draw(problem, own.thetas[0]) if finely and engine.kernel.n_states else run
     for theta in thetas:
         try:
             paths.append(states.followed(engine, theta, shown, 1e-5, engine.start(theta, run)))

@@ -1,10 +1,12 @@
 """Figures of a fit: the data against the model, the residuals, and its curves."""
 
 import contextlib
+from collections.abc import Sequence
 from itertools import cycle, pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ..data.runs import Run
 from ..data.units import SECONDS_IN, unit_in
@@ -13,12 +15,12 @@ from ..engine.states import Path, predicted_with_jumps, simulated_finely
 from ..errors import NumericalError
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
-from ..measurement.family import ABOVE, BELOW, Family
+from ..measurement.family import Family
 from ..model.edits import require
 from ..model.model import Model
 from ..prediction.bands import curve_band
 from ..prediction.preview import Preview
-from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, dots, finish, plain_ticks
+from .style import DATA, FAINT, MODEL, OTHER, RIVALS, axes, band, censored_marks, dots, finish, plain_ticks
 
 _WIDTH = 1.96  # of a 95% band, in standard deviations
 
@@ -46,39 +48,36 @@ def _title(run: Run) -> str:
     return run.label if run.label.casefold().startswith("run") else f"run {run.label}"
 
 
-def draw_measured(ax: Axes, x: np.ndarray, values: np.ndarray, sides: np.ndarray, family: Family) -> None:
-    """The data, kept in view however wide a band or wild a simulation is. A censored value is drawn at its limit."""
-    dots(ax, x[sides == 0], values[sides == 0], label="measured")
-    for side, marker, label in ((BELOW, "v", "below the limit"), (ABOVE, "^", "above the limit")):
-        if (sides == side).any():
-            ax.plot(
-                x[sides == side],
-                values[sides == side],
-                marker,
-                ms=4,
-                mew=0.7,
-                mfc="white",
-                color=DATA,
-                label=label,
-                zorder=4,
-            )
-    finite = values[np.isfinite(values)]
+def draw_measured(
+    ax: Axes, x: np.ndarray, values: np.ndarray, sides: np.ndarray, family: Family, among: np.ndarray
+) -> None:
+    """The data, kept in view however wide a band or wild a simulation is. A censored value is drawn at its limit.
+
+    A run with a few close values would leave no room for the model, so the room is that of the values it is `among`.
+    """
+    dots(ax, x[sides == 0], values[sides == 0], label="measured", zorder=3.5 if len(x) <= 100 else 2)
+    censored_marks(ax, x, values, sides)
+    finite, among = values[np.isfinite(values)], among[np.isfinite(among)]
     if len(finite) and family.logarithmic:
         ax.set_yscale("log")
-        margin = max(finite.max() / finite.min(), 2) ** 0.25
+        margin = max(among.max() / among.min(), 2) ** 0.25
         ax.set_ylim(finite.min() / margin, finite.max() * margin)
         plain_ticks(ax)
-    elif len(finite) > 1 and (width := np.ptp(finite)):
+    elif len(finite) and (width := np.ptp(among)):
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, finite.min() - 1.2 * width), min(high, finite.max() + 1.2 * width))
 
 
-def _mark_events(ax: Axes, model: Model, grid: Grid) -> None:
-    """Along the lower edge, each kind at a height of its own."""
+def of_all(runs: Sequence[Run], output: int) -> np.ndarray:
+    return np.concatenate([run.outputs[:, output] for run in runs])
+
+
+def mark_events(ax: Axes, model: Model, grid: Grid) -> None:
+    """As ticks along the lower edge, each kind at a height of its own."""
     for number, (name, color) in enumerate(zip(model.equations.events, cycle(RIVALS), strict=False), 1):
         if len(times := grid.time[grid.event == number]):
-            heights = np.full(len(times), 0.03 * number - 0.015)
-            ax.plot(times, heights, "^", ms=4, mew=0, color=color, label=name, transform=ax.get_xaxis_transform())
+            heights, edge = np.full(len(times), 0.045 * number - 0.02), ax.get_xaxis_transform()
+            ax.plot(times, heights, "|", ms=6, mew=1.6, color=color, label=name, transform=edge, zorder=4)
 
 
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
@@ -104,9 +103,9 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
         draw(*simulation, "model", MODEL)
     else:
         draw(x, fit.core.path(k, 1), "model", MODEL)
-    draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], engine.families[j])
-    _mark_events(ax, fit.model, engine.schedule.placed(theta, grid))
-    return finish(ax, label, fit.model.outputs[j], _title(own))
+    draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], engine.families[j], of_all(fit.core.runs, j))
+    mark_events(ax, fit.model, engine.schedule.placed(theta, grid))
+    return finish(ax, label, fit.model.outputs[j], _title(own), legend_on_top=True)
 
 
 def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | None) -> Axes:
@@ -117,10 +116,10 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
         at = simulated.time if checked.model.states else x
         order = np.argsort(at, kind="stable")
         ax.plot(at[order], simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
-        _mark_events(ax, checked.model, simulated.grid)
+        mark_events(ax, checked.model, simulated.grid)
     family = checked.model.equations.measurements[checked.model.outputs[j]].family
-    draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], family)
-    return finish(ax, label, checked.model.outputs[j], _title(own))
+    draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], family, of_all(checked.runs, j))
+    return finish(ax, label, checked.model.outputs[j], _title(own), legend_on_top=True)
 
 
 def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
@@ -130,7 +129,10 @@ def residuals(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
     alike = len({label for _, label in places}) == 1
     ax.axhspan(-_WIDTH, _WIDTH, color=MODEL, alpha=0.1, lw=0)
     ax.axhline(0, color=FAINT, lw=0.8)
-    dots(ax, np.concatenate([x for x, _ in places]) if alike else np.arange(len(values)), values)
+    x = np.concatenate([own for own, _ in places]) if alike else np.arange(len(values))
+    sides = np.concatenate([run.sides[:, j] for run in fit.core.runs])
+    dots(ax, x[sides == 0], values[sides == 0])
+    censored_marks(ax, x, values, sides, labelled=False)
     return finish(ax, places[0][1] if alike else "row", "standardised residual", fit.model.outputs[j])
 
 
@@ -142,6 +144,7 @@ def autocorrelation(fit: Fit, output: str | None, ax: Axes | None) -> Axes:
     ax.axhspan(-_WIDTH / np.sqrt(len(values)), _WIDTH / np.sqrt(len(values)), color=MODEL, alpha=0.1, lw=0)
     ax.axhline(0, color=FAINT, lw=0.8)
     ax.vlines(lags, 0, [values[lag:] @ values[:-lag] / (values @ values or 1) for lag in lags], color=DATA, lw=2)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5]))
     return finish(ax, "lag", "autocorrelation", fit.model.outputs[j])
 
 

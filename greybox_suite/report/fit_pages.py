@@ -34,7 +34,8 @@ def add_predictions(page: Page, fit: Fit, runs: str = "The data") -> None:
     misfit = [float(np.nanmean(values**2)) for values in fit.core.standardised]
     labels, remark = _sample([run.label for run in fit.core.runs], len(fit.model.outputs), misfit)
     drawings = [partial(fit.plot, output, label) for label in labels for output in fit.model.outputs]
-    page.figures(drawings, f"{runs} against the model, with 95% bands for a new measurement.{remark}")
+    own = " at each run's own values" * bool(fit.model.equations.effects)
+    page.figures(drawings, f"{runs} against the model{own}, with 95% bands for a new measurement.{remark}")
 
 
 def add_residuals(page: Page, analysis: ResidualAnalysis) -> None:
@@ -49,9 +50,10 @@ def add_residuals(page: Page, analysis: ResidualAnalysis) -> None:
         )
     plots = [fit.plot_residuals, *[fit.plot_autocorrelation] * bool(fit.model.states)]
     drawings = [partial(plot, output) for plot in plots for output in fit.model.outputs]
-    page.figures(
-        drawings, "One-step residuals. If the model holds they show no pattern, and 95% lie in the shaded band."
-    )
+    caption = "One-step residuals. If the model holds they show no pattern, and 95% lie in the shaded band."
+    if fit.core.problem.sides.any():
+        caption += " A triangle is a censored value, placed at random within the range that it stands for."
+    page.figures(drawings, caption)
     page.table(analysis.errors, "Root-mean-square errors, beside the estimated measurement noise.")
     page.table(
         analysis.tests.sort_values("p"),

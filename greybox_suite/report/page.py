@@ -121,7 +121,12 @@ def _lines(model: Model) -> list[str]:
     named = (*equations.define.items(), *equations.observe.items(), *constants)
     jumps = [mathml.jump(own.when, *pair) for own in equations.events.values() for pair in own.set]
     noises = [(name, how.in_words) for name, how in equations.measurements.items() if how.in_words != " + noise"]
-    return lines + jumps + [mathml.equation(*pair) for pair in named] + [mathml.remark(*pair) for pair in noises]
+    effects = [
+        (own.parameter, f" varies between runs, {'log-normally' if own.logarithmic else 'normally'}")
+        for own in equations.effects
+    ]
+    remarks = [mathml.remark(*pair) for pair in noises + effects]
+    return lines + jumps + [mathml.equation(*pair) for pair in named] + remarks
 
 
 def _image(drawing: Drawing) -> dict[str, str]:

@@ -4,10 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.runs import Run
+from ..engine.states import simulated, simulated_finely
 from ..estimation.result import Fit
 from ..model.edits import require
 from ..prediction.new_runs import own_values, scatter
-from .fit_figures import abscissa, chosen, draw_measured
+from .fit_figures import abscissa, chosen, draw_measured, mark_events, of_all
 from .style import DATA, FAINT, MODEL, axes, band, finish
 
 
@@ -27,7 +28,7 @@ def run_values(fit: Fit, name: str | None, ax: Axes | None) -> Axes:
         ax.set_xticks(places, table.index, rotation=90 * (len(table) > 10), fontsize="x-small", parse_math=False)
     else:
         ax.set_xticks([])
-    return finish(ax, "runs, in rising order", name, f"each run's {name}, with 95% limits")
+    return finish(ax, "runs, in rising order", name, f"each run's {name}, with 95% limits", legend_on_top=True)
 
 
 def _alike(first: Run, second: Run, driving: list[int]) -> bool:
@@ -56,15 +57,16 @@ def new_run(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> A
     x, label = abscissa(fit.model, longest)
     x = found.time if fit.model.states else x
     order, (*_, lower, upper) = np.argsort(x, kind="stable"), found.limits(new, 0, 0.95)[..., j]
-    ax.plot(x[order], np.median(found.outputs[..., j], axis=0)[order], color=MODEL, lw=1.3, label="a new run", zorder=3)
+    if fit.model.states:
+        at, path = simulated_finely(problem.filter, typical[k], longest)
+        middle = path.outputs[:, j]
+    else:
+        at, middle = x[order], simulated(problem.filter, typical[k], longest).outputs[order, j]
+    ax.plot(at, middle, color=MODEL, lw=1.3, label="typical", zorder=3)
     band(ax, x[order], lower[order], upper[order], MODEL)
     values, sides = (np.concatenate([getattr(other, part)[:, j] for other in others]) for part in ("outputs", "sides"))
-    draw_measured(
-        ax,
-        np.concatenate([abscissa(fit.model, other)[0] for other in others]),
-        values,
-        sides,
-        problem.filter.families[j],
-    )
+    places = np.concatenate([abscissa(fit.model, other)[0] for other in others])
+    draw_measured(ax, places, values, sides, problem.filter.families[j], of_all(problem.runs, j))
+    mark_events(ax, fit.model, problem.filter.schedule.placed(typical[k], fit.core.likelihood.grids[k]))
     title = f"{len(others)} runs against a new one" if len(others) > 1 else f"run {own.label} against a new one like it"
-    return finish(ax, label, fit.model.outputs[j], title)
+    return finish(ax, label, fit.model.outputs[j], title, legend_on_top=True)

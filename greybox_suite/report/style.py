@@ -1,11 +1,13 @@
 """What all figures share."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
+
+from ..measurement.family import ABOVE, BELOW
 
 DATA, MODEL, OTHER, FAINT = "#222222", "#0b63ad", "#d55e00", "#9a9a9a"
 RIVALS = ("#009e73", "#cc79a7", "#e69f00")
@@ -20,8 +22,17 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def dots(ax: Axes, x: Any, y: Any, color: str = DATA, **options: Any) -> None:
-    many = len(x) > 400
-    ax.plot(x, y, "o", ms=1.3 if many else 2.8, mew=0, color=color, alpha=0.75, rasterized=len(x) > 3000, **options)
+    count = np.isfinite(y).sum()
+    size = 1.3 if count > 400 else 2.8 if count > 30 else 3.8
+    ax.plot(x, y, "o", ms=size, mew=0, color=color, alpha=0.75, rasterized=count > 3000, **options)
+
+
+def censored_marks(ax: Axes, x: np.ndarray, y: np.ndarray, sides: np.ndarray, labelled: bool = True) -> None:
+    """Hollow triangles, which point to where the true values lie."""
+    for side, marker, label in ((BELOW, "v", "below the limit"), (ABOVE, "^", "above the limit")):
+        if (own := sides == side).any():
+            size = 2.5 if len(x) > 400 else 4.5
+            ax.plot(x[own], y[own], marker, ms=size, mew=0.7, mfc="white", color=DATA, label=label * labelled, zorder=4)
 
 
 def band(ax: Axes, x: Any, lower: Any, upper: Any, color: str, **options: Any) -> None:
@@ -32,18 +43,35 @@ def plain_ticks(ax: Axes) -> None:
     """For a logarithmic y axis: ordinary numbers, and enough of them over a narrow range."""
     decades = math.log10(ax.get_ylim()[1] / ax.get_ylim()[0])
     steps = (1,) if decades > 3 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
-    ax.yaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter=NullFormatter())
+    ax.yaxis.set(
+        major_locator=LogLocator(subs=steps, numticks=20), major_formatter="{x:g}", minor_formatter=NullFormatter()
+    )
 
 
-def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:
+def finish(ax: Axes, x: str, y: str, title: str = "", legend_on_top: bool = False) -> Axes:
     """Names come from users' files, so a dollar sign in one is never mathematics."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
-    ax.set_title(title if len(title) < 50 else title[:47] + "...", parse_math=False, fontsize="medium", loc="left")
+    ax.set_title(title if len(title) < 50 else title[:47] + "...", parse_math=False, fontsize="medium", loc="left", y=1)
+    ax.yaxis.get_offset_text().set(ha="right", x=-0.02)  # or a factor such as 1e-3 would meet the title
     ax.spines[["top", "right"]].set_visible(False)
-    texts: Iterable[Any] = (
-        ax.legend(frameon=False, fontsize="small").get_texts() if ax.get_legend_handles_labels()[0] else ()
-    )
-    for text in texts:
-        text.set_parse_math(False)
+    if count := len(ax.get_legend_handles_labels()[0]):
+        options = _room_on_top(ax, count) if legend_on_top else {}
+        for text in ax.legend(frameon=False, fontsize="small", **options).get_texts():
+            text.set_parse_math(False)
     return ax
+
+
+def _room_on_top(ax: Axes, entries: int) -> dict[str, Any]:
+    """For a figure so full that the marks of a legend within it would be taken for data."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(*scale.inverted().transform([low, high + (0.03 + 0.08 * math.ceil(entries / 3)) * (high - low)]))
+    return {
+        "loc": "upper left",
+        "ncols": 3,
+        "borderaxespad": 0.1,
+        "columnspacing": 0.9,
+        "handlelength": 1.1,
+        "handletextpad": 0.4,
+    }
