@@ -68,7 +68,9 @@ class Design:
         kinds = np.array([term for _, term in self.entries])
         self.in_relation, self.constant = kinds != "", kinds == CONSTANT
         self.spreads = subject.spreads[self._places]
-        self.held = self.overridden(np.full(len(kinds), np.nan), fixed, "fixed")
+        # The factor that carries a run's variation is held at 1. Counted as free, it would add to the rank.
+        lower, upper = subject.bounds.lower[self._places], subject.bounds.upper[self._places]
+        self.held = self.overridden(np.where((lower == upper) & ~self.in_relation, lower, np.nan), fixed, "fixed")
         self.available = np.isnan(self.held)
 
     def subset(self, positions: Sequence[int]) -> "Design":
