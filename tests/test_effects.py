@@ -10,7 +10,7 @@ import greybox_suite as gb
 from greybox_suite.model.edits import separated
 
 from .measuring import KINDS, following, following_data, log_probability
-from .test_events import changed, dosed_data
+from .test_events import DOSED, changed, dosed_data
 from .test_switches import GROWTH, assert_gradient, at_start, growth_data
 from .varying import TRUTH, decaying, decays
 
@@ -139,6 +139,23 @@ def test_shrinkage_has_its_closed_form():
     assert fit.spreads.loc["a", "shrinkage"] == pytest.approx(1 - np.sqrt(spread / (spread + noise)), rel=1e-3)
 
 
+def test_the_limits_of_a_typical_value_are_students_for_the_runs_means():
+    data = levels(runs=6, spread=3)
+    means, fit = data.groupby("run")["y"].mean(), gb.fit(LEVELS, data)
+    test = stats.ttest_1samp(means, 0)
+    assert list(fit.intervals().loc["a", ["lower", "upper"]]) == pytest.approx(test.confidence_interval(), abs=0.03)
+    assert fit.parameters.loc["a", "p"] == pytest.approx(test.pvalue, rel=0.05)
+
+
+def test_the_figure_of_a_new_run_has_its_events_and_a_band_that_jumps_with_them():
+    model = changed(DOSED, parameters=DOSED.to_dict()["parameters"] | {"V": {"start": 3, "varies": "lognormal"}})
+    runs = [dosed_data(seed).assign(y=lambda table, size=seed: table["y"] * (1 + size / 10)) for seed in range(5)]
+    ax = gb.fit(model, runs, starts=1).plot_new_run()
+    time, value = ax.collections[0].get_paths()[0].vertices.T
+    before, after = value[time == 8], value[(time > 8) & (time < 8.01)]
+    assert after.min() > before.max() and "dose" in ax.get_legend_handles_labels()[1]
+
+
 def test_a_spread_of_zero_is_a_boundary():
     fits = [gb.fit(LEVELS, levels(seed, spread=0), starts=1) for seed in range(6)]
     at_zero = [fit for fit in fits if fit.parameters.loc["spread_a", "at_bound"]]
@@ -188,6 +205,10 @@ def test_validate_is_the_analysis_of_variance_of_the_runs_means(effect):
     assert result.spreads["a"]["explained"] == pytest.approx(
         1 - (means.ssr / 10 - noise) / (means.centered_tss / 10 - noise), abs=1e-3
     )
+
+
+def test_validate_counts_a_degree_of_freedom_for_each_parameter_that_varies():
+    assert gb.validate(decaying(), decays(0), ["T"], permutations=0).df[0] == 2
 
 
 def test_complete_keeps_the_spread_that_the_conditions_leave(tmp_path):

@@ -185,6 +185,24 @@ def test_laplace_noise_reaches_the_least_absolute_deviations(seed):
     assert fit.converged and fit.loglik == pytest.approx(-n * (np.log(2 * least / n) + 1), abs=1e-3)
 
 
+def test_the_error_of_a_laplace_median_is_that_of_a_finite_sample():
+    model = gb.Model(observe={"y": "a"}, noise={"y": {"distribution": "laplace", "sd": 1}}, parameters={"a": 0})
+    samples = np.random.default_rng(0).laplace(size=(20_000, 41))
+    fit = gb.fit(model, pd.DataFrame({"y": samples[0]}))
+    for own in (fit, fit.with_covariance("sandwich")):
+        assert own.parameters.loc["a", "se"] == pytest.approx(np.median(samples, axis=1).std(), rel=0.03)
+
+
+@pytest.mark.parametrize("diffusion", [False, True], ids=["none in truth", "some"])
+def test_the_limits_of_an_sdes_noise_levels_are_near_the_profiles(diffusion):
+    names = ["sd_y", "sigma_x"]
+    fits = [gb.fit(following("normal", True), following_data("normal", diffusion, seed), starts=1) for seed in range(5)]
+    for fit in fits:
+        quick, profile = (table.loc[names, "upper"] for table in (fit.intervals(), fit.profile(names)))
+        assert (quick / profile).between(*((0.9, 1.1) if diffusion else (0.8, 2))).all()  # near zero they are rough
+    assert any(fit.estimates["sigma_x"] == 0 for fit in fits) != diffusion
+
+
 def test_the_degrees_of_freedom_can_be_estimated():
     y = stats.t(3, 5, 2).rvs(400, random_state=0)
     noise = {"y": {"distribution": "student", "df": "nu"}}

@@ -10,6 +10,9 @@ from case_studies.simplified_models import run as wu
 from case_studies.unknown_functions import run as second_example
 
 from .examples import DECAY, LINE, RELAXING, decay_data, decay_runs, line_data, relaxing_data
+from .measuring import KINDS, RATE, SIGMA, following, following_data, particle_filter
+from .test_events import held
+from .varying import TRUTH, decaying, decays
 
 pytestmark = pytest.mark.study
 SATURATING = gb.Model(inputs=["x"], observe={"y": "top*x/(K + x)"}, parameters={"top": 3, "K": 1})
@@ -135,3 +138,77 @@ def test_coverage_of_each_covariance(name):
         assert coverage.between(0.98, 1).all()
     else:  # misses that persist count as independent, so every interval is far too narrow; Newey-West's the least
         assert coverage.drop("hac").between(0.5, 0.75).all() and 0.7 <= coverage["hac"] <= 0.88
+
+
+DRAWS = 500
+_NEAR_ZERO = "too wide: the diffusion is within two errors of zero, where an upper limit is kept on the safe side"
+SHORTFALLS = {
+    "poisson, SDE": ("k", "too narrow: the error takes as known a diffusion that is poorly determined"),
+    "poisson, censored, SDE": ("sigma_x", _NEAR_ZERO),
+    "negative_binomial, censored, SDE": ("sigma_x", _NEAR_ZERO),
+    "12 runs, SDE": ("sigma_x", "too narrow: twelve runs of eight values hardly tell diffusion from noise"),
+}
+with_and_without_diffusion = pytest.mark.parametrize("diffusion", [False, True], ids=["ODE", "SDE"])
+whole_and_censored = pytest.mark.parametrize("limits", [{}, {"below": 28}], ids=["whole", "censored"])
+
+
+def drawn_intervals(model, data):
+    return pd.concat({seed: gb.fit(model, data(seed), starts=1).intervals() for seed in range(DRAWS)})
+
+
+def assert_coverage(name, intervals, truth):
+    """A missing interval counts as a miss. A known shortfall is an expected failure, but only of that parameter."""
+    lower, upper = (intervals[side].unstack()[list(truth)] for side in ("lower", "upper"))
+    shares = ((lower <= pd.Series(truth)) & (pd.Series(truth) <= upper)).mean()
+    print(f"\n{name}: coverage of 95% intervals in {DRAWS} draws", shares.round(3).to_dict())
+    outside, (known, reason) = shares.index[~shares.between(0.92, 0.98)], SHORTFALLS.get(name, (None, ""))
+    assert set(outside) <= {known} and shares.min() >= 0.9
+    if len(outside):
+        pytest.xfail(reason)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@whole_and_censored
+@with_and_without_diffusion
+def test_coverage_with_each_family(kind, limits, diffusion):
+    intervals = drawn_intervals(
+        following(kind, diffusion, **limits), lambda seed: following_data(kind, diffusion, seed)
+    )
+    truth = {"k": RATE, **KINDS[kind][1], **({"sigma_x": SIGMA} if diffusion else {})}
+    assert_coverage(f"{kind}{', censored' * bool(limits)}, {'SDE' if diffusion else 'ODE'}", intervals, truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@whole_and_censored
+def test_the_filter_against_a_particle_filter(kind, limits):
+    """With normal noise and no limit the filter is exact, so that case shows the particle filter's own error."""
+    rows = []
+    for seed in range(10):
+        data = following_data(kind, True, seed)
+        loglik, mean, sd = particle_filter(kind, data, 10_000, seed, **limits)
+        fit = gb.fit(held(following(kind, True, **limits)), data, starts=1)
+        states = fit.states("filtered")
+        misses = (states["x"] - mean) / sd
+        rows.append((fit.loglik - loglik, np.sqrt(np.mean(misses**2)), np.mean(states["sd_x"] / sd)))
+    gap, miss, width = np.transpose(rows)
+    print(
+        f"\n{kind}, {limits}: loglik off by {np.sqrt(np.mean(gap**2)):.2f} (RMS), at most {abs(gap).max():.2f}; "
+        f"state off by {miss.mean():.3f} sd; its sd {width.mean():.3f} times the particles'"
+    )
+    assert abs(gap).max() < 1.6 and miss.mean() < 0.12 and width.mean() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("runs", [12, 40])
+@with_and_without_diffusion
+def test_coverage_when_runs_differ(runs, diffusion):
+    intervals = drawn_intervals(decaying(diffusion), lambda seed: decays(seed, runs, sigma=0.2 * diffusion))
+    truth = TRUTH | ({"sigma_x": 0.2} if diffusion else {})
+    assert_coverage(f"{runs} runs, {'SDE' if diffusion else 'ODE'}", intervals, truth)
+
+
+@pytest.mark.parametrize(("runs", "diffusion"), [(12, False), (12, True), (40, False)])
+def test_validate_keeps_its_level_when_runs_differ(runs, diffusion):
+    model, draws = decaying(diffusion), (decays(seed, runs, sigma=0.2 * diffusion) for seed in range(DRAWS))
+    share = np.mean([gb.validate(model, data, ["T"], permutations=0).probability < 0.05 for data in draws])
+    print(f"\n{runs} runs, diffusion {diffusion}: an irrelevant condition is significant in {share:.1%} of {DRAWS}")
+    assert 0.03 <= share <= 0.07

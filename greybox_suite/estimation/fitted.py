@@ -133,7 +133,7 @@ class Fitted:
             "estimate": estimate,
             "se": se,
             "t": t,
-            "p": 2 * special.stdtr(self.covariance.parameter_df, -np.abs(t)),
+            "p": 2 * special.stdtr(self.covariance.parameter_df, -np.abs(t) / self.covariance.widening),
         }
         index = pd.Index(self.problem.names, name="parameter")
         return pd.DataFrame(columns | {"at_bound": self.information.at_bound}, index)

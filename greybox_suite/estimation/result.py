@@ -101,12 +101,11 @@ class Fit(Summarised):
         return pd.DataFrame(self.core.covariance.matrix * np.outer(self.core.slopes, self.core.slopes), names, names)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits: from Student's t, or the percentiles of a bootstrap; cut at the bounds."""
+        """Confidence limits: from Student's t or chi-square, or the percentiles of a bootstrap; cut at the bounds."""
         table = self.parameters[["estimate", "se"]]
         if self.core.covariance.draws is None:
-            lower, upper = parameter_limits(
-                self.core.problem, self.core.covariance, table["estimate"].to_numpy(), table["se"].to_numpy(), level
-            )
+            estimate, se = table.to_numpy().T
+            lower, upper = parameter_limits(self.core.information, self.core.covariance, estimate, se, level)
         else:
             limits = np.quantile(self.core.problem.natural(self.core.covariance.draws), tails(level), axis=0)
             lower, upper = np.where(table["se"].isna() & ~self.core.information.at_bound, np.nan, limits)

@@ -72,6 +72,11 @@ class Covariance:
     def parameter_df(self) -> np.ndarray | float:
         return self.df if self.own_df is None else self.own_df
 
+    @property
+    def widening(self) -> np.ndarray | float:
+        """For limits and tests. A maximum-likelihood spread divides by the runs, where Student's t takes one less."""
+        return 1.0 if self.own_df is None else np.sqrt(1 + 1 / self.own_df)
+
     def limits(self, value: Any, se: Any, level: float, df: Any = None) -> tuple[Any, Any]:
         width = special.stdtrit(self.df if df is None else df, tails(level)[1]) * se
         return value - width, value + width

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..engine.states import predicted
 from ..errors import GreyboxError
 from ..objective.blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
 from ..optimiser.search import Solution
 from ..optimiser.timing import on_corner
 
 _NEGLIGIBLE = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal
+_ROUNDING = 0.1  # the state's variance over the noise's, from which a pointed density counts as smooth
 _MOST_OBSERVED = 40  # parameters in one run
 _NUDGE = 1e-4  # standard errors, for differences of the exact gradient
 
@@ -24,7 +26,7 @@ class Information:
         self.problem = problem = self.likelihood.problem
         self.estimated = solution.bounds.lower < solution.bounds.upper
         self.at_bound = self.estimated & ((self.x == problem.lower) | (self.x == problem.upper))
-        self.smooth = all(family.smooth for family in problem.filter.families)
+        self.smooth = all(family.smooth for family in problem.filter.families) or self._peaks_are_rounded()
         fisher = (solution.optimum.at if self.smooth else self.likelihood.quadratic(self.x, False)).information
         self.inert = self.estimated & ~self.at_bound & ~(fisher.diagonal() > 1e-290)
         self.free = self.estimated & ~self.at_bound & ~self.inert
@@ -37,10 +39,23 @@ class Information:
         self.directions = by_rows(self._white.directions, 1 / self._scale)
         self.undetermined = self.inert | (row_squares(self._white.null) > 1e-6)
 
-    def variances_from(self, other: Matrix) -> np.ndarray:
-        """Those that the estimates would have with another information; zero where that has none."""
-        white = whiten(scaled(other, self._scale), self.free, self._owners, _NEGLIGIBLE)
-        return np.asarray(row_squares(white.directions) / self._scale**2)
+    def _peaks_are_rounded(self) -> bool:
+        """By an uncertain state, at most values of each output whose noise has a pointed peak."""
+        engine, likelihood = self.problem.filter, self.likelihood
+        if not len(engine.random):
+            return False
+        rounded = []
+        for theta, grid in zip(likelihood.thetas(self.x), likelihood.grids, strict=True):
+            path = predicted(engine, theta, grid)
+            rounded.append((path.output_variance > _ROUNDING * path.noise_variance)[grid.run.present])
+        votes = np.bincount(self.problem.outputs, np.concatenate(rounded) - 0.5, len(engine.families))
+        return all(family.smooth or vote >= 0 for family, vote in zip(engine.families, votes, strict=True))
+
+    def root_from(self, other: Matrix, freed: np.ndarray | bool = False) -> Matrix:
+        """What `directions` would be with another information, and with some that are on a bound `freed`."""
+        freed = freed & self.at_bound & (other.diagonal() > 1e-290)
+        scale = np.where(freed, np.sqrt(np.abs(other.diagonal())), self._scale)
+        return by_rows(whiten(scaled(other, scale), self.free | freed, self._owners, _NEGLIGIBLE).directions, 1 / scale)
 
     def tied_groups(self) -> list[list[str]]:
         """Sets of parameters that can move together without changing the fit."""

@@ -12,6 +12,7 @@ from ..objective.blocks import row_squares
 from ..objective.linearised import in_all_parameters, linearise
 from .bootstrap import bootstrap, bootstrap_noise_variance
 from .covariance import Covariance, Root, require_choice
+from .cusps import root_off_the_peak
 from .information import Information, about_autocorrelation
 
 
@@ -40,8 +41,9 @@ def conventional(
         if len(information.problem.population):
             df, cautions = len(information.problem.runs) - 1, about_autocorrelation(information)
             return Covariance(method, Root(information.root), max(df, 1), factor, cautions, own_df=_own_df(information))
+        root = root_off_the_peak(information, 1)
         return Covariance(
-            method, Root(information.root * np.sqrt(factor)), information.df, factor, about_autocorrelation(information)
+            method, Root(root * np.sqrt(factor)), information.df, factor, about_autocorrelation(information)
         )
     own = information.noise_variance()
     warnings: tuple[str, ...] = ()
@@ -67,7 +69,7 @@ def _own_df(information: Information) -> np.ndarray:
     thetas, rows = likelihood.thetas(information.x), likelihood.innovations(information.x, True).rows()
     scales = problem.population.scales(thetas) / problem.population.scales(information.x[problem.index])
     parts = likelihood.runs.products(rows) * scales[:, None] * scales[..., None]
-    within = information.variances_from(likelihood.gathered(parts))
+    within = row_squares(information.root_from(likelihood.gathered(parts)))
     share = 1 - np.clip(within / (row_squares(information.directions) + 1e-300), 0, 1)
     between = max(len(problem.runs) - 1, 1)
     return np.asarray(1 / (share**2 / between + (1 - share) ** 2 / max(information.df - between, 1)))
@@ -99,7 +101,7 @@ def sandwich(information: Information, form: str | None = None, lags: int | None
         raise GreyboxError(f'The runs differ at random, so the run is the unit: use form="run", not "{form}".')
     form = form or ("run" if len(information.problem.population) else "hc0")
     require_choice("form", form, ("hc0", "hc1", "hc3", "hac", "run"))
-    problem, bread, df = information.problem, Root(information.root).square(), information.df
+    problem, bread, df = information.problem, Root(root_off_the_peak(information, 0.5)).square(), information.df
     n, count = problem.n_obs, len(problem.runs)
     likelihood, x = information.likelihood, information.x
     linear, scores = (
