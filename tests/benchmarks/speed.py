@@ -171,7 +171,7 @@ def bioreactor(data, folder, dynamax, filterpy):
     row("`greybox --help`", f"{timed(lambda: command('--help'))[0] / unit:.1f} passes", "at most 15")
 
 
-def linear_and_ode():
+def building():
     truth = {
         "Ri": 0.8,
         "Ro": 4,
@@ -183,22 +183,29 @@ def linear_and_ode():
         "sigma_Tw": 0.2,
         "sd_inside": 0.05,
     }
-    building = simulated(BUILDING, truth, 1000, 0.25, Ta=(0, 8), P=(0, 8))
+    return BUILDING, simulated(BUILDING, truth, 1000, 0.25, Ta=(0, 8), P=(0, 8))
+
+
+def populations():
     truth = {"r": 1, "a": 0.5, "b": 0.2, "m": 0.6, "N_0": 5, "P_0": 1, "sd": 0.1}
-    populations = simulated(POPULATIONS, truth, 100, 0.2)
+    return POPULATIONS, simulated(POPULATIONS, truth, 100, 0.2)
+
+
+def linear_and_ode():
+    temperatures, counts = building()[1], populations()[1]
     cases = [
         (
             "linear building, against statsmodels",
             BUILDING,
-            building,
-            lambda: peers.statsmodels_fit(building, [1, 3, 2, 5, 18, 20, 0.1, 0.1, 0.1]),
+            temperatures,
+            lambda: peers.statsmodels_fit(temperatures, [1, 3, 2, 5, 18, 20, 0.1, 0.1, 0.1]),
             "at least 1",
         ),
         (
             "predator-prey ODE, against scipy",
             POPULATIONS,
-            populations,
-            lambda: peers.scipy_fit(populations, [0.9, 0.45, 0.22, 0.65]),
+            counts,
+            lambda: peers.scipy_fit(counts, [0.9, 0.45, 0.22, 0.65]),
             "at least 10",
         ),
     ]
