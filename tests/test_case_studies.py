@@ -14,7 +14,7 @@ import greybox_suite as gb
 from .shared import DATA, ROOT, needs_shared
 
 SIMULATED = {
-    "bioreactor": "With mu changed, the model is unfalsified",
+    "bioreactor": "mu is not constant. It follows S",
     "rates_by_condition": "Exactly the true terms",
     "unknown_functions": "Two curved and two straight: True",
     "hydrocyclone": r"d = [\d.]+ - [\d.]+\*feed \+ [\d.]+\*solids\n",

@@ -56,7 +56,10 @@ def test_the_demo_finds_the_law_and_prints_what_the_readme_shows(tmp_path):
     assert FILES | {"bioreactor.toml", "batch1.csv", "batch2.csv"} == set(os.listdir(tmp_path / "greybox-demo"))
     result = gb.load(tmp_path / "greybox-demo")
     assert result.verdict == "unfalsified" and [(c["target"], c["law"]) for c in result.changes] == [("mu", "Haldane")]
-    assert "tracking mu" in done.stderr and "\n".join(done.stdout.splitlines()[:2]) in (ROOT / "README.md").read_text()
+    assert (
+        "trying laws for mu" in done.stderr
+        and "\n".join(done.stdout.splitlines()[:2]) in (ROOT / "README.md").read_text()
+    )
 
 
 def test_fit_writes_a_model_that_every_command_takes(greybox, tmp_path):

@@ -77,7 +77,10 @@ def test_a_trouble_is_named_and_saved_and_no_physics_is_invented(kind, target, s
     data = with_trouble(kind)
     result = cycle(data)
     assert (result.verdict, result.changes, made(result)) == ("unfalsified", (), [(kind, target)])
-    assert result.summary().startswith("The equations hold.") and said in result.conclusion
+    assert (
+        result.summary().startswith(("The equations hold.", "The equations need no change."))
+        and said in result.conclusion
+    )
     assert result.fit.estimates["k"] == pytest.approx(0.6, rel=0.05)
     gb.save(result, tmp_path)
     saved = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["adjustments"][0]

@@ -179,9 +179,12 @@ def cycle(
         list[str] | None,
         typer.Option(
             metavar="KIND...",
-            help="Explanations not to try: law, state, noise, outliers, limit, spread, offset, memory, input_noise, "
-            "disturbance.",
+            help="Explanations not to try: law, state, term, noise, outliers, limit, spread, offset, memory, "
+            "input_noise, disturbance.",
         ),
+    ] = None,
+    temperatures: Annotated[
+        list[str] | None, typer.Option(metavar="NAME...", help="States or inputs in Celsius, for Arrhenius' law.")
     ] = None,
     robust: Robust = False,
     out: Out = None,
@@ -201,6 +204,7 @@ def cycle(
         "conditions": conditions or None,
         "max_rounds": rounds,
         "rule_out": rule_out or (),
+        "temperatures": temperatures or (),
     }
     run(
         lambda progress: gb.ModelCycle(

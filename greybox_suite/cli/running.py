@@ -10,7 +10,7 @@ from typing import Any
 from .._parallel import parallel
 from ..errors import GreyboxError
 
-_SEVERAL = ("--holdout", "--conditions", "--vary", "--runs", "--candidates", "--rule-out")
+_SEVERAL = ("--holdout", "--conditions", "--vary", "--runs", "--candidates", "--rule-out", "--temperatures")
 _FLAGS = ("--json", "--robust", "--verify", "--profile", "--interactions", "--as-given", "--noise", "--full")
 
 

@@ -14,9 +14,8 @@ def answer(
     last = iterations[-1].verdict
     troubles = [*(own.text for own in adjustments), *_other_troubles(iterations, adjustments)]
     if changes:
-        lines = [
-            line for own in changes for line in (own.text, *[f"  {own}"] * (own.kind != "state" and bool(own.support)))
-        ]
+        shown = ((own.text, f"  {own}" * (own.kind == "term" or bool(own.support))) for own in changes)
+        lines = [line for pair in shown for line in pair if line]
         how = (
             "is better, but still falsified"
             if last.falsified
@@ -34,8 +33,9 @@ def answer(
     elif last.disturbed:
         lines = ["No fault was found in the equations.", *troubles]
     else:
+        is_open = any(rival.is_physics for own in iterations for rival in own.rivals)
         lines = (
-            ["The equations hold.", *troubles]
+            ["The equations need no change." if is_open else "The equations hold.", *troubles]
             if adjustments
             else [f"The model holds as it is: it is unfalsified by {last.criteria}."]
         )
@@ -61,12 +61,14 @@ def _other_troubles(iterations: Sequence[Iteration], adjustments: Sequence[Adjus
     """Those that explain the data about as well as one that was chosen."""
     made = {(own.kind, own.target) for own in adjustments}
     for iteration in iterations:
-        chosen, others = iteration.chosen, [r.expression for r in iteration.rivals if (r.name, r.target) not in made]
+        chosen, others = iteration.chosen, [str(r) for r in iteration.rivals if (r.name, r.target) not in made]
         if chosen and others and {(own.kind, own.target) for own in chosen.repairs} <= made:
             yield f"The data cannot tell {chosen.title} from {in_words(others[:3])}."
 
 
 def _why_not(last: Iteration, stopped: str) -> str:
+    if last.slip:
+        return f"{last.slip} Constants are never changed unasked: correct it, or move it to [parameters]."
     if stopped == "undecided":
         return f"Two explanations fit about equally, so neither was taken: {'; or '.join(last.undecided)}."
     if stopped == "round limit":

@@ -8,16 +8,15 @@ from ..discovery.candidates import Account, Candidate
 from ..discovery.repairs import OF_VALUES
 from ..troubles.disturbance import Disturbance
 from .revisiting import revisit
-from .rules import BY_LIKELIHOOD, HARMLESS, Rule
+from .rules import BY_LIKELIHOOD, HARMLESS, Rule, RuledWay
 from .search import Search
 from .trial import Trial
 from .trouble_search import as_it_is
 from .verdict import Verdict
-from .way import Way
-from .worth import handicap, refund
+from .worth import ALIKE, handicap, refund
 
 
-class ByLikelihood(Way):
+class ByLikelihood(RuledWay):
     """`offered` fits the whole models that the user wants tried."""
 
     def __init__(self, search: Search, verdict: Verdict, offered: Callable[[], list[Candidate]] = list) -> None:
@@ -41,12 +40,15 @@ class ByLikelihood(Way):
         if (best := self._best()) and (best.candidate.kinds <= OF_VALUES or best.looks_complete):
             yield
         search.add_troubles()
+        search.add_terms()
+        search.add_terms_of_any_shape()
         search.add_states(clues.deficient)
         search.join_troubles()
         if (best := self._best()) and not best.candidate.is_physics:
             yield
         if search.may("law"):
             search.laws.begin()
+            search.laws.in_time(clues.screening)
             search.laws.widen([search.suspect] if search.suspect else clues.suspects)
             if not ((best := self._best()) and best.looks_complete):
                 search.laws.look_ahead()
@@ -69,13 +71,21 @@ class ByLikelihood(Way):
             return candidate.score + 1e9  # process noise is the last resort
         if not candidate.is_physics:
             return candidate.score - self._refund(candidate) - self._lead_of_troubles()
+        # Of accounts that fit alike, a common term is simpler than a law, and a law than a state or a free curve.
         if candidate.term is None:
-            return candidate.score
+            return candidate.score + (candidate.rarity - 0.5 if "term" in candidate.kinds else 1)
         # Where two are one model in other words, the simpler law and a whole named rate come first.
         titles, defined = [law.name for law in self.search.settings.laws], self.search.now.fitted.model.equations.define
         order = titles.index(candidate.term.title) if candidate.term.title in titles else len(titles)
         whole_rate = candidate.target in defined and len(candidate.relations[candidate.target].terms) == 1
-        return candidate.score + 0.002 * order - 0.2 * whole_rate
+        return (
+            candidate.score
+            + 0.002 * order
+            - 0.2 * whole_rate
+            + candidate.rarity
+            + bool(candidate.term.curve)
+            + ALIKE * ("t" in candidate.variables)
+        )
 
     def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
         return revisit(candidate, self.search.settings, self.places)

@@ -17,11 +17,10 @@ from ..discovery.repairs import PHYSICS
 from ..estimation.fitted import Fitted
 from ..objective.linearised import linearise, unit_columns
 from .revisiting import revisit
-from .rules import KNOWN, USABLE, Rule
+from .rules import KNOWN, USABLE, Rule, RuledWay
 from .search import Search
 from .trial import Trial
 from .verdict import Verdict
-from .way import Way
 from .worth import earns_as_physics, is_white, log_error
 
 _PLACES, _CURVES, _LAWS = 10, 3, 4  # how many get a free curve, how many of those get laws, and how many laws
@@ -45,7 +44,7 @@ def _validated_error(fit: Fitted) -> float:
     return log_error(fit, misses * np.sqrt(objective.innovations(fit.x).variance))
 
 
-class BySimulation(Way):
+class BySimulation(RuledWay):
     """The search and the `verdict` are of the model as an ODE, and `before` is its fit with diffusion."""
 
     compares = False

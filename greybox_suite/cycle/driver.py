@@ -16,13 +16,13 @@ from ..estimation.fitting import fit, recording_support
 from ..estimation.result import Fit
 from ..inversion.conditions import Conditions, recorded_conditions
 from ..inversion.validation import Validation, validate
-from ..model.edits import require_target, to_sde
+from ..model.edits import require, require_target, to_sde
 from ..model.model import Model, ModelLike, as_model
 from ..uncertainty.covariance import require_choice
 from .by_likelihood import AsSupplied, ByLikelihood
 from .by_simulation import BySimulation
 from .criteria import Criteria
-from .findings import adjustments_of, changes_of
+from .findings import adjustments_of, changes_of, supports_of
 from .pruning import prune
 from .record import Iteration
 from .result import CycleResult
@@ -42,8 +42,9 @@ class ModelCycle:
     call `step()` with a suspect or a law. `holdout` runs are never fitted. `laws` are added to the library,
     and `candidates` are whole models to try as well. `conditions` are validated against at the end; by default
     they are the columns that are constant within each run and differ between runs. `rule_out` lists the kinds of
-    explanation that are not to be tried: law, state, noise, outliers, limit, spread, offset, memory, input_noise
-    or disturbance.
+    explanation that are not to be tried: law, state, term, noise, outliers, limit, spread, offset, memory, input_noise
+    or disturbance. `temperatures` names the states and inputs that are in Celsius, for Arrhenius' law, where neither
+    the name nor the column's unit shows it.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class ModelCycle:
         conditions: Sequence[str] | None = None,
         max_rounds: int = 5,
         rule_out: Sequence[str] = (),
+        temperatures: Sequence[str] = (),
         robust: bool = False,
         seed: int = 0,
         progress: Progress = silent,
@@ -72,7 +74,11 @@ class ModelCycle:
         ruled_out = {rule_out} if isinstance(rule_out, str) else set(rule_out)
         for kind in ruled_out:
             require_choice("A kind to rule out", kind, tuple(sorted(KINDS)))
-        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), KINDS - ruled_out, seed, progress)
+        warm = (temperatures,) if isinstance(temperatures, str) else tuple(temperatures)
+        for name in warm:
+            require(model, name, [*model.states, *model.inputs], "a state or an input, so it cannot be a temperature")
+        kinds = KINDS - ruled_out
+        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), kinds, seed, progress, warm)
         # Mistakes in the options should show now, not after the search.
         self._settings.criteria.limits_for(model)
         Conditions.of_runs(self._runs, model.equations).terms(conditions or ())
@@ -180,7 +186,9 @@ class ModelCycle:
                 return self._result("round limit")
             self._settings.progress(f"round {len(self._iterations) + 1}: the model is falsified")
             if (iteration := self.step()).chosen is None:
-                return self._result("undecided" if iteration.undecided else "nothing helps")
+                return self._result(
+                    "wrong constant" if iteration.slip else "undecided" if iteration.undecided else "nothing helps"
+                )
         return self._result("unfalsified")
 
     def result(self) -> CycleResult:
@@ -196,7 +204,7 @@ class ModelCycle:
         if changes or adjustments:
             self._settings.progress("dropping what is no longer needed")
             final, dropped = prune(verdict, iterations[0].fit.core)
-            final = recording_support(final, {change.target: change.support for change in changes})
+            final = recording_support(final, supports_of(account))
             adjustments = adjustments_of(Account(final, self._history))
             notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
         if changes and self._settings.holdout:

@@ -7,7 +7,10 @@ from .._display import in_words
 from ..discovery.candidates import Account, variables_of
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import ADJUSTMENTS, SuppliedLaw
+from ..discovery.slips import Rescaled, Shifted
+from ..discovery.terms import AddedTerm
 from ..estimation.trajectory import Trajectory
+from ..model.expression import parse
 from ..troubles.outliers import Outliers
 from .rivals import support
 from .supplied import Offered
@@ -17,7 +20,7 @@ from .supplied import Offered
 class Change:
     """`target` is now `expression`, a function of `variables`. `support` is their range in the data.
 
-    `kind` is `law` or `state`, and `text` says what was wrong.
+    `kind` is `law`, `state` or `term`; the `expression` of a term is what was added. `text` says what was wrong.
     """
 
     target: str
@@ -30,6 +33,8 @@ class Change:
 
     def __str__(self) -> str:
         ranges = in_words(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in self.support.items())
+        if self.kind == "term":
+            return f"{self.target}: ... {self.expression}" + f"   (for {ranges})" * bool(ranges)
         if not self.support:
             return f"{self.target}: {self.law}, {self.expression}"
         return f"{self.target} = {self.expression}   ({self.law}, for {ranges})"
@@ -48,19 +53,38 @@ class Adjustment:
         return self.text
 
 
-def changes_of(account: Account) -> tuple[Change, ...]:
-    """One for each target. A law within a law is written out in the outer one."""
-    fit, base, changes = account.fitted, account.history.base, []
+def _terms(account: Account, laws: Mapping[str, Change]) -> list[Change]:
+    """One for each state or output, with all that was added to it. The `laws` of its coefficients are written out."""
+    fit, found = account.fitted, dict[str, Change]()
+    for repair in account.others:
+        if isinstance(repair, AddedTerm | Rescaled | Shifted):
+            added = repair.added if isinstance(repair, AddedTerm) else {repair.target: repair.added(fit.model)}
+            for position, (target, text) in enumerate(added.items()):
+                said, inner = (
+                    repair.describe(fit) * (not position),
+                    [laws[n] for n in parse(text, target).names if n in laws],
+                )
+                text = parse(text, target).substitute({own.target: own.expression for own in inner})
+                kind = "term" if isinstance(repair, AddedTerm) else "slip"
+                name = ", with ".join([kind, *(own.law for own in inner)])
+                if earlier := found.get(target):
+                    name = earlier.law if name in earlier.law else f"{earlier.law} and {name}"
+                    text = f"{earlier.expression} {text}"
+                    said = earlier.text if said in earlier.text else f"{earlier.text} {said}".strip()
+                used = fit.model.equations.reach([parse(text, target)])
+                variables = tuple(name for name in (*fit.model.states, *fit.model.inputs, "t") if name in used)
+                ranges = support(Trajectory.of(fit), variables)
+                found[target] = Change(target, text, variables, name, ranges, "term", said)
+    return list(found.values())
+
+
+def _laws(account: Account) -> dict[str, Change]:
+    """A law within a law is written out in the outer one."""
+    fit, base, found = account.fitted, account.history.base, dict[str, Change]()
     laws = {name: relation.title for name, relation in account.relations.items()}
     for repair in account.others:
-        if isinstance(repair, AddedState):
-            changes.append(
-                Change(repair.target, repair.state, (repair.state,), repair.name, {}, "state", repair.describe(fit))
-            )
-        elif isinstance(repair, Offered):
-            added, base = tuple(state for state in repair.model.states if state not in base.states), repair.model
-            kind = "state" if added else "law"
-            changes.append(Change("model", repair.model.name, added, "offered model", {}, kind, repair.describe(fit)))
+        if isinstance(repair, Offered):
+            base = repair.model
         elif isinstance(repair, SuppliedLaw):
             laws[repair.target] = "supplied law"
     define, written = fit.model.equations.define, dict[str, str]()
@@ -72,10 +96,33 @@ def changes_of(account: Account) -> tuple[Change, ...]:
             continue
         parts = [f"{part} {laws[part]}" for part in written if part in fit.model.equations.reach([define[name]])]
         was = f"The law given for {name} does not hold" if variables_of(base, name) else f"{name} is not constant"
-        text = f"{was}. It follows {in_words(variables)}:" if variables else f"{was}:"
+        follows = "It drifts with time" if variables == ("t",) else f"It follows {in_words(variables)}"
+        text = f"{was}. {follows}:" if variables else f"{was}:"
         ranges = support(Trajectory.of(fit), variables)
-        changes.append(Change(name, formula, variables, ", with ".join([laws[name], *parts]), ranges, "law", text))
-    return tuple(changes)
+        found[name] = Change(name, formula, variables, ", with ".join([laws[name], *parts]), ranges, "law", text)
+    return found
+
+
+def supports_of(account: Account) -> dict[str, Mapping[str, tuple[float, float]]]:
+    return {name: own.support for name, own in _laws(account).items()}
+
+
+def changes_of(account: Account) -> tuple[Change, ...]:
+    """One for each target."""
+    fit, base, changes = account.fitted, account.history.base, []
+    for repair in account.others:
+        if isinstance(repair, AddedState):
+            changes.append(
+                Change(repair.target, repair.state, (repair.state,), repair.name, {}, "state", repair.describe(fit))
+            )
+        elif isinstance(repair, Offered):
+            added, base = tuple(state for state in repair.model.states if state not in base.states), repair.model
+            kind = "state" if added else "law"
+            changes.append(Change("model", repair.model.name, added, "offered model", {}, kind, repair.describe(fit)))
+    laws = _laws(account)
+    of_terms = {name for own in account.others if isinstance(own, AddedTerm) for name in own.names.values()}
+    changes += _terms(account, {name: own for name, own in laws.items() if name in of_terms})
+    return (*changes, *(own for name, own in laws.items() if name not in of_terms))
 
 
 def adjustments_of(account: Account) -> tuple[Adjustment, ...]:

@@ -21,6 +21,7 @@ from ..model.extensions import with_tracked
 from .settings import Settings
 
 _FIRST_PAIRS, _WIDER_PAIRS = 3, 5
+_AS_MUCH = 0.8
 _LAWS = 6  # refitted for the best curve; half as many for its close rivals
 
 
@@ -30,7 +31,7 @@ class LawSearch:
     def __init__(self, now: Account, settings: Settings, candidates: list[Candidate]) -> None:
         self.fitted, self.relations, self.candidates = now.fitted, now.relations, candidates
         self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
-        self.proposer = Proposer(now, settings.laws)
+        self.proposer = Proposer(now, settings.laws, settings.temperatures)
         self._additive: dict[str, AdditiveModel | None] = {}
         self.pairs: list[tuple[str, str]] = []
         self._trackings: dict[str, Tracking | None] = {}
@@ -148,6 +149,14 @@ class LawSearch:
         leaders = {curve.target: curve for curve in reversed(self.curves[:3]) if self._promising(curve, 0.5)}
         for curve in leaders.values():
             self._from_tracking(curve, 4, in_two=True)
+
+    def in_time(self, screening: pd.DataFrame) -> None:
+        """A term that drifts with time, if that promises about as much as any other variable."""
+        equations = self.fitted.model.equations
+        if equations.states and "t" not in equations.names:
+            best = screen(self.fitted, self.alpha, variables=["t"]).table[:1].query("significant")
+            if len(best) and not best["drop"].iloc[0] < _AS_MUCH * screening["drop"].max():
+                self._explore_pairs([(best["target"].iloc[0], "t")])
 
     def look_ahead(self) -> None:
         """Two factors at once. Alone, a variable that merely moves with both can beat either of the true ones."""

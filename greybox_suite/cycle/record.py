@@ -34,6 +34,7 @@ class Iteration(Summarised):
     notes: tuple[str, ...] = ()
     judged: tuple[tuple[Candidate, str], ...] = ()
     undecided: tuple[str, ...] = ()  # a change of the physics and a trouble, between which the data cannot choose
+    slip: str = ""  # a constant that seems to be wrong, in words
 
     @property
     def fit(self) -> Fit:
@@ -111,6 +112,7 @@ class Iteration(Summarised):
                 "comparison": comparison,
                 "rivals": [asdict(rival) for rival in self.rivals],
                 "undecided": self.undecided,
+                "slip": self.slip or None,
                 "notes": self.notes,
             }
         )

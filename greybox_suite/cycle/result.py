@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CycleResult(Summarised):
-    """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `undecided`, `round limit` or
-    `by the user`.
+    """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `undecided`, `wrong constant`,
+    `round limit` or `by the user`.
 
     `changes` is what was changed in the physics, and `adjustments` what was learnt about the experiment.
     """

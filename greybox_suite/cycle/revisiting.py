@@ -5,11 +5,10 @@ and stays only if it still earns its place and nothing else now does better ther
 """
 
 from .._display import in_words
-from ..discovery.candidates import Account, Candidate, attempt
+from ..discovery.candidates import Account, Candidate, attempt, refitted
 from ..discovery.relations import Relation, Slot, Term, written_in
-from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS, History, Repair, Rewrite
-from ..errors import ModelError
-from ..model.edits import is_ode
+from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS, Repair, Rewrite
+from ..discovery.slips import FreedConstant
 from .law_search import LawSearch
 from .search import Clues, Search
 from .settings import Settings
@@ -38,7 +37,7 @@ def revisit(new: Candidate, settings: Settings, places: int, keep_new: bool = Fa
         for target, arguments in places_of_laws:
             look.at_law(target, arguments)
         for repair in look.best.others:
-            if repair.kind == "state":
+            if repair.kind in ("state", "term"):
                 look.at_repair(repair)
         look.widely = False
         if len(look.notes) == said:
@@ -54,17 +53,6 @@ def _is_provisional(candidate: Candidate) -> bool:
     term, equations = candidate.term, candidate.history.base.equations
     hidden = {state for state in candidate.fitted.model.states if not equations.measured_by(state)}
     return bool(term and (term.in_two or hidden & set(term.arguments)))
-
-
-def refitted(near: Account, history: History) -> Account | None:
-    """The account of another history, fitted from the estimates of this one."""
-    fit = near.fitted
-    try:
-        model = history.model(fit, as_ode=is_ode(fit.model))
-    except ModelError:  # something else has come to need what was left out
-        return None
-    found = attempt(fit, model, [{}, fit.spread_levels()])
-    return Account(found, history) if found else None
 
 
 class _SecondLook:
@@ -107,7 +95,7 @@ class _SecondLook:
         if not earns:
             was_new = repair in self.new.repairs
             self._take(undone, "" if was_new else f"After this, {repair.title} was no longer needed.")
-        elif repair.kind in PHYSICS and self.widely:
+        elif repair.kind in PHYSICS and (self.widely or (repair.kind == "term" and repair not in self.new.repairs)):
             self._exchange(repair.title, self._proposed_again(undone), is_physics=True)
         elif repair.kind in ADJUSTMENTS - OF_VALUES and repair not in self.new.repairs:
             search, kinds = TroubleSearch(undone, deficient, self.settings), ("spread", "offset")
@@ -123,9 +111,13 @@ class _SecondLook:
         def rank(own: Candidate) -> float:
             # Physics that a trouble explains about as well is not a finding.
             is_rival = is_physics and not own.is_physics
-            return own.score - (handicap(self.best, own, self.places) + ALIKE if is_rival else 0)
+            return own.score + max(own.rarity, 0) - (handicap(self.best, own, self.places) + ALIKE if is_rival else 0)
 
-        better = min((own for own in candidates if not own.flaw), key=rank, default=None)
+        better = min(
+            (own for own in candidates if not own.flaw and not isinstance(own.repairs[0], FreedConstant)),
+            key=rank,
+            default=None,
+        )
         if better is None or rank(better) > self.best.score - _CLEARLY:
             return
         now = (

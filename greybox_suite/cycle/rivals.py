@@ -23,9 +23,10 @@ class Rival:
     experiment: str
     ranges: tuple[tuple[float, float], ...]  # of the chosen law's variable, where the two differ clearly
     is_physics: bool = True
+    is_formula: bool = True  # whether `expression` is what stands for the target, and not a description
 
     def __str__(self) -> str:
-        return f"{self.target} = {self.expression} ({self.name})" if self.is_physics else self.expression
+        return f"{self.target} = {self.expression} ({self.name})" if self.is_formula else self.expression
 
 
 def support(path: Trajectory, variables: Sequence[str]) -> dict[str, tuple[float, float]]:
@@ -55,14 +56,17 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             or is_curve
             or (other.target, other.expression) == (chosen.target, chosen.expression)
             or other.flaw
-            or other.is_physics != chosen.is_physics
+            or (chosen.is_physics and not other.is_physics)
             or other.kinds <= OF_VALUES
             or set(other.repairs) & set(chosen.repairs)
         ):
             continue
         ranges: tuple[tuple[float, float], ...] = ()
         if not chosen.is_physics:
-            experiment = "more runs, or longer ones, would decide"
+            experiment = "a check of the sensors, or more runs" if other.is_physics else "more runs, or longer ones,"
+            experiment += "," * other.is_physics + " would decide"
+        elif "term" in chosen.kinds | other.kinds:
+            experiment = "a run from a very different start would decide"
         elif is_plain(chosen) and is_plain(other) and chosen.slot and other.slot and chosen.slot.key == other.slot.key:
             variable = chosen.slot.variable
             ranges = _apart(chosen, other, path[variable])
@@ -84,11 +88,12 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             Rival(
                 other.name,
                 other.target,
-                other.expression,
+                other.expression if other.kinds == {"law"} else other.title,
                 other.score - chosen.score,
                 experiment,
                 ranges,
                 other.is_physics,
+                other.kinds == {"law"},
             ),
         )
     return tuple(found.values())

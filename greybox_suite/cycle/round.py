@@ -7,9 +7,8 @@ from ..discovery.candidates import Candidate
 from ..discovery.repairs import KINDS, OF_VALUES
 from .record import Iteration
 from .rivals import rivals
-from .rules import Objection
+from .rules import Objection, RuledWay
 from .trial import Outcome, Trial
-from .way import Way
 
 _MOST_JUDGED = 12  # changes of the physics; those ranked lower are variants of them
 
@@ -17,7 +16,7 @@ _MOST_JUDGED = 12  # changes of the physics; those ranked lower are variants of 
 class Round:
     """With `force`, the best candidate is accepted whatever speaks against it."""
 
-    def __init__(self, way: Way, force: bool = False) -> None:
+    def __init__(self, way: RuledWay, force: bool = False) -> None:
         self.way, self._force = way, force
         self.outcome: Outcome | None = None
         self.objections: dict[Candidate, Objection | None] = {}
@@ -40,13 +39,13 @@ class Round:
                 self.outcome = trial.outcome
                 return
             kinds &= objection.leaves
-            if objection.tie:
+            if objection.tie or objection.slip:
                 self.outcome = None
 
     def _is_settled(self) -> bool:
         """Whether a wider search is needless: it could not find a better next step than this one."""
         if self.outcome is None:
-            return False
+            return any(why and why.slip for why in self.objections.values())
         chosen, verdict = self.outcome.chosen, self.outcome.verdict
         if chosen.is_physics:
             return not verdict.falsified
@@ -70,11 +69,16 @@ class Round:
             return f"{text} {way.remark(candidate)}".strip()
 
         judged, notes = tuple((own, said(own)) for own in ranked), way.notes(chosen)
-        ties = [(own.title, why.tie)[:: 1 if own.is_physics else -1] for own, why in self.objections.items() if why and why.tie]
+        ties = [
+            (own.title, why.tie)[:: 1 if own.is_physics else -1]
+            for own, why in self.objections.items()
+            if why and why.tie
+        ]
         curve = lead and lead.curve_among(ranked)
         iteration = Iteration(way.verdict, trackings, additive, curve, notes=tuple(notes), judged=judged)
         if outcome is None:
-            return replace(iteration, undecided=ties[0] if ties else ())
+            slip = next((why.slip for why in self.objections.values() if why and why.slip), "")
+            return replace(iteration, undecided=ties[0] if ties else (), slip=slip)
         if objection := self.objections.get(outcome.chosen):
             notes.append(f"It was accepted because that was asked for, although {objection.text}.")
         old, new = way.search.now.fitted, outcome.chosen.fitted

@@ -1,7 +1,8 @@
 """What a candidate must pass to be accepted. Each rule looks at a trial, and returns its objection if it has one."""
 
 import math
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import special
 from .._display import in_words
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import ADJUSTMENTS, KINDS, OF_VALUES, PHYSICS
+from ..discovery.slips import FreedConstant
 from .trial import Trial
+from .way import Way
 from .worth import ALIKE
 
 _HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
@@ -23,13 +26,15 @@ _MOST_HARM = 0.05  # the relative rise of the simulation error
 class Objection:
     """After it, only candidates of the kinds that it `leaves` are tried.
 
-    It may show that the likelihood `misleads` here, or that the data cannot choose between this and a `tie`.
+    It may show that the likelihood `misleads` here, that the data cannot choose between this and a `tie`, or a `slip`
+    that is the user's to put right.
     """
 
     text: str
     leaves: frozenset[str] = KINDS
     misleads: bool = False
     tie: str = ""
+    slip: str = ""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,13 @@ class Rule:
         return Objection(found) if isinstance(found, str) else found
 
 
+class RuledWay(Way):
+    @property
+    @abstractmethod
+    def rules(self) -> Sequence[Rule]:
+        """In the order in which they are applied, which is the cheapest first."""
+
+
 def earns_its_place(trial: Trial) -> str | None:
     if trial.earns:
         return None
@@ -49,7 +61,8 @@ def earns_its_place(trial: Trial) -> str | None:
 
 
 def is_sound(trial: Trial) -> str | None:
-    return trial.candidate.flaw or ("the model then blows up in pure simulation" if trial.rise == math.inf else None)
+    blows_up = trial.candidate.is_physics and trial.rise == math.inf
+    return trial.candidate.flaw or ("the model then blows up in pure simulation" if blows_up else None)
 
 
 def holds_on_held_out_runs(trial: Trial) -> str | None:
@@ -117,6 +130,16 @@ def is_all_that_is_left(trial: Trial) -> str | None:
     return (better := trial.better_than_diffusion) and f"{better} fits clearly better"
 
 
+def changes_no_constant(trial: Trial) -> Objection | str | None:
+    repair = trial.candidate.repairs[0]
+    if not isinstance(repair, FreedConstant):
+        return None
+    if not trial.cures():
+        return "the model stays wrong, so the constant may only cover for that"
+    slip = repair.describe(trial.outcome.final.fitted)
+    return Objection("a constant is never changed unasked", leaves=OF_VALUES, slip=slip)
+
+
 def has_converged(trial: Trial) -> str | None:
     return None if trial.outcome.final.fitted.converged else "its fit does not converge"
 
@@ -126,7 +149,7 @@ def is_determined(trial: Trial) -> str | None:
 
 
 _FITTED = KINDS - {"disturbance"}
-USABLE = (Rule(PHYSICS, is_sound), Rule(PHYSICS, holds_on_held_out_runs))
+USABLE = (Rule(_FITTED, is_sound), Rule(PHYSICS, holds_on_held_out_runs))
 KNOWN = (Rule(_FITTED, has_converged), Rule(PHYSICS, is_determined))
 HARMLESS = Rule(PHYSICS, does_no_harm_if_partial)
 BY_LIKELIHOOD = (
@@ -139,4 +162,5 @@ BY_LIKELIHOOD = (
     Rule(ADJUSTMENTS & _FITTED, cures_if_it_absorbs),
     Rule(frozenset({"disturbance"}), is_all_that_is_left),
     *KNOWN,
+    Rule(frozenset({"term"}), changes_no_constant),
 )

@@ -12,11 +12,14 @@ from ..inversion.screening import screen
 from ..troubles.screens import TESTED
 from .law_search import LawSearch
 from .settings import Settings
+from .term_search import TermSearch
 from .trouble_search import TroubleSearch
 from .verdict import Verdict
-from .worth import diffusing_states
+from .worth import diffusing_states, is_white
 
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind is fitted only if nothing else is a cure.
+_FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted at first, and if nothing is a cure
+_CLOSE = 0.8  # of the best term's promise, for the first ones
 _PARTNER = 0.25  # of the best gain of physics. A trouble that gains this much may, with another, beat it.
 
 
@@ -39,8 +42,11 @@ class Clues:
 
     @property
     def places(self) -> int:
-        """How many the search for physics chooses from: the screened pairs, and the kinds of added state."""
-        return len(self.screening) + 2
+        """How many the search for physics chooses from: the screened pairs, two kinds of state, and the terms.
+
+        Each place stands for about ten shapes, and there are about a hundred terms.
+        """
+        return len(self.screening) + 2 + 10
 
 
 class Search:
@@ -51,6 +57,7 @@ class Search:
         self.candidates: list[Candidate] = []
         self.laws = LawSearch(now, settings, self.candidates)
         self.troubles = TroubleSearch(now, clues.deficient, settings)
+        self.terms = TermSearch(now, clues.deficient, settings)
         self.pairs: list[Candidate] = []
         self._joined: set[Candidate] = set()
         if self.may("law"):
@@ -63,10 +70,24 @@ class Search:
         """The few that the screens favour. All screens are on the same residuals, so their promises compare."""
         table, kinds = self.clues.screening, [kind for kind in TESTED if self.may(kind)]
         for_laws = (table["drop"] - table["df"]).max() if len(table) and self.may("law") else 0
-        needed = _CONTENDER * max(for_laws, self.troubles.strength(kinds))
+        for_terms = self.terms.strength if self.may("term") else 0
+        needed = _CONTENDER * max(for_laws, for_terms, self.troubles.strength(kinds))
         self.add_troubles(kinds, needed)
-        if for_laws >= needed or self.suspect:
+        if for_terms >= needed:
+            self.add_terms(_FIRST_TERMS, _CLOSE)
+        # A law is free to bend, and has more parameters. If even so it promises no more than a plain term, that is it.
+        plain = (own for own in self.candidates if own.kinds == {"term"} and own.rarity <= 0)
+        if for_terms >= for_laws and any(is_white(own.fitted) and not diffusing_states(own.fitted) for own in plain):
+            return
+        # Any other term may be a law in other words and with a parameter more, so there less promise is enough.
+        if for_laws >= needed * (_CONTENDER if for_terms >= needed else 1) or self.suspect:
             self.laws.begin()
+
+    def add_terms(self, count: int = _MORE_TERMS, share: float = _CONTENDER) -> None:
+        self.candidates += self.terms.propose(count, share) if self.may("term") else []
+
+    def add_terms_of_any_shape(self) -> None:
+        self.candidates += self.terms.of_any_shape() if self.may("term") and self.may("law") else []
 
     def add_troubles(self, kinds: Collection[str] = ADJUSTMENTS, at_least: float = 0) -> None:
         self.candidates += self.troubles.propose([kind for kind in kinds if self.may(kind)], at_least)

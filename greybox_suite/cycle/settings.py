@@ -19,6 +19,7 @@ class Settings:
     kinds: frozenset[str]  # of repair, which have not been ruled out
     seed: int
     progress: Progress
+    temperatures: tuple[str, ...] = ()
 
     def verdict(self, fit: Fitted) -> Verdict:
         return verdict_on(fit, self.holdout, self.criteria, self.kinds)

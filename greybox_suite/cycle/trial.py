@@ -9,6 +9,7 @@ import numpy as np
 from .._display import in_words
 from ..diagnosis.held_out import held_out
 from ..discovery.candidates import Account, Candidate
+from ..discovery.terms import breaches
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
@@ -84,9 +85,9 @@ class Trial:
 
     @cached_property
     def rise(self) -> float:
-        """Of the logarithm of the simulation error; infinite if the model blows up."""
-        after = simulation_error(self.candidate.fitted)
-        return after if after == math.inf else after - simulation_error(self.old.fitted)
+        """Of the logarithm of the simulation error; infinite if only the new model blows up."""
+        before, after = simulation_error(self.old.fitted), simulation_error(self.candidate.fitted)
+        return 0.0 if before == after else after - before
 
     @cached_property
     def held_out(self) -> tuple[float, float] | None:
@@ -102,7 +103,7 @@ class Trial:
     @cached_property
     def beats_wandering(self) -> bool:
         tracked = self.way.search.laws.tracking(self.candidate.target) if self.candidate.term else None
-        return beats_wandering(self.candidate, tracked, self.extra, self.way.verdict.criteria.alpha)
+        return beats_wandering(self.candidate, tracked, self.extra, self.way.places, self.way.verdict.criteria.alpha)
 
     @property
     def better_than_diffusion(self) -> str | None:
@@ -141,11 +142,13 @@ class Trial:
         final, notes = self.way.second_look(chosen)
         settings.progress(f"testing the model with {chosen.title}")
         fit = refit(final.fitted, starts=[{}, final.fitted.spread_levels()], precision=FINE)
-        if clocks := one_way(chosen):
+        if clocks := [name for name in one_way(chosen) if name != "t"]:
             notes.append(
                 f"{in_words(clocks)} moves one way throughout the data, so a mere drift of {chosen.target} with time "
                 "would look the same. A run in which it turns back, or starts elsewhere, would tell them apart."
             )
+        if lost := breaches(chosen.repairs, self.old.fitted):
+            notes.append(f"With this term {in_words(lost)}.")
         if chosen.target in final.relations and any(term.curve for term in final.relations[chosen.target].terms):
             notes.append("No law in the library comes close to the free curve, so the curve itself was kept.")
         return Outcome(chosen, Account(fit, final.history), settings.verdict(fit), notes)

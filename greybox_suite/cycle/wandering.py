@@ -11,17 +11,22 @@ from ..discovery.candidates import Candidate, attempt
 from ..errors import GreyboxError
 from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_tracked
+from .worth import ALIKE, SHAPES
 
 _CLOCKLIKE = 0.97  # a rank correlation with time
 
 
-def beats_wandering(candidate: Candidate, tracked: Tracking | None, extra: int, alpha: float) -> bool:
-    """Alone, or else with its target wandering too. `extra` is how many parameters it adds."""
+def beats_wandering(candidate: Candidate, tracked: Tracking | None, extra: int, places: int, alpha: float) -> bool:
+    """Alone, or else with its target wandering too. It adds `extra` parameters, and is the best of so many `places`."""
     if tracked is None or not tracked.confirmed:
         return True
     fit = candidate.fitted
-    if candidate.term and candidate.term.curve and set(one_way(candidate)) & set(fit.model.inputs):
+    if candidate.term and candidate.term.curve and set(one_way(candidate)) & {*fit.model.inputs, "t"}:
         return False  # a free curve in an input that passes by once is a free curve in time
+    if candidate.term and "t" in candidate.term.arguments:
+        # Every random path is some function of time, so a law in time pays for the whole search as well.
+        price = extra * math.log(fit.n_obs) + 2 * math.log(SHAPES * places) + ALIKE
+        return 2 * (fit.loglik - tracked.fitted.loglik) > price
     needed = tracked.fitted.loglik + max(special.chdtri(max(extra, 1), alpha), extra * math.log(fit.n_obs)) / 2
     if fit.loglik > needed:
         return True

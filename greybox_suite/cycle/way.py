@@ -1,17 +1,13 @@
-"""A way of going about a round: what is proposed, how it is ranked, and which rules it must pass."""
+"""A way of going about a round: what is proposed, and how it is ranked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import Account, Candidate
 from ..estimation.fitted import Fitted
 from .search import Search
 from .verdict import Verdict
-
-if TYPE_CHECKING:
-    from .rules import Rule
 
 
 class Way(ABC):
@@ -22,11 +18,6 @@ class Way(ABC):
     def __init__(self, search: Search, verdict: Verdict) -> None:
         self.search, self.verdict, self.places = search, verdict, search.clues.places
         self.no_cure: set[Candidate] = set()  # those that were tested in full, and leave the model wrong
-
-    @property
-    @abstractmethod
-    def rules(self) -> Sequence["Rule"]:
-        """In the order in which they are applied, which is the cheapest first."""
 
     @abstractmethod
     def stages(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from ..estimation.fitted import Fitted
 from ..uncertainty.covariance import boundary_p
 
 ALIKE = 4.0  # in BIC: odds of about seven to one, within which the data does not choose
-_SHAPES = 10  # how many distinct shapes the library has, in effect
+SHAPES = 10  # how many distinct shapes the library has, in effect
 _TROUBLES = 10  # how many troubles are screened for, in a usual model
 
 
@@ -22,7 +22,7 @@ def earns_as_physics(old: Account, new: Account, places: int, alpha: float) -> b
     extra, gain = new.fitted.n_parameters - old.fitted.n_parameters, new.evidence - old.evidence
     gain += new.allowance - old.allowance
     # A search also chooses among shapes, which costs a degree of freedom.
-    df, tests = (max(extra + 1, 1), _SHAPES * places) if places > 1 else (max(extra, 1), 1)
+    df, tests = (max(extra + 1, 1), SHAPES * places) if places > 1 else (max(extra, 1), 1)
     significant = special.chdtrc(df, max(2 * gain, 0)) < alpha / tests
     return bool(2 * gain > extra * math.log(new.fitted.n_obs) and (significant or (extra < 0 and gain > 0)))
 

@@ -1,4 +1,4 @@
-"""The unit of time that a header, or a row of units, states."""
+"""The unit that a header, or a row of units, states."""
 
 import re
 import unicodedata
@@ -89,6 +89,14 @@ def _is_unit(text: str) -> bool:
 def _stated(table: Table, column: int) -> str:
     beside = (row[column] for row in table.units if column < len(row) and len(row) > 1)
     return " ".join([table.headers[column], *beside]).lower()
+
+
+def is_in_celsius(table: Table, column: int) -> bool:
+    """As in `theta [°C]`, `jacket (deg C)`, or a C in the row of units."""
+    beside = [row[column] for row in table.units if column < len(row) and len(row) > 1]
+    texts = [*_BRACKETS.findall(table.headers[column]), *(_BRACKETS.sub(r"\1", text) for text in beside)]
+    spelt_out = re.search(r"(?:°|\bdeg) ?c$|celsius", folded(table.headers[column]))
+    return bool(spelt_out) or any(re.fullmatch(r"(?:[°o]|deg(?:rees?)?\.?)? ?c(?:elsius)?", folded(t)) for t in texts)
 
 
 def stated_fields(table: Table, column: int) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from ..estimation.fitted import Fitted
 from ..objective.by_run import ByRun
@@ -84,13 +84,41 @@ class Drop:
     p: float = 1.0
 
 
+def _foreseen(fit: Fitted) -> np.ndarray:
+    """Factors that make a value's slopes depend on its prediction alone, and not on whether it came out censored.
+
+    Slopes that knew the outcome would correlate with the residuals. A value's share of the full information is
+    therefore exchanged for the mean share of those with about the same prediction.
+    """
+    problem, factors = fit.problem, np.ones(fit.n_obs)
+    if not problem.sides.any():
+        return factors
+    parts = ("outputs", "output_variance", "noise_variance", "shapes")
+    predicted = [np.concatenate([getattr(path, part) for path in fit.paths(1)]) for part in parts]
+    seen = np.concatenate([run.present for run in fit.runs])
+    variance = fit.likelihood.innovations(fit.x).variance
+    for output, (family, at) in enumerate(problem.filter.predictions(*predicted)):
+        own = np.flatnonzero(problem.outputs == output)
+        if (is_censored := problem.sides[own] != 0).any() and not is_censored.all():
+            shares = (family.sd(at) ** 2)[seen[:, output]] / variance[own]
+            shares = np.where(is_censored, np.clip(shares / np.median(shares[~is_censored]), 1e-12, 1), 1)
+            order = np.argsort(at.mean[seen[:, output]], kind="stable")
+            expected = ndimage.uniform_filter1d(shares[order], 1 + 2 * round(len(own) ** 0.6), mode="reflect")
+            factors[own[order]] = np.minimum(np.maximum(expected, 0) / np.sqrt(shares[order]), 10)
+    return factors
+
+
 @dataclass(frozen=True, eq=False)
 class Projected:
-    """`residuals` are in units of each output's unbiased noise level; multiply any slopes by `weights` to match."""
+    """`residuals` are standardised ones times `scales`, so in units of each output's unbiased noise level.
+
+    Multiply any slopes by `weights` to match.
+    """
 
     fitted: Fitted
     projection: Projection
     residuals: np.ndarray
+    scales: np.ndarray
     weights: np.ndarray
     slopes: np.ndarray  # in each run's own parameters, already weighted
 
@@ -108,15 +136,17 @@ class Projected:
             slopes = np.nan_to_num(likelihood.regression(fit.x)[1], posinf=0, neginf=0)
         free = (fit.information.free & problem.physical)[problem.index]
         is_own, used = problem.per_run[problem.index[0]], free.any(axis=0)
-        moving, weights = slopes * free[likelihood.runs.owners], np.ones(len(residuals))
-        for _ in range(1 + (len(problem.instruments) > 1)):  # the outputs' weights change the projection a little
-            columns = moving * weights[:, None]
+        foreseen, scales = _foreseen(fit), np.ones(len(residuals))
+        moving = slopes * free[likelihood.runs.owners] * foreseen[:, None]
+        for _ in range(1 + (len(problem.instruments) > 1)):  # the outputs' scales change the projection a little
+            columns = moving * scales[:, None]
             projection = Projection.of(likelihood.runs, columns[:, used & is_own], columns[:, used & ~is_own])
-            left = projection(np.nan_to_num(residuals) * weights)
+            left = projection(np.nan_to_num(residuals) * scales)
             df, squares = np.bincount(outputs, projection.kept), np.bincount(outputs, left**2)
             factors = np.sqrt(np.where((df > 1) & (squares > 1e-6 * df), df / (squares + 1e-300), 1))[outputs]
-            weights, left = weights * factors, left * factors
-        return cls(fit, projection, projection(left), weights, slopes * weights[:, None])
+            scales, left = scales * factors, left * factors
+        weights = scales * foreseen
+        return cls(fit, projection, projection(left), scales, weights, slopes * weights[:, None])
 
     def drop(self, larger: Projection, null: Projection | None = None) -> Drop:
         null = null or self.projection

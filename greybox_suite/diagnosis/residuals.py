@@ -121,7 +121,7 @@ def _tests(projected: Projected, output: int) -> Iterator[tuple[Any, ...]]:
 
     fit = projected.fitted
     own = fit.problem.outputs == output
-    if own.sum() < FEWEST or np.ptp((projected.residuals / projected.weights)[own]) < 1e-3:  # or fitted exactly
+    if own.sum() < FEWEST or np.ptp((projected.residuals / projected.scales)[own]) < 1e-3:  # or fitted exactly
         return
     if whiteness := projected.whiteness(output, min(10, own.sum() // 5)):
         yield "whiteness", "", *whiteness

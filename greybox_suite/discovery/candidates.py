@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from .._display import Summarised
-from ..errors import GreyboxError
+from ..errors import GreyboxError, ModelError
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..model.arithmetic import NUMPY
+from ..model.edits import is_ode
 from ..model.model import Model
 from .relations import Relation, Slot, Term
 from .repairs import PHYSICS, History, Repair
@@ -55,14 +56,17 @@ class Account:
         """To be added to the evidence where it is held against physics.
 
         A line goes through any two runs, so of R runs only R - 2 speak for a law against their differing by chance.
-        That share of what the runs' own values cost is therefore given back.
+        That share of what the runs' own values cost is therefore given back. Offsets have no typical value to fit,
+        so there a constant term goes through only one run.
         """
         likelihood, x = self.fitted.likelihood, self.fitted.x
         if likelihood.marginal is None:
             return 0.0
         with np.errstate(all="ignore"):
             cost = float(likelihood.by_run(x).sum() - likelihood.innovations(x).deviance.sum())
-        return cost * min(2 / len(self.fitted.runs), 1) if math.isfinite(cost) else 0.0
+        kinds = {repair.kind for repair in self.others}
+        spent = 1 if "offset" in kinds and "spread" not in kinds else 2
+        return cost * min(spent / len(self.fitted.runs), 1) if math.isfinite(cost) else 0.0
 
     @cached_property
     def score(self) -> float:
@@ -82,6 +86,7 @@ class Candidate(Summarised, Account):
     variables: tuple[str, ...] = ()
     slot: Slot | None = None
     term: Term | None = None  # the new one
+    rarity: float = 0.0  # in BIC: how much less likely its form was beforehand than the commonest
 
     @cached_property
     def fit(self) -> Fit:
@@ -113,7 +118,9 @@ class Candidate(Summarised, Account):
 
     @property
     def title(self) -> str:
-        if not self.is_physics:
+        if self.term and "term" in self.kinds:
+            return f"{self.expression} ({self.name}) as a term in the drift of {self.repairs[0].target}"
+        if not self.is_physics or "term" in self.kinds:
             return self.expression
         if self.target in self.fitted.model.equations.define:
             return f"{self.target} = {self.expression}" + f", {self.name}" * (self.name != self.expression)
@@ -149,6 +156,17 @@ def attempt(near: Fitted, model: Model, starts: Sequence[Mapping[str, float]] = 
         return found if found.model else None  # estimates too wild to be written down raise here
     except GreyboxError:
         return None
+
+
+def refitted(near: Account, history: History) -> Account | None:
+    """The account of another history, fitted from the estimates of this one."""
+    fit = near.fitted
+    try:
+        model = history.model(fit, as_ode=is_ode(fit.model))
+    except ModelError:  # something else has come to need what was left out
+        return None
+    found = attempt(fit, model, [{}, fit.spread_levels()])
+    return Account(found, history) if found else None
 
 
 def _pole(candidate: Candidate) -> str | None:

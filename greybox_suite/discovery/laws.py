@@ -99,6 +99,7 @@ def _positive(name: str, expression: str, **kinds: str) -> Law:
 
 
 CELSIUS = Law("Arrhenius in Celsius", "a*exp(-E*(1/(x + 273.15) - 1/(x_ref + 273.15)))", {"E": "energy_celsius"})
+STEP = Law("step in time", "a + b*where(x > at, 1, 0)", {"at": "location"})
 
 # Simple laws come first: of two that fit alike, the earlier is chosen.
 LAWS: tuple[Law, ...] = (
@@ -136,6 +137,7 @@ LAWS: tuple[Law, ...] = (
     Law("Lorentzian peak", "max/(1 + ((x - centre)/width)^2)", {"centre": "location", "width": "width"}),
     Law("peak with a baseline", "a + b*exp(-((x - centre)/width)^2)", {"centre": "location", "width": "width"}),
     Law("logistic", "max*(1 + tanh(b*(x - centre)))/2", {"centre": "location", "b": "slope"}),
+    STEP,
     Law("smooth step", "a + b*tanh((x - centre)/width)", {"centre": "location", "width": "width"}),
     Law("rise past a threshold", "a + b*max(x - limit, 0)", {"limit": "location"}),
     Law("rise below a threshold", "a + b*max(limit - x, 0)", {"limit": "location"}),

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from .._parallel import each
+from ..data.units import is_in_celsius
 from ..diagnosis.tracking import Tracking
 from ..errors import GreyboxError
 from ..estimation.fitted import Fitted
@@ -21,7 +22,7 @@ from ..model.edits import fresh_name
 from ..objective.linearised import without
 from .additive import precision_weights
 from .candidates import Account, Candidate, attempt, variables_of
-from .laws import CELSIUS, Law
+from .laws import CELSIUS, STEP, Law
 from .matching import Evidence, Match, match
 from .relations import Slot, Term, law_term, written_in
 from .repairs import Rewrite
@@ -32,10 +33,11 @@ _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is 
 
 @dataclass(frozen=True)
 class Proposer:
-    """Builds candidates from the account as it stands `now`."""
+    """Builds candidates from the account as it stands `now`. `temperatures` are variables said to be in Celsius."""
 
     now: Account
     laws: Sequence[Law]
+    temperatures: Collection[str] = ()
 
     @property
     def fitted(self) -> Fitted:
@@ -73,7 +75,7 @@ class Proposer:
         assert candidate.slot
         relation = candidate.relations[candidate.target]
         rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate.term))
-        return Proposer(candidate, self.laws), replace(candidate.slot, rest=rest)
+        return replace(self, now=candidate), replace(candidate.slot, rest=rest)
 
     def curve(self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS) -> Candidate | None:
         """The slot filled by a free curve, which starts from the tracked target or the present one."""
@@ -102,11 +104,24 @@ class Proposer:
         for law in self.laws if laws is None else laws:
             for arguments in (choice for choice in choices if len(choice) == len(law.variables)):
                 # In anything but a temperature this law is an exponential under a misleading name.
-                if law == CELSIUS and laws is None and not _in_celsius(arguments[0], evidence.points[arguments[0]]):
+                if law == CELSIUS and laws is None and not self._in_celsius(arguments[0]):
+                    continue
+                if law == STEP and laws is None and arguments != ("t",):  # only a switch in time is estimated
                     continue
                 turned = law.positive and evidence.points[arguments[0]].max() <= 0
                 found.append(match(law, (_negated(arguments[0]), *arguments[1:]) if turned else arguments, evidence))
         return [item for item in found if item]
+
+    def _in_celsius(self, name: str) -> bool:
+        """By the user's word, by the unit of its column, or by its name and size."""
+        equations = self.fitted.model.equations
+        column = equations.inputs[name].column if name in equations.inputs else equations.measured_by(name)
+        tables = [table for run in self.fitted.runs[:1] for table in run.source.tables] if column else []
+        if name in self.temperatures or any(
+            (at := table.match(column or "")) is not None and is_in_celsius(table, at) for table in tables
+        ):
+            return True
+        return bool(re.fullmatch(r"T\w{0,4}|T_\w+|(?i:\w*temp\w*)", name) and -100 < self.path[name].min() < 230)
 
     def from_tracking(
         self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]
@@ -150,10 +165,6 @@ def _distinct(matches: list[Match]) -> list[Match]:
         if not any(math.isclose(found.misfit, other.misfit, rel_tol=1e-7) for other in kept):
             kept.append(found)
     return kept
-
-
-def _in_celsius(name: str, values: np.ndarray) -> bool:
-    return bool(re.fullmatch(r"T\w{0,4}|T_\w+|(?i:\w*temp\w*)", name)) and bool(-100 < values.min() < 230)
 
 
 def _negated(argument: str) -> str:

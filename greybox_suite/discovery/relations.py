@@ -160,8 +160,10 @@ def _without_redundancy(relation: Relation, values: dict[str, float]) -> Relatio
     having = sorted((i for i, own in enumerate(shared) if own), key=lambda i: relation.terms[i].curve is None)
     terms = list(relation.terms)
     for i in having[1:]:
-        size = values.get(shared[i][0])
-        if terms[i].curve or size is None or (product and not size) or not set(shared[having[0]]) <= set(values):
+        # A coefficient that has become a law itself has no value to move.
+        if terms[i].curve or not {*shared[i], *shared[having[0]]} <= set(values):
+            continue
+        if not (size := values[shared[i][0]]) and product:
             continue
         terms[i] = terms[i].holding(shared[i][0], float(product))
         values.update({name: values[name] / size for name in shared[i][1:]})

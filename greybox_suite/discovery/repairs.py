@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import ModelError
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
-from ..model.edits import separated, to_ode
+from ..model.edits import require_target, separated, to_ode
 from ..model.model import Model
 from .relations import Relation, written_in
 
@@ -79,6 +79,7 @@ class Rewrite(Repair):
     written: Relation
 
     def apply(self, model: Model) -> Model:
+        require_target(model, self.target)
         return written_in(model, self.asked, self.values)[0]
 
     def describe(self, fit: Fitted) -> str:

@@ -35,15 +35,20 @@ def about_search(solution: Solution) -> Iterator[str]:
         )
 
 
-def wrong_signs(information: Information) -> str:
-    """A rate that the data pushes hard against its bound at zero is most often a slip in an equation."""
+def pushed_to_zero(information: Information) -> list[str]:
+    """The rates that the data pushes hard against their bound at zero."""
     problem, at = information.problem, information.solution.optimum.at
     pushed = information.at_bound & (information.x == 0) & problem.physical
     pushed &= ~problem.among(problem.equations.initial_only())
     # The score test, for what the free parameters could not do as well.
     whole = at.information.diagonal()[pushed]
     own = whole - row_squares(at.information[np.flatnonzero(pushed)] @ information.directions)
-    names = np.array(problem.names)[pushed][at.gradient[pushed] ** 2 > 9 * np.maximum(own, 1e-6 * whole)]
+    return list(np.array(problem.names)[pushed][at.gradient[pushed] ** 2 > 9 * np.maximum(own, 1e-6 * whole)].tolist())
+
+
+def wrong_signs(information: Information) -> str:
+    """Such a rate is most often a slip in an equation."""
+    names = pushed_to_zero(information)
     return f"The data asks for the other sign of {in_words(names)}: check the sign of that term." * bool(len(names))
 
 

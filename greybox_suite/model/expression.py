@@ -80,12 +80,12 @@ class Expression:
 
     def substitute(self, replacements: Mapping[str, str]) -> str:
         """The text with names replaced, bracketed where precedence could change the meaning."""
-        tokens = list(_tokens(self.text))
+        listed = list(tokens(self.text))
         text = self.text
-        for token, following in reversed(list(zip(tokens, tokens[1:], strict=False))):
+        for token, following in reversed(list(zip(listed, listed[1:], strict=False))):
             if token.kind == "name" and token.text in replacements and following.text != "(":
                 new = replacements[token.text]
-                atomic = new.isidentifier() or _NUMBER.fullmatch(new) or len(tokens) == 2
+                atomic = new.isidentifier() or _NUMBER.fullmatch(new) or len(listed) == 2
                 end = token.position + len(token.text)
                 text = text[: token.position] + (new if atomic else f"({new})") + text[end:]
         return text
@@ -119,7 +119,7 @@ def _excerpt(text: str, position: int) -> str:
     return f'at character {position + 1} of "{shown}"'
 
 
-def _tokens(text: str) -> Iterator[_Token]:
+def tokens(text: str) -> Iterator[_Token]:
     position = 0
     while position < len(text):
         end = position + 1
@@ -147,7 +147,7 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.pending = list(_tokens(text))[::-1]
+        self.pending = list(tokens(text))[::-1]
         self.output: list[Operation] = []
         self.depth = 0
 

@@ -10,7 +10,7 @@ from ..engine.states import simulated_finely
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..model.edits import require
-from .fit_figures import abscissa, draw_measured
+from .fit_figures import abscissa, draw_measured, of_all
 from .style import MODEL, OTHER, axes, finish
 
 
@@ -39,5 +39,6 @@ def before_and_after(result: CycleResult, output: str | None, ax: Axes | None) -
                 at, path = x, fit.path(position, 1)
             order = np.argsort(at, kind="stable")
             ax.plot(at[order], path.outputs[order, column], style, color=color, lw=1.5, label=label, zorder=3)
-    draw_measured(ax, x, run.outputs[:, column], run.sides[:, column], new.problem.filter.families[column])
+    family = new.problem.filter.families[column]
+    draw_measured(ax, x, run.outputs[:, column], run.sides[:, column], family, of_all(new.runs, column))
     return finish(ax, name, output, f"{kind} {run.label.removeprefix('run ')}")

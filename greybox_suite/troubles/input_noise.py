@@ -105,7 +105,7 @@ def _in_the_record(scene: Scene, name: str) -> Iterator[Suspicion]:
     except NumericalError:
         return
     projected = scene.projected
-    change = np.nan_to_num(after - fit.likelihood.standardised(fit.x), posinf=0, neginf=0) * projected.weights
+    change = np.nan_to_num(after - fit.likelihood.standardised(fit.x), posinf=0, neginf=0) * projected.scales
     drop = projected.drop(projected.projection.beyond(change[:, None]))
     if change @ projected.residuals < 0:
         yield Suspicion(repair, drop.size - 1, drop.p / 2, f"The residuals follow the noise in the record of {name}")

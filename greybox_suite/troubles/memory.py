@@ -14,6 +14,8 @@ from ..model.extensions import with_noise_state
 from ..model.model import Model
 from .suspicion import Scene, Suspicion, free_noise_level, new_name, quieted
 
+_RUNS = 3  # lengths of a run; in short runs an estimate of a true memory can reach one or two
+
 
 @dataclass(frozen=True, eq=False)
 class Memory(Repair):
@@ -39,9 +41,16 @@ class Memory(Repair):
         name = free_noise_level(fit.model, self.target)
         return quieted(fit) | ({name: max(0.5 * fit.estimates[name], 0.2 * self.sd)} if name else {})
 
+    def _estimates(self, fit: Fitted) -> list[float]:
+        return [fit.estimates[name] for name in fit.model.equations.diffusion[self.state].names]
+
+    def flaw(self, fit: Fitted) -> str | None:
+        """Noise that never turns back within a run is a free trend, which follows any fault of the equations."""
+        lasts = self._estimates(fit)[1] > _RUNS * max(np.ptp(run.time) for run in fit.runs)
+        return "its memory would far outlast the runs" if lasts else None
+
     def describe(self, fit: Fitted) -> str:
-        equations = fit.model.equations
-        sd, time = (fit.estimates[name] for name in equations.diffusion[self.state].names)
+        sd, time = self._estimates(fit)
         return (
             f"The noise of {self.target} has a memory: an error of about {sd:.2g} lasts for a time of about {time:.2g}."
         )

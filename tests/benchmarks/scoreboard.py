@@ -1,6 +1,6 @@
 """Does the cycle find a hidden law, and leave a right model alone? All data is simulated.
 
-python -m tests.benchmarks.scoreboard [--draws 10] [--first 0] [--jobs 2] [--only TEXT]
+python -m tests.benchmarks.scoreboard [--draws 10] [--first 0] [--jobs 2] [--only TEXT] [--troubled CASES]
 """
 
 import argparse
@@ -11,6 +11,7 @@ from joblib import Parallel, delayed
 
 from . import systems_tuning, systems_unseen
 from .scoring import score
+from .troubles import KINDS, Case, score_case
 
 GROUPS = {"tuning": systems_tuning.SYSTEMS, "unseen": systems_unseen.SYSTEMS}
 
@@ -29,7 +30,32 @@ def print_table(systems, scores):
         )
     faulty = scores["system"].isin([system.name for system in systems if system.hidden])
     print(f"\nLaws found: {scores['passed'][faulty].sum()} of {faulty.sum()}.", end=" ")
-    print(f"Right models changed: {(~scores['passed'][~faulty]).sum()} of {(~faulty).sum()}.\n")
+    print(f"Right models changed: {(~scores['passed'][~faulty]).sum()} of {(~faulty).sum()}.", end=" ")
+    print(f"Adjusted for a trouble that is not there: {scores['adjusted'].map(bool).sum()} of {len(scores)}.\n")
+
+
+def print_troubled(scores):
+    print("| trouble | right model changed | law found, and no other change | named, where it falsifies |")
+    print("|---|---|---|---|")
+    for kind in (*KINDS, None):
+        own = scores[[kind is None or kind in troubles for troubles in scores["troubles"]]]
+        right, wrong = (own["passed"][own["model"] == model] for model in ("right", "wrong"))
+        named, missed = (sum(kind in (None, k) for kinds in own[key] for k in kinds) for key in ("named", "missed"))
+        print(
+            f"| {kind or 'all'} | {(~right).sum()}/{len(right)} | {wrong.sum()}/{len(wrong)} "
+            f"| {named}/{named + missed} |"
+        )
+    print(f"\nAlso named a trouble that is not there: {scores['false'].map(bool).sum()} of {len(scores)}.", end=" ")
+    print(f"Processor time: {scores['seconds'].sum():.0f} s.\n")
+
+
+def troubled(systems, numbers, jobs):
+    cases, scores = [delayed(score_case)(Case.drawn(systems, number)) for number in numbers], []
+    line = "{case} {system}, {model}, {runs} runs, {troubles}: {passed}, missed {missed}, false {false}, {stopped}, "
+    for row in Parallel(jobs, return_as="generator_unordered")(cases):
+        scores.append(row)
+        print((line + "{seconds:.0f} s. {changes}").format(**row), file=sys.stderr)
+    print_troubled(pd.DataFrame(scores))
 
 
 def main():
@@ -38,15 +64,22 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="number of the first draw")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--only", default="", help="text in the name of a system or a group")
+    parser.add_argument("--troubled", type=int, default=0, help="so many experiments with troubles; 96 is one of each")
     options = parser.parse_args()
     for group, listed in GROUPS.items():
         systems = [system for system in listed if options.only in system.name or options.only == group]
+        if options.troubled and systems:
+            print(f"## {group}, with troubles\n")
+            troubled(systems, range(options.first, options.first + options.troubled), options.jobs)
+            continue
         cases = [delayed(score)(system, options.first + draw) for draw in range(options.draws) for system in systems]
         scores = []
         for row in Parallel(options.jobs, return_as="generator_unordered")(cases):
             scores.append(row)
             print(
-                "{system} {draw}: {passed}, error {error:.2f}, {verdict}, {seconds:.0f} s. {changes}".format(**row),
+                "{system} {draw}: {passed}, error {error:.2f}, {verdict}, {seconds:.0f} s. {changes} {adjusted}".format(
+                    **row
+                ),
                 file=sys.stderr,
             )
         if scores:

@@ -1,0 +1,116 @@
+"""The search for a missing term or a slip: from the screen's leads to fitted candidates."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+from itertools import takewhile
+
+from .._display import in_words
+from .._parallel import each
+from ..discovery.candidates import Account, Candidate, attempt, refitted
+from ..discovery.missing_states import AddedState
+from ..discovery.repairs import Repair
+from ..discovery.slips import FreedConstant
+from ..discovery.term_screening import Lead, screen_terms
+from ..discovery.terms import AddedTerm, breaches
+from ..errors import GreyboxError
+from ..estimation.fitted import Fitted
+from ..estimation.fitting import refit
+from .law_search import LawSearch
+from .settings import Settings
+
+_LEAST_DROP = 9  # three standard errors
+_NEAR_THE_TOP = 5  # leads
+_LOST = 2  # a fitted noise level this many times the data's roughness means that the filter does not follow the data
+_BREACH = 2  # in BIC, for a term that breaks a balance, or lets a state go negative
+
+
+def following(fit: Fitted) -> Fitted:
+    """A fit whose filter follows the data, so that its residuals are the disturbance that the equations lack.
+
+    A model far from its data may have explained all as noise. That leaves nothing to linearise around.
+    """
+    equations, levels = fit.model.equations, fit.spread_levels()
+    noises = {name: levels[name] for name in levels if name in equations.reach(equations.noise.values())}
+    if len(levels) > len(noises) and any(fit.estimates[name] > _LOST * level for name, level in noises.items()):
+        with contextlib.suppress(GreyboxError):
+            return refit(fit, starts=[{name: 5 * level for name, level in levels.items()}], fixed=noises, iterations=30)
+    return fit
+
+
+def _made(near: Fitted, repairs: Sequence[Repair]) -> Fitted | None:
+    try:
+        model = reduce(lambda model, repair: repair.apply(model), repairs, near.model)
+    except GreyboxError:
+        return None
+    # From zero, the first step moves all parameters together, as the screen did.
+    terms = [own.names for own in repairs if isinstance(own, AddedTerm)]
+    return attempt(near, model, [{names["k"]: 0.0 for names in terms if "k" in names and "Y" not in names}])
+
+
+def _candidate(now: Account, fitted: Fitted, repairs: tuple[Repair, ...], rarity: float) -> Candidate:
+    first, title = repairs[0], in_words(own.title for own in repairs)
+    name = "term" if isinstance(first, AddedTerm) else "constant" if isinstance(first, FreedConstant) else "slip"
+    rarity += _BREACH * bool(breaches(repairs, now.fitted))
+    return Candidate(fitted, now.history.then(*repairs), repairs, name, first.target, title, rarity=rarity)
+
+
+def _fitted(now: Account, near: Fitted, lead: Lead) -> list[Candidate]:
+    """The lead, and what its fit suggests that needs no new parameter."""
+    if (fitted := _made(near, lead.repairs)) is None:
+        return []
+    found = _candidate(now, fitted, lead.repairs, lead.rarity)
+    for variant in lead.repairs[0].variants(fitted) if len(lead.repairs) == 1 else ():
+        other = refitted(found, now.history.then(variant))
+        if other and other.score < found.score:
+            return [_candidate(now, other.fitted, (variant,), 0)]
+    return [found]
+
+
+class TermSearch:
+    def __init__(self, now: Account, deficient: Sequence[str], settings: Settings) -> None:
+        self.now, self.deficient, self.settings = now, deficient, settings
+        self._tried = 0
+
+    @cached_property
+    def _near(self) -> Fitted:
+        return following(self.now.fitted)
+
+    @cached_property
+    def _leads(self) -> list[Lead]:
+        # A state that the cycle has added is a lag or a store, and has no balance that could lack a term.
+        added = {own.state for own in self.now.others if isinstance(own, AddedState)}
+        if not (states := [state for state in self.now.fitted.model.equations.physical_states if state not in added]):
+            return []
+        self.settings.progress("screening for a missing term")
+        try:
+            return screen_terms(self._near, states, self.deficient)
+        except GreyboxError:
+            return []
+
+    @property
+    def strength(self) -> float:
+        """What the best term promises, as the screening of the laws counts it."""
+        return max((own.drop - own.extra for own in self._leads if own.drop < math.inf), default=0)
+
+    def propose(self, count: int, share: float) -> list[Candidate]:
+        """Up to so many more, of those that promise this share of the most."""
+        least, leads = max(share * self.strength, _LEAST_DROP), [own for own in self._leads if not own.variable]
+        new = list(takewhile(lambda own: own.drop >= least, leads[self._tried : self._tried + count]))
+        self._tried += len(new)
+        if new:
+            self.settings.progress(f"trying {new[0].repairs[0].title}" + f", and {len(new) - 1} more" * (len(new) > 1))
+        return [own for found in each(partial(_fitted, self.now, self._near), new) for own in found]
+
+    def of_any_shape(self) -> list[Candidate]:
+        """A term that is a law in one variable, where that promises more than any of the usual forms."""
+        lead = next((own for own in self._leads[:_NEAR_THE_TOP] if own.variable and own.drop >= _LEAST_DROP), None)
+        if lead is None or (fitted := _made(self._near, lead.repairs)) is None:
+            return []
+        (term,), found = lead.repairs, list[Candidate]()
+        assert isinstance(term, AddedTerm)
+        search = LawSearch(Account(fitted, self.now.history.then(term)), self.settings, found)
+        search.explore(search.slots(term.names["k"], lead.variable))
+        return [replace(own, repairs=(term, *own.repairs), rarity=lead.rarity) for own in found]

@@ -1,0 +1,153 @@
+"""Slips in writing a model down: a wrong sign, a wrong factor or unit, a wrong constant."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from .._display import in_words
+from ..estimation.fitted import Fitted
+from ..model.edits import rebuilt, without
+from ..model.expression import parse
+from ..model.model import Model
+from ..model.summands import Summand, as_factor, summands
+from .repairs import Repair
+
+_UNITS = {60: "minutes and seconds, or hours and minutes", 3600: "hours and seconds", 24: "days and hours"}
+_UNITS |= {1440: "days and minutes", 86400: "days and seconds", 100: "a percentage and a fraction"}
+_UNITS |= {1000: "grams and kilograms, or litres and millilitres", 10**6: "milligrams and kilograms"}
+_NEARLY = 0.15  # in the logarithm. The factors above are at least twice that apart.
+
+
+def _unit_factor(factor: float) -> int | None:
+    size = abs(math.log(abs(factor))) if factor else 0
+    return next((unit for unit in _UNITS if abs(size - math.log(unit)) < _NEARLY), None)
+
+
+def _as_of_a_unit(factor: float) -> str:
+    unit = _unit_factor(factor)
+    return f" That is a factor of {unit:,}, as in a slip of a unit: {_UNITS[unit]}." if unit else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled(Repair):
+    """The summand at `position` in the `section`'s entry of the target, times a `factor`.
+
+    The factor is estimated if it has a `name`. A position is counted among the summands of its `depth`, so that it
+    stays put when terms are added.
+    """
+
+    kind = "term"
+    section: str
+    depth: int
+    position: int
+    was: str
+    factor: float
+    name: str = ""
+
+    def _summand(self, model: Model) -> Summand:
+        expression = getattr(model.equations, self.section)[self.target]
+        if self.section == "observe":
+            return Summand(
+                f"({expression})" if as_factor(expression.text) != expression.text else expression.text, 0, 10**9, 0
+            )
+        return [own for own in summands(expression) if own.depth == self.depth][self.position]
+
+    def _written(self, text: str) -> str:
+        if self.name or abs(self.factor) > 1:
+            return f"{self.name or f'{abs(self.factor):g}'}*{text}"
+        return text if abs(self.factor) == 1 else f"{text}/{1 / abs(self.factor):g}"
+
+    @property
+    def title(self) -> str:
+        what = "the other sign" if self.factor == -1 and not self.name else "a factor"
+        return f"{what} for {self.was} in the {'drift' if self.section == 'drift' else 'reading'} of {self.target}"
+
+    def apply(self, model: Model) -> Model:
+        keys, summand = model.to_dict(), self._summand(model)
+        sign = summand.sign * (-1 if self.factor < 0 else 1)
+        keys[self.section][self.target] = summand.replaced(self._written(summand.text), sign)
+        if self.name:
+            keys.setdefault("parameters", {})[self.name] = {"start": abs(self.factor), "min": 0.0}
+        return rebuilt(model, keys)
+
+    def added(self, model: Model) -> str:
+        """The summand as it stands in the repaired model."""
+        own = self._summand(model)
+        return f"{'-' if own.sign < 0 else '+'} {own.text}"
+
+    def variants(self, fit: Fitted) -> Sequence[Repair]:
+        """With the round number that the factor is near."""
+        size = fit.estimates.get(self.name, 0)
+        unit = _unit_factor(size) or (1 if self.factor < 0 and size and abs(math.log(size)) < 3 * _NEARLY else None)
+        return (
+            [replace(self, name="", factor=math.copysign(unit if size > 1 else 1 / unit, self.factor))] if unit else []
+        )
+
+    def describe(self, fit: Fitted) -> str:
+        size, place = fit.estimates.get(self.name, abs(self.factor)), f"{self.was} in the balance of {self.target}"
+        if self.section == "observe":
+            gain = math.copysign(size, self.factor)
+            return f"The sensor of {self.target} has a gain of {gain:.3g}.{_as_of_a_unit(size)}"
+        wrong = ["has the wrong sign"] * (self.factor < 0) + [f"is off by a factor of {size:.3g}"] * (size != 1)
+        return f"The term {place} {in_words(wrong)}.{_as_of_a_unit(size)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(Repair):
+    """An output that is off by the same amount in all runs."""
+
+    kind = "term"
+    name: str
+
+    @property
+    def title(self) -> str:
+        return f"the same offset in every reading of {self.target}"
+
+    def apply(self, model: Model) -> Model:
+        keys = model.to_dict()
+        keys["observe"][self.target] = f"{model.equations.observe[self.target]} + {self.name}"
+        keys.setdefault("parameters", {})[self.name] = 0.0
+        return rebuilt(model, keys)
+
+    def added(self, model: Model) -> str:
+        return f"+ {self.name}"
+
+    def describe(self, fit: Fitted) -> str:
+        return f"The sensor of {self.target} is off by {fit.estimates[self.name]:.3g} in every run."
+
+
+@dataclass(frozen=True, eq=False)
+class FreedConstant(Repair):
+    """It is only ever tried: a constant is the user's to change."""
+
+    kind = "term"
+    given: float
+
+    @property
+    def title(self) -> str:
+        return f"another value for the constant {self.target}"
+
+    def apply(self, model: Model) -> Model:
+        keys = without(model, [self.target])
+        keys["parameters"][self.target] = self.given
+        return rebuilt(model, keys)
+
+    def describe(self, fit: Fitted) -> str:
+        wanted, error = fit.parameters.loc[self.target, ["estimate", "se"]]
+        ratio = wanted / self.given if self.given else 1
+        return (
+            f"The constant {self.target} = {self.given:g} seems to be wrong: the data wants {wanted:.4g} "
+            f"(± {error:.2g}){', of the other sign' * (ratio < 0)}, and the model then fits.{_as_of_a_unit(ratio)}"
+        )
+
+
+def rescalings(model: Model, states: Sequence[str]) -> list[Rescaled]:
+    """One for each summand of these states' drifts, and one for each output as a whole."""
+    equations, found = model.equations, []
+    for state in states:
+        counts: dict[int, int] = {}
+        for own in summands(equations.drift[state]):
+            counts[own.depth] = counts.get(own.depth, -1) + 1
+            if parse(own.text, state).operations[-1].value != 0:
+                found.append(Rescaled(state, "drift", own.depth, counts[own.depth], own.text, 1.0))
+    return found + [Rescaled(name, "observe", 0, 0, own.text, 1.0) for name, own in equations.observe.items()]

@@ -1,0 +1,211 @@
+"""Screening for missing terms and slips: every form in every drift, from one pass of the filter."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, count
+
+import numpy as np
+
+from ..diagnosis.projection import Projected
+from ..estimation.cautions import pushed_to_zero
+from ..estimation.fitted import Fitted
+from ..model.edits import fresh_name, identifier, rebuilt, without
+from ..model.expression import parse
+from ..model.model import Model
+from ..objective.likelihood import Likelihood
+from .forms import Form, forms
+from .repairs import Repair
+from .slips import FreedConstant, Rescaled, Shifted, rescalings
+from .terms import AddedTerm
+
+_MOST_COLUMNS = 160  # forms times states; the cost of the pass grows with it
+_MOST_STATES = 8
+_SECOND = 4  # in BIC, for a second choice among the forms, or for one among the laws
+_OF_A_LAW = 3  # parameters
+_NEW = 1e-10  # the squared share of a column that the model's own parameters cannot make, below which it adds nothing
+
+
+@dataclass(frozen=True)
+class Lead:
+    """`drop` is what the repairs promise to take from the sum of squares, with `extra` parameters.
+
+    With a `variable`, the one repair is a term whose shape in that variable is still to be found.
+    """
+
+    repairs: tuple[Repair, ...]
+    drop: float
+    extra: int
+    rarity: float
+    variable: str = ""
+
+
+def _probed(
+    fit: Fitted,
+    states: Sequence[str],
+    shapes: Sequence[Form],
+    slips: Sequence[Rescaled | Shifted],
+    constants: list[str],
+) -> np.ndarray:
+    """The residuals' slopes: in a coefficient for each state and form, in each slip, and in each constant."""
+    model, numbers = fit.model, count()
+    stem = fresh_name("probed", {name.partition("_")[0] for name in model.equations.names})
+    # Inner summands first, and each from the right, so that no edit moves the place of a later one.
+    named = {own: replace(own, name=f"{stem}_{next(numbers)}") for own in slips}
+    for own in sorted(slips, key=lambda own: not isinstance(own, Shifted))[::-1]:
+        model = named[own].apply(model)
+    keys, coefficients = without(model, constants), []
+    keys["parameters"] |= {name: model.equations.constants[name] for name in constants}
+    for state in states:
+        names = [f"{stem}_{next(numbers)}" for _ in shapes]
+        keys["drift"][state] += "".join(f" + {name}*{form.written()}" for name, form in zip(names, shapes, strict=True))
+        coefficients += names
+    keys["parameters"] |= dict.fromkeys(coefficients, 0.0)
+    zeros = (*coefficients, *(named[own].name for own in slips if isinstance(own, Shifted)))
+    problem = fit.problem.of(rebuilt(model, keys), zeros=zeros)
+    if problem.filter.integrates and not fit.problem.filter.integrates:
+        likelihood = Likelihood.at(problem, problem.given)
+    else:
+        likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
+    order = list(problem.equations.parameters)
+    with np.errstate(all="ignore"):
+        slopes = likelihood.regression(problem.given)[1]
+    wanted = [*coefficients, *(named[own].name for own in slips), *constants]
+    return np.asarray(np.nan_to_num(slopes[:, [order.index(name) for name in wanted]], posinf=0, neginf=0))
+
+
+class _Regression:
+    """Of the residuals on a few columns at a time, beyond the fit's own parameters."""
+
+    def __init__(self, fit: Fitted, slopes: np.ndarray) -> None:
+        projected = Projected.at(fit)
+        weighted = slopes * projected.weights[:, None]
+        left = projected.projection(weighted)
+        self.whole, self.gram, self.pull = weighted.T @ weighted, left.T @ left, -projected.residuals @ left
+
+    def along(self, columns: list[int], direction: Sequence[float] = (1,)) -> tuple[float, float]:
+        """The drop and the coefficient, of this combination of the columns."""
+        at, own = np.ix_(columns, columns), np.array(direction)
+        square, pull = own @ self.gram[at] @ own, own @ self.pull[columns]
+        return (pull**2 / square, pull / square) if square > _NEW * (own @ self.whole[at] @ own) + 1e-300 else (0, 0)
+
+    def freely(self, columns: list[int]) -> tuple[float, np.ndarray]:
+        gram = self.gram[np.ix_(columns, columns)]
+        if not all(self.along([own])[0] for own in columns) or np.linalg.det(gram) < 1e-8 * gram.diagonal().prod():
+            return 0, np.zeros(len(columns))
+        coefficients = np.linalg.solve(gram, self.pull[columns])
+        return float(coefficients @ self.pull[columns]), coefficients
+
+    def _scaled(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        lengths = np.sqrt(self.whole.diagonal()[columns]) + 1e-150
+        return self.gram[np.ix_(columns, columns)] / np.outer(lengths, lengths), self.pull[columns] / lengths
+
+    def in_pairs(self, columns: Sequence[int]) -> np.ndarray:
+        """The drop of every two of them."""
+        gram, pull = self._scaled(columns)
+        squares = gram.diagonal() * (gram.diagonal() > _NEW)
+        volume = np.outer(squares, squares) - gram**2
+        top = np.outer(pull**2, squares) + np.outer(squares, pull**2) - 2 * gram * np.outer(pull, pull)
+        return np.divide(top, volume, np.zeros_like(top), where=volume > 1e-8 * np.outer(squares, squares) + 1e-300)
+
+    def together(self, columns: Sequence[int]) -> float:
+        gram, pull = self._scaled(columns)
+        sizes, vectors = np.linalg.eigh(gram)
+        return float(np.sum((pull @ vectors[:, sizes > _NEW]) ** 2 / sizes[sizes > _NEW]))
+
+
+def _term(taken: Collection[str], form: Form, sizes: dict[str, float], has_yield: bool = False) -> AddedTerm:
+    sizes = dict(sorted(sizes.items(), key=lambda item: item[1] > 0))  # the source of a flow comes first
+    first, last = next(iter(sizes)), next(reversed(sizes))
+    starts = {"k": abs(sizes[first])} | ({"K": form.half} if form.half else {})
+    starts |= {"Y": abs(sizes[last] / sizes[first])} if has_yield else {}
+
+    def named(key: str) -> str:
+        options = (
+            identifier(f"{key}{number if number > 1 else ''}_{last if key == 'Y' else first}") for number in count(1)
+        )
+        return next(name for name in options if name not in taken)
+
+    signs = {state: 1 if size > 0 else -1 for state, size in sizes.items()}
+    return AddedTerm(first, form, signs, {key: named(key) for key in starts}, starts)
+
+
+def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes: Sequence[Form]) -> Iterator[Lead]:
+    """One form, in one balance or as a flow between two."""
+    taken = model.equations.names
+    for number, form in enumerate(shapes):
+        columns, extra = {state: at * len(shapes) + number for at, state in enumerate(states)}, 1 + bool(form.half)
+        # Where the model's own parameters can supply one end of a flow, the other end alone is the same repair.
+        alone = {state: found for state in states if (found := regression.along([columns[state]]))[0]}
+        for state, (drop, size) in alone.items():
+            yield Lead((_term(taken, form, {state: size}),), drop, extra, form.rarity)
+        for a, b in combinations(alone, 2):
+            drop, size = regression.along([columns[a], columns[b]], (1, -1))
+            if drop:
+                yield Lead((_term(taken, form, {a: size, b: -size}),), drop, extra, form.rarity)
+            drop, sizes = regression.freely([columns[a], columns[b]])
+            if drop and sizes.all():
+                yield Lead((_term(taken, form, {a: sizes[0], b: sizes[1]}, True),), drop, extra + 1, form.rarity)
+
+
+def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int, Form]) -> Iterator[Lead]:
+    """Two forms in one balance, as a feed and a washout are; and any function of one variable."""
+    taken, columns = model.equations.names, [column for column, form in shapes.items() if not form.half]
+    rarities = np.array([shapes[column].rarity for column in columns])
+    promise = np.triu(regression.in_pairs(columns) - rarities - rarities[:, None], 1)
+    for best in np.argsort(-promise, axis=None, kind="stable")[:2]:
+        pair = [columns[at] for at in np.unravel_index(best, promise.shape)]
+        drop, sizes = regression.freely(pair)
+        if drop and sizes.all():
+            first = _term(taken, shapes[pair[0]], {state: sizes[0]})
+            second = _term({*taken, *first.names.values()}, shapes[pair[1]], {state: sizes[1]})
+            yield Lead((first, second), drop, 2, first.form.rarity + second.form.rarity + _SECOND)
+    for variable in (*model.states, *model.inputs):
+        own = [column for column, form in shapes.items() if set(form.names) <= {variable}]
+        if len(own) > _OF_A_LAW:
+            term = replace(_term(taken, Form("1", 0), {state: 1.0}), open=True)
+            yield Lead((term,), regression.together(own) - (len(own) - _OF_A_LAW), _OF_A_LAW, _SECOND, variable)
+
+
+def _slips(
+    fit: Fitted, regression: _Regression, first: int, slips: Sequence[Rescaled | Shifted], constants: list[str]
+) -> Iterator[Lead]:
+    equations, pushed = fit.model.equations, set(pushed_to_zero(fit.information))
+    for column, own in enumerate(slips, first):
+        drop, size = regression.along([column])
+        stem = "offset" if isinstance(own, Shifted) else "factor" if own.section == "drift" else "gain"
+        name = fresh_name(identifier(f"{stem}_{own.target}"), equations.names)
+        if isinstance(own, Shifted):
+            yield Lead((replace(own, name=name),), drop, 1, 2)
+            continue
+        if drop and size != -1:
+            yield Lead((replace(own, factor=float(1 + size), name=name),), drop, 1, 0)
+        # A term that the fit has switched off shows no slope, so its other sign is simply tried.
+        if own.section == "drift" and pushed & equations.reach([parse(own.was, own.target)]):
+            yield Lead((replace(own, factor=-1.0),), math.inf, 0, 0)
+    for column, name in enumerate(constants, first + len(slips)):
+        if drop := regression.along([column])[0]:
+            yield Lead((FreedConstant(name, equations.constants[name]),), drop, 1, -1)
+
+
+def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str]) -> list[Lead]:
+    """For the balances of these states, the most promising first. Of many, the `deficient` ones are screened."""
+    equations, chosen = fit.model.equations, sorted(among, key=lambda state: state not in deficient)[:_MOST_STATES]
+    if not (states := [state for state in among if state in chosen]):
+        return []
+    shapes = forms(fit, among, _MOST_COLUMNS // len(states))
+    slips: list[Rescaled | Shifted] = [*rescalings(fit.model, states)]
+    if len(fit.runs) > 1:  # in one run it is the trouble of an offset
+        slips += [Shifted(name, "") for name, how in equations.measurements.items() if not how.family.positive]
+    means = equations.reach([*(equations.drift[state] for state in states), *equations.observe.values()])
+    constants = [name for name in equations.constants if name in means - equations.timing]
+    regression = _Regression(fit, _probed(fit, states, shapes, slips, constants))
+    leads = [*_slips(fit, regression, len(states) * len(shapes), slips, constants)]
+    leads += _terms(fit.model, regression, states, shapes)
+    for place, state in enumerate(states):
+        leads += _sums(fit.model, regression, state, dict(enumerate(shapes, place * len(shapes))))
+    # One form that is screened at two half-saturations is fitted once.
+    ranked = sorted(leads, key=lambda lead: lead.extra * math.log(fit.n_obs) + lead.rarity - lead.drop)
+    titles = [(lead.variable, *(own.title for own in lead.repairs)) for lead in ranked]
+    firsts = dict(zip(reversed(titles), reversed(ranked), strict=True))
+    return [lead for title, lead in zip(titles, ranked, strict=True) if firsts[title] is lead]

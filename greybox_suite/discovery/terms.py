@@ -1,0 +1,140 @@
+"""A missing term: a summand in one drift, or a flow out of one state and into another."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._display import in_words
+from ..estimation.fitted import Fitted
+from ..estimation.trajectory import Trajectory
+from ..model.arithmetic import NUMPY
+from ..model.edits import rebuilt, require
+from ..model.equations import Scope
+from ..model.expression import parse
+from ..model.model import Model
+from ..model.summands import as_factor, plus
+from .forms import Form, own_rates
+from .repairs import Repair
+
+_NEARLY = 0.25  # a term within this share of one of the model's own rates may be that very rate
+
+
+@dataclass(frozen=True, eq=False)
+class AddedTerm(Repair):
+    """`signs` has the states that get the `form`. The second gets it times a yield, if that has a name in `names`.
+
+    `names` has those of the coefficient, the yield and the half-saturation, by the keys k, Y and K.
+    Each is positive, unless the term is `open`: then a law is to take the coefficient's place.
+    """
+
+    kind = "term"
+    form: Form
+    signs: Mapping[str, int]
+    names: Mapping[str, str]
+    starts: Mapping[str, float]
+    open: bool = False
+
+    @property
+    def summands(self) -> dict[str, str]:
+        """By state, without the sign."""
+        form, found = self.form.written(self.names.get("K")), {}
+        for position, state in enumerate(self.signs):
+            factors = [self.names.get("Y") if position else None, self.names.get("k"), form * (form != "1")]
+            found[state] = "*".join(filter(None, factors))
+        return found
+
+    @property
+    def added(self) -> dict[str, str]:
+        return {state: f"{'-' if self.signs[state] < 0 else '+'} {text}" for state, text in self.summands.items()}
+
+    @property
+    def title(self) -> str:
+        return in_words(f"{text} in the drift of {state}" for state, text in self.added.items())
+
+    def apply(self, model: Model) -> Model:
+        keys = model.to_dict()
+        for state, text in self.summands.items():
+            require(model, state, model.states, "a state")
+            keys["drift"][state] = plus(model.equations.drift[state].text, text, self.signs[state])
+        new = {
+            name: {"start": self.starts[key]} | ({} if self.open else {"min": 0.0}) for key, name in self.names.items()
+        }
+        return rebuilt(model, keys | {"parameters": keys.get("parameters", {}) | new})
+
+    def variants(self, fit: Fitted) -> list[Repair]:
+        """The other end of a flow that the model has already needs no coefficient of its own."""
+        path, new, found = Trajectory.of(fit), set(self.names.values()), list[Repair]()
+        size = path[self.summands[self.target]]
+        for rate in (
+            own_rates(fit, fit.model.equations.physical_states)
+            if new and "Y" not in self.names and not self.open
+            else ()
+        ):
+            if (
+                not new & set(parse(rate, rate).names)
+                and np.abs(path[rate] - size).max() < _NEARLY * np.abs(size).max()
+            ):
+                found.append(replace(self, form=Form(as_factor(rate), 0), names={}))
+        return found[:2]
+
+    def describe(self, fit: Fitted) -> str:
+        if len(self.signs) == 1:
+            lead = f"A term is missing from the balance of {self.target}"
+        elif sum(self.signs.values()):
+            lead = f"A term is missing from the balances of {in_words(self.signs)}"
+        else:
+            lead = f"A flow from {' to '.join(sorted(self.signs, key=self.signs.__getitem__))} is missing"
+        return f"{lead}:"
+
+    def stands(self, model: Model) -> bool:
+        return set(self.names.values()) <= set(model.equations.names)
+
+
+def breaches(repairs: Sequence[Repair], before: Fitted) -> list[str]:
+    """What the model had, and no longer has with the terms among these repairs."""
+    terms = [own for own in repairs if isinstance(own, AddedTerm) and not own.open]
+    found = (text for term in terms for text in (*_lost_balances(term, before), *_lost_signs(term, before)))
+    return list(dict.fromkeys(found))
+
+
+def _lost_balances(term: AddedTerm, before: Fitted) -> Iterator[str]:
+    states, balances = before.model.equations.physical_states, conserved(before)
+    sizes = [term.starts.get("Y", 1) if position else 1 for position in range(len(term.signs))]
+    change = np.zeros(len(states))
+    change[[states.index(state) for state in term.signs]] = np.multiply(sizes, list(term.signs.values()))
+    lost = balances.T @ (balances @ change)
+    if np.linalg.norm(lost) > (_NEARLY if "Y" in term.names else 1e-6) * np.linalg.norm(change):
+        members = [state for state, own in zip(states, lost, strict=True) if abs(own) > 1e-6]
+        if len(members) > 1:
+            yield f"the model no longer conserves the total of {in_words(members)}"
+
+
+def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:
+    path, form = Trajectory.of(before), parse(term.form.written(), "a form")
+    for state, sign in term.signs.items():
+        if path[state].min() > -0.02 * path[state].max():
+            empty = _scope(before, {state: 0 * path.time})
+            with np.errstate(all="ignore"):
+                if np.min(empty(before.model.equations.drift[state])) >= 0 > np.min(sign * empty(form)):
+                    yield f"{state} can now fall below zero"
+
+
+def _scope(fit: Fitted, changed: Mapping[str, np.ndarray]) -> Scope:
+    """Along the runs, with other values for some states."""
+    equations, path = fit.model.equations, Trajectory.of(fit)
+    given = {name: path.values[name] for name in (*equations.states, *equations.inputs, *equations.parameters)}
+    with np.errstate(all="ignore"):
+        return equations.scope(given | dict(changed), path.time, NUMPY)
+
+
+def conserved(fit: Fitted) -> np.ndarray:
+    """Orthonormal rows of weights, each of a sum of the states that the drift leaves constant."""
+    equations, path, rng = fit.model.equations, Trajectory.of(fit), np.random.default_rng(0)
+    # Off the runs' own paths, where no two rates go together by chance.
+    scope = _scope(fit, {state: path[state] * rng.uniform(0.5, 1.5, len(path.time)) for state in equations.states})
+    with np.errstate(all="ignore"):
+        rates = np.column_stack([scope(equations.drift[state]) + 0 * path.time for state in equations.physical_states])
+    rates = np.nan_to_num(rates, posinf=0, neginf=0)
+    sizes, vectors = np.linalg.eigh(rates.T @ rates)
+    return np.asarray(vectors[:, sizes <= 1e-14 * sizes.max()].T)
