@@ -156,7 +156,8 @@ def test_many_runs_do_tell_a_law_from_chance():
 
 
 def trial(**measures):
-    return SimpleNamespace(candidate=SimpleNamespace(term=None, repairs=[], flaw=None), cures=lambda: False, **measures)
+    candidate, way = SimpleNamespace(term=None, repairs=[], flaw=None), SimpleNamespace(vouched_for=[])
+    return SimpleNamespace(candidate=candidate, way=way, cures=lambda: False, **measures)
 
 
 def test_each_rule_needs_only_its_measures():

@@ -12,7 +12,7 @@ def answer(
     iterations: Sequence[Iteration], changes: Sequence[Change], adjustments: Sequence[Adjustment], stopped: str
 ) -> list[str]:
     last = iterations[-1].verdict
-    troubles = [*(own.text for own in adjustments), *_other_troubles(iterations, adjustments)]
+    troubles = [*_said_once(adjustments), *_other_troubles(iterations, adjustments)]
     if changes:
         shown = ((own.text, f"  {own}" * (own.kind == "term" or bool(own.support))) for own in changes)
         lines = [line for pair in shown for line in pair if line]
@@ -42,6 +42,15 @@ def answer(
     if changes and last.falsified and last.residuals.fit.model.states and is_ode(last.residuals.fit.model):
         lines.append("Take it as an approximation that was chosen to simulate well, not as the true mechanism.")
     return lines + [_why_not(iterations[-1], stopped)] * last.falsified
+
+
+def _said_once(adjustments: Sequence[Adjustment]) -> list[str]:
+    """A last sentence that several share is said after the last of them."""
+    parts = [own.text.rpartition(". ") for own in adjustments]
+    return [
+        f"{head}." if head and any(later[2] == tail for later in parts[position + 1 :]) else f"{head}{stop}{tail}"
+        for position, (head, stop, tail) in enumerate(parts)
+    ]
 
 
 def _gain(first: Iteration, last: Iteration) -> str:

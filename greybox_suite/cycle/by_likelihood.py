@@ -1,5 +1,6 @@
 """The usual way of a round: every explanation is fitted to the same data, and BIC ranks them."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
@@ -7,6 +8,7 @@ from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import Account, Candidate
 from ..discovery.repairs import OF_VALUES
 from ..troubles.disturbance import Disturbance
+from .calming import calming
 from .revisiting import revisit
 from .rules import BY_LIKELIHOOD, HARMLESS, Rule, RuledWay
 from .search import Search
@@ -14,6 +16,8 @@ from .trial import Trial
 from .trouble_search import as_it_is
 from .verdict import Verdict
 from .worth import ALIKE, handicap, refund
+
+_SAME = 0.1  # in BIC: what is left between two fits of one model
 
 
 class ByLikelihood(RuledWay):
@@ -52,9 +56,19 @@ class ByLikelihood(RuledWay):
             search.laws.widen([search.suspect] if search.suspect else clues.suspects)
             if not ((best := self._best()) and best.looks_complete):
                 search.laws.look_ahead()
-        if clues.deficient and search.may("disturbance"):
-            search.candidates.append(as_it_is(search.now, [Disturbance(state) for state in clues.deficient]))
         yield
+
+    def last_resort(self) -> bool:
+        search, deficient = self.search, self.search.clues.deficient
+        if not deficient:
+            return False
+        self.calm = calming(search.now, self.ranked(), self.places, self.verdict.criteria.alpha)
+        # Whoever wrote an ODE has said which of the two is to be preferred.
+        if search.settings.is_ode or not search.may("disturbance"):
+            self.vouched_for = self.calm
+        if search.may("disturbance"):
+            search.candidates.append(as_it_is(search.now, [Disturbance(state) for state in deficient]))
+        return True
 
     def _best(self) -> Trial | None:
         return next((Trial(self, own) for own in self.ranked()), None)
@@ -66,14 +80,21 @@ class ByLikelihood(RuledWay):
         trouble = min((own for own in fitted if not own.is_physics), key=lambda own: own.score - self._refund(own))
         return handicap(physics, trouble, self.places) - self._refund(physics) if physics else 0.0
 
+    def _is_a_law_too(self, term: Candidate) -> bool:
+        """Whether a law is the same model in other words, as a yield that follows the substrate is for maintenance."""
+        laws = (own for own in self.search.candidates if own.kinds == {"law"} and own.term and own.term.law)
+        return term.name == "term" and any(abs(own.score - term.score) < _SAME for own in laws)
+
     def rank(self, candidate: Candidate) -> float:
         if candidate.fitted is self.search.now.fitted:
             return candidate.score + 1e9  # process noise is the last resort
         if not candidate.is_physics:
             return candidate.score - self._refund(candidate) - self._lead_of_troubles()
         # Of accounts that fit alike, a common term is simpler than a law, and a law than a state or a free curve.
+        if candidate.term is None and "term" in candidate.kinds:
+            return candidate.score + min(candidate.rarity, 0 if self._is_a_law_too(candidate) else math.inf) - 0.5
         if candidate.term is None:
-            return candidate.score + (candidate.rarity - 0.5 if "term" in candidate.kinds else 1)
+            return candidate.score + 1
         # Where two are one model in other words, the simpler law and a whole named rate come first.
         titles, defined = [law.name for law in self.search.settings.laws], self.search.now.fitted.model.equations.define
         order = titles.index(candidate.term.title) if candidate.term.title in titles else len(titles)
@@ -105,6 +126,9 @@ class AsSupplied(ByLikelihood):
     def stages(self) -> Iterator[None]:
         self.places = len(self.search.candidates)
         yield
+
+    def last_resort(self) -> bool:
+        return False
 
     def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
         return revisit(candidate, self.search.settings, self.places, keep_new=True)

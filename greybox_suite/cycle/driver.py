@@ -16,7 +16,7 @@ from ..estimation.fitting import fit, recording_support
 from ..estimation.result import Fit
 from ..inversion.conditions import Conditions, recorded_conditions
 from ..inversion.validation import Validation, validate
-from ..model.edits import require, require_target, to_sde
+from ..model.edits import is_ode, require, require_target, to_sde
 from ..model.model import Model, ModelLike, as_model
 from ..uncertainty.covariance import require_choice
 from .by_likelihood import AsSupplied, ByLikelihood
@@ -78,7 +78,8 @@ class ModelCycle:
         for name in warm:
             require(model, name, [*model.states, *model.inputs], "a state or an input, so it cannot be a temperature")
         kinds = KINDS - ruled_out
-        self._settings = Settings(unseen, criteria or Criteria(), (*laws, *LAWS), kinds, seed, progress, warm)
+        criteria = criteria or Criteria()
+        self._settings = Settings(unseen, criteria, (*laws, *LAWS), kinds, seed, progress, warm, is_ode(model))
         # Mistakes in the options should show now, not after the search.
         self._settings.criteria.limits_for(model)
         Conditions.of_runs(self._runs, model.equations).terms(conditions or ())

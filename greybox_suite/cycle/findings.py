@@ -34,7 +34,7 @@ class Change:
     def __str__(self) -> str:
         ranges = in_words(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in self.support.items())
         if self.kind == "term":
-            return f"{self.target}: ... {self.expression}" + f"   (for {ranges})" * bool(ranges)
+            return f"{self.target}: ... {self.expression}" + f"   (for {ranges})" * bool(self.support)
         if not self.support:
             return f"{self.target}: {self.law}, {self.expression}"
         return f"{self.target} = {self.expression}   ({self.law}, for {ranges})"

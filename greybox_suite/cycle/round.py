@@ -24,7 +24,9 @@ class Round:
         for _ in way.stages():
             self._decide()
             if self._is_settled():
-                break
+                return
+        if self.outcome is None and way.last_resort():
+            self._decide()
 
     def _decide(self) -> None:
         ranked, kinds = self.way.ranked(), KINDS

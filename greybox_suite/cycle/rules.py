@@ -55,7 +55,7 @@ class RuledWay(Way):
 
 
 def earns_its_place(trial: Trial) -> str | None:
-    if trial.earns:
+    if trial.earns or trial.candidate in trial.way.vouched_for:
         return None
     return "it does not earn its parameters" if trial.extra > 0 else "it does not fit clearly better"
 
@@ -93,7 +93,8 @@ def matters_if_partial(trial: Trial) -> str | None:
         doubt = "the gain comes from only a part of the data"
     else:
         return None
-    return None if trial.cures() else f"the model stays wrong, and {doubt}"
+    is_sure = trial.candidate in trial.way.vouched_for or trial.cures()
+    return None if is_sure else f"the model stays wrong, and {doubt}"
 
 
 def does_no_harm_if_partial(trial: Trial) -> Objection | None:
@@ -124,10 +125,13 @@ def cures_if_it_absorbs(trial: Trial) -> str | None:
     return "the model stays wrong, and such noise would only hide the fault" if absorbs and not trial.cures() else None
 
 
-def is_all_that_is_left(trial: Trial) -> str | None:
+def is_all_that_is_left(trial: Trial) -> Objection | str | None:
     if trial.outcome.verdict.falsified:
         return "the model fails other tests too"
-    return (better := trial.better_than_diffusion) and f"{better} fits clearly better"
+    if better := trial.better_than_diffusion:
+        return f"{better} fits clearly better"
+    rival = next((own.title for own in trial.way.calm), None)
+    return rival and Objection(f"{rival} explains the data about as well", leaves=OF_VALUES, tie=rival)
 
 
 def changes_no_constant(trial: Trial) -> Objection | str | None:

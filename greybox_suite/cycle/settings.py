@@ -20,6 +20,7 @@ class Settings:
     seed: int
     progress: Progress
     temperatures: tuple[str, ...] = ()
+    is_ode: bool = False  # as the user wrote the model
 
     def verdict(self, fit: Fitted) -> Verdict:
         return verdict_on(fit, self.holdout, self.criteria, self.kinds)

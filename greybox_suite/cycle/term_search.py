@@ -12,19 +12,20 @@ from .._parallel import each
 from ..discovery.candidates import Account, Candidate, attempt, refitted
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import Repair
-from ..discovery.slips import FreedConstant
+from ..discovery.slips import FreedConstant, Rescaled
 from ..discovery.term_screening import Lead, screen_terms
-from ..discovery.terms import AddedTerm, breaches
+from ..discovery.terms import AddedTerm, breaches, overdrawn
 from ..errors import GreyboxError
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from .law_search import LawSearch
 from .settings import Settings
 
-_LEAST_DROP = 9  # three standard errors
+_LEAST_DROP = 4  # two standard errors: in few rows a misfit inflates the noise, and hides most of what a term gains
 _NEAR_THE_TOP = 5  # leads
 _LOST = 2  # a fitted noise level this many times the data's roughness means that the filter does not follow the data
 _BREACH = 2  # in BIC, for a term that breaks a balance, or lets a state go negative
+_OVERDRAWN = 20  # and for one that fits by taking an unmeasured amount below zero. No veto: it may be a velocity.
 
 
 def following(fit: Fitted) -> Fitted:
@@ -53,7 +54,8 @@ def _made(near: Fitted, repairs: Sequence[Repair]) -> Fitted | None:
 def _candidate(now: Account, fitted: Fitted, repairs: tuple[Repair, ...], rarity: float) -> Candidate:
     first, title = repairs[0], in_words(own.title for own in repairs)
     name = "term" if isinstance(first, AddedTerm) else "constant" if isinstance(first, FreedConstant) else "slip"
-    rarity += _BREACH * bool(breaches(repairs, now.fitted))
+    rarity += isinstance(first, Rescaled) and bool(first.name)  # unless the factor is round, a term says it better
+    rarity += _BREACH * bool(breaches(repairs, now.fitted)) + _OVERDRAWN * bool(overdrawn(now.fitted, fitted))
     return Candidate(fitted, now.history.then(*repairs), repairs, name, first.target, title, rarity=rarity)
 
 

@@ -17,6 +17,8 @@ class Way(ABC):
 
     def __init__(self, search: Search, verdict: Verdict) -> None:
         self.search, self.verdict, self.places = search, verdict, search.clues.places
+        self.calm: list[Candidate] = []  # physics that fits about as well without diffusion
+        self.vouched_for: list[Candidate] = []  # and that has thereby earned its place
         self.no_cure: set[Candidate] = set()  # those that were tested in full, and leave the model wrong
 
     @abstractmethod
@@ -30,6 +32,10 @@ class Way(ABC):
     @abstractmethod
     def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
         """What the account becomes once its earlier repairs have been questioned, and notes on that."""
+
+    def last_resort(self) -> bool:
+        """Adds what is tried only when nothing has been accepted, and says whether there is any."""
+        return False
 
     def ranked(self) -> list[Candidate]:
         return sorted(self.search.candidates, key=self.rank)

@@ -17,10 +17,17 @@ SHAPES = 10  # how many distinct shapes the library has, in effect
 _TROUBLES = 10  # how many troubles are screened for, in a usual model
 
 
+def _shared_parameters(fit: Fitted) -> int:
+    """The runs' own starts are integrated out of the evidence, so they do not count."""
+    return sum(not own.per_run for own in fit.problem.equations.parameters.values())
+
+
 def earns_as_physics(old: Account, new: Account, places: int, alpha: float) -> bool:
     """By BIC, and by the likelihood ratio corrected for the `places` that were searched."""
     extra, gain = new.fitted.n_parameters - old.fitted.n_parameters, new.evidence - old.evidence
     gain += new.allowance - old.allowance
+    # Bartlett's correction, as for a regression: in few values, the noise is fitted too small.
+    gain *= 1 - _shared_parameters(new.fitted) / new.fitted.n_obs
     # A search also chooses among shapes, which costs a degree of freedom.
     df, tests = (max(extra + 1, 1), SHAPES * places) if places > 1 else (max(extra, 1), 1)
     significant = special.chdtrc(df, max(2 * gain, 0)) < alpha / tests

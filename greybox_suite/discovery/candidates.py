@@ -22,6 +22,7 @@ from .relations import Relation, Slot, Term
 from .repairs import PHYSICS, History, Repair
 
 _ITERATIONS = 40  # enough to rank a candidate; the chosen one is fitted to the end
+_FAR = 1e4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -149,8 +150,20 @@ def variables_of(model: Model, target: str) -> tuple[str, ...]:
     return tuple(name for name in (*equations.physical_states, *equations.inputs, "t") if name in used)
 
 
+def _runaway_shapes(model: Model) -> dict[str, float]:
+    """The usual start of each size or df that has gone towards infinity. No slope leads back from there."""
+    parameters, found = model.equations.parameters, {}
+    for how in model.equations.measurements.values():
+        for shape, given in zip(how.family.shapes.values(), how.shapes, strict=True):
+            if (name := given.bare_name) in parameters and (parameters[name].start or 0) > _FAR * shape.start:
+                found[name] = shape.start
+    return found
+
+
 def attempt(near: Fitted, model: Model, starts: Sequence[Mapping[str, float]] = ({},)) -> Fitted | None:
     """A fit of the changed model, or None where it cannot be solved."""
+    if usual := _runaway_shapes(model):
+        starts = [*starts, *({**start, **usual} for start in starts)]
     try:
         found = refit(near, model, starts, iterations=_ITERATIONS)
         return found if found.model else None  # estimates too wild to be written down raise here
@@ -166,6 +179,14 @@ def refitted(near: Account, history: History) -> Account | None:
     except ModelError:  # something else has come to need what was left out
         return None
     found = attempt(fit, model, [{}, fit.spread_levels()])
+    return Account(found, history) if found else None
+
+
+def refitted_as_ode(near: Account) -> Account | None:
+    """Estimates made with much diffusion can be a worse start for an ODE than those that the repairs began with."""
+    fit, history = near.fitted, near.history
+    fits = (attempt(fit, history.model(*near, as_ode=True)) for near in ([fit], []))
+    found = max(filter(None, fits), key=lambda own: own.loglik, default=None)
     return Account(found, history) if found else None
 
 

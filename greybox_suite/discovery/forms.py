@@ -22,6 +22,8 @@ class Form:
     text: str
     rarity: float
     half: float | None = None
+    is_difference: bool = False
+    is_own: bool = False  # one of the model's own rates
 
     def written(self, half: str | None = None) -> str:
         return self.text.format(K=half or f"{self.half:.6g}") if self.half else self.text
@@ -50,10 +52,10 @@ def _all_forms(fit: Fitted, path: Trajectory, among: Sequence[str]) -> Iterator[
     sizes = {name: np.abs(path[name]).mean() for name in variables}
     for a, b in combinations(variables, 2):
         if a in states and sizes[a] / _ALIKE < sizes[b] < sizes[a] * _ALIKE:
-            yield Form(f"({b} - {a})", 0)
+            yield Form(f"({b} - {a})", 0, is_difference=True)
     yield from (Form(f"{a}*{b}", 2) for a, b in combinations(variables, 2) if a in states)
     yield from (Form(f"{name}^2", 2) for name in states)
-    yield from (Form(as_factor(rate), 1) for rate in own_rates(fit, among))
+    yield from (Form(as_factor(rate), 1, is_own=True) for rate in own_rates(fit, among))
     expressions = [*equations.drift.values(), *equations.define.values()]
     waves = [f"{wave}({name})" for name in states if np.ptp(path[name]) > 1 for wave in ("sin", "cos")]
     if any(op.kind == "apply" and op.value in ("sin", "cos", "tan") for own in expressions for op in own.operations):

@@ -23,7 +23,8 @@ _MOST_COLUMNS = 160  # forms times states; the cost of the pass grows with it
 _MOST_STATES = 8
 _SECOND = 4  # in BIC, for a second choice among the forms, or for one among the laws
 _OF_A_LAW = 3  # parameters
-_NEW = 1e-10  # the squared share of a column that the model's own parameters cannot make, below which it adds nothing
+_STRAY = 4  # in BIC, for a flow that does not follow its source, or a sensor with a gain
+_NEW = 1e-6  # the squared share of a column that the model's own parameters cannot make, below which it adds nothing
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def _probed(
     keys["parameters"] |= {name: model.equations.constants[name] for name in constants}
     for state in states:
         names = [f"{stem}_{next(numbers)}" for _ in shapes]
-        keys["drift"][state] += "".join(f" + {name}*{form.written()}" for name, form in zip(names, shapes, strict=True))
+        added = (f"{name}*{form.written()}" for name, form in zip(names, shapes, strict=True))
+        keys["drift"][state] = " + ".join([model.equations.drift[state].text, *added])
         coefficients += names
     keys["parameters"] |= dict.fromkeys(coefficients, 0.0)
     zeros = (*coefficients, *(named[own].name for own in slips if isinstance(own, Shifted)))
@@ -130,6 +132,16 @@ def _term(taken: Collection[str], form: Form, sizes: dict[str, float], has_yield
     return AddedTerm(first, form, signs, {key: named(key) for key in starts}, starts)
 
 
+def _lead(term: AddedTerm, drop: float, extra: int) -> Lead:
+    """A difference drives an exchange between its own two ends, and a flow follows its source."""
+    form, ends = term.form, set(term.signs)
+    if form.is_difference:
+        is_stray = not ends <= set(form.names)
+    else:
+        is_stray = len(ends) > 1 and not form.is_own and bool(form.names) and term.target not in form.names
+    return Lead((term,), drop, extra, form.rarity + _STRAY * is_stray)
+
+
 def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes: Sequence[Form]) -> Iterator[Lead]:
     """One form, in one balance or as a flow between two."""
     taken = model.equations.names
@@ -138,14 +150,14 @@ def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes:
         # Where the model's own parameters can supply one end of a flow, the other end alone is the same repair.
         alone = {state: found for state in states if (found := regression.along([columns[state]]))[0]}
         for state, (drop, size) in alone.items():
-            yield Lead((_term(taken, form, {state: size}),), drop, extra, form.rarity)
+            yield _lead(_term(taken, form, {state: size}), drop, extra)
         for a, b in combinations(alone, 2):
             drop, size = regression.along([columns[a], columns[b]], (1, -1))
             if drop:
-                yield Lead((_term(taken, form, {a: size, b: -size}),), drop, extra, form.rarity)
+                yield _lead(_term(taken, form, {a: size, b: -size}), drop, extra)
             drop, sizes = regression.freely([columns[a], columns[b]])
             if drop and sizes.all():
-                yield Lead((_term(taken, form, {a: sizes[0], b: sizes[1]}, True),), drop, extra + 1, form.rarity)
+                yield _lead(_term(taken, form, {a: sizes[0], b: sizes[1]}, True), drop, extra + 1)
 
 
 def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int, Form]) -> Iterator[Lead]:
@@ -179,7 +191,7 @@ def _slips(
             yield Lead((replace(own, name=name),), drop, 1, 2)
             continue
         if drop and size != -1:
-            yield Lead((replace(own, factor=float(1 + size), name=name),), drop, 1, 0)
+            yield Lead((replace(own, factor=float(1 + size), name=name),), drop, 1, _STRAY * (stem == "gain"))
         # A term that the fit has switched off shows no slope, so its other sign is simply tried.
         if own.section == "drift" and pushed & equations.reach([parse(own.was, own.target)]):
             yield Lead((replace(own, factor=-1.0),), math.inf, 0, 0)
@@ -204,8 +216,8 @@ def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str]) ->
     leads += _terms(fit.model, regression, states, shapes)
     for place, state in enumerate(states):
         leads += _sums(fit.model, regression, state, dict(enumerate(shapes, place * len(shapes))))
-    # One form that is screened at two half-saturations is fitted once.
-    ranked = sorted(leads, key=lambda lead: lead.extra * math.log(fit.n_obs) + lead.rarity - lead.drop)
+    # Of equals the slips stay first. One form that is screened at two half-saturations is fitted once.
+    ranked = sorted(leads, key=lambda lead: round(lead.extra * math.log(fit.n_obs) + lead.rarity - lead.drop, 1))
     titles = [(lead.variable, *(own.title for own in lead.repairs)) for lead in ranked]
     firsts = dict(zip(reversed(titles), reversed(ranked), strict=True))
     return [lead for title, lead in zip(titles, ranked, strict=True) if firsts[title] is lead]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._display import in_words
+from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.arithmetic import NUMPY
@@ -98,14 +99,30 @@ def breaches(repairs: Sequence[Repair], before: Fitted) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def overdrawn(before: Fitted, after: Fitted) -> list[str]:
+    """The unmeasured states that the old equations kept above zero, and that the new fit takes well below it."""
+    equations, empty = before.model.equations, 0 * Trajectory.of(before).time
+    hidden = [state for state in equations.physical_states if not equations.measured_by(state)]
+    with np.errstate(all="ignore"):
+        kept = [state for state in hidden if not np.any(_scope(before, {state: empty})(equations.drift[state]))]
+    try:
+        paths = [own.states for own in after.mean_paths_at(after.thetas)] if kept else []
+    except NumericalError:
+        return []
+    columns = {state: [own[:, after.model.states.index(state)] for own in paths] for state in kept}
+    return [state for state in kept if any(own[0] > 0 and own.min() < -0.1 * own.max() for own in columns[state])]
+
+
 def _lost_balances(term: AddedTerm, before: Fitted) -> Iterator[str]:
     states, balances = before.model.equations.physical_states, conserved(before)
     sizes = [term.starts.get("Y", 1) if position else 1 for position in range(len(term.signs))]
     change = np.zeros(len(states))
     change[[states.index(state) for state in term.signs]] = np.multiply(sizes, list(term.signs.values()))
-    lost = balances.T @ (balances @ change)
+    lost, shares = balances.T @ (balances @ change), np.sum(balances**2, axis=0)
     if np.linalg.norm(lost) > (_NEARLY if "Y" in term.names else 1e-6) * np.linalg.norm(change):
-        members = [state for state, own in zip(states, lost, strict=True) if abs(own) > 1e-6]
+        # A flow between two totals only joins them. A state that was constant by itself is in no total.
+        left = shares - lost**2 / (lost @ lost)
+        members = [s for s, was, now in zip(states, shares, left, strict=True) if now < 1e-6 < was < 1 - 1e-6]
         if len(members) > 1:
             yield f"the model no longer conserves the total of {in_words(members)}"
 

@@ -165,12 +165,12 @@ class Fitted:
         return self.mean_outputs_at(self.thetas)
 
     def mean_outputs_at(self, thetas: np.ndarray) -> list[np.ndarray]:
+        return [path.outputs for path in self.mean_paths_at(thetas)]
+
+    def mean_paths_at(self, thetas: np.ndarray) -> list[states.Path]:
         problem = self.problem
         quiet = np.where((problem.squared & ~problem.physical)[problem.index], 0, thetas)
-        return [
-            states.simulated(problem.filter, theta, run, 1e-6).outputs
-            for run, theta in zip(self.runs, quiet, strict=True)
-        ]
+        return [states.simulated(problem.filter, theta, run, 1e-6) for run, theta in zip(self.runs, quiet, strict=True)]
 
     def spread_levels(self) -> dict[str, float]:
         """The noise and diffusion that the roughness of the data suggests, for restarts."""

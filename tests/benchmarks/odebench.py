@@ -8,6 +8,7 @@ import json
 import re
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -89,12 +90,12 @@ def score(system, state, deleted, drift, draw):
     try:
         result = gb.ModelCycle(system.model(drift, rng), data).run()
     except gb.GreyboxError as error:
-        return {"passed": False, "exact": False, "ratio": np.nan, "said": str(error)}
+        return {"passed": False, "exact": False, "ratio": np.nan, "possible": True, "said": str(error)}
     seconds = time.process_time() - began
-    gb.fit(system.model(system.drift, rng), data)
+    true = gb.fit(system.model(system.drift, rng), data)
 
-    def predict(start, times):
-        model = result.model.with_starts({f"{own}_0": value for own, value in zip(system.drift, start, strict=True)})
+    def predict(start, times, found=result):
+        model = found.model.with_starts({f"{own}_0": value for own, value in zip(system.drift, start, strict=True)})
         return gb.simulate(model, pd.DataFrame({"t": times}))[list(model.outputs)].to_numpy()
 
     ratio = seconds / (time.process_time() - began - seconds)
@@ -106,6 +107,7 @@ def score(system, state, deleted, drift, draw):
         "passed": no_state and error <= 1 if deleted else not result.changes,
         "exact": bool(deleted) and _is_exact(system, result, state, deleted),
         "ratio": ratio,
+        "possible": system.error(partial(predict, found=true)) <= 1,
         "said": f"error {error:.2f}, {result.stopped}, {seconds:.0f} s. {said}",
     }
 
@@ -156,6 +158,7 @@ def main():
     table = pd.DataFrame(rows)
     whole, cut = table[table["whole"]], table[~table["whole"]]
     print(f"Restored: {cut['passed'].sum()} of {len(cut)}, exactly in {cut['exact'].sum()}.")
+    print(f"Where the fitted true model predicts: {cut['passed'][cut['possible']].sum()} of {cut['possible'].sum()}.")
     print(f"Whole models changed: {(~whole['passed']).sum()} of {len(whole)}.")
     print(f"Median time of a cycle: {cut['ratio'].median():.0f} fits of the true model.")
 

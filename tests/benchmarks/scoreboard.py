@@ -9,11 +9,11 @@ import sys
 import pandas as pd
 from joblib import Parallel, delayed
 
-from . import systems_tuning, systems_unseen
+from . import systems_terms, systems_tuning, systems_unseen
 from .scoring import score
 from .troubles import KINDS, Case, score_case
 
-GROUPS = {"tuning": systems_tuning.SYSTEMS, "unseen": systems_unseen.SYSTEMS}
+GROUPS = {"tuning": systems_tuning.SYSTEMS, "unseen": systems_unseen.SYSTEMS, "terms": systems_terms.SYSTEMS}
 
 
 def print_table(systems, scores):
@@ -23,12 +23,12 @@ def print_table(systems, scores):
     )
     for system in systems:
         own = scores[scores["system"] == system.name]
-        passed = f"{own['passed'].sum()}/{len(own)}" if system.hidden else "(model is right)"
+        passed = f"{own['passed'].sum()}/{len(own)}" if system.is_wrong else "(model is right)"
         print(
             f"| {system.name} | {system.field} | {system.twist} | {own['right'].sum()}/{len(own)} | {passed} "
             f"| {own['seconds'].median():.0f} |"
         )
-    faulty = scores["system"].isin([system.name for system in systems if system.hidden])
+    faulty = scores["system"].isin([system.name for system in systems if system.is_wrong])
     print(f"\nLaws found: {scores['passed'][faulty].sum()} of {faulty.sum()}.", end=" ")
     print(f"Right models changed: {(~scores['passed'][~faulty]).sum()} of {(~faulty).sum()}.", end=" ")
     print(f"Adjusted for a trouble that is not there: {scores['adjusted'].map(bool).sum()} of {len(scores)}.\n")

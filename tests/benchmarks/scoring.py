@@ -31,7 +31,7 @@ def waves(low, high, period):
 
 @dataclass(frozen=True)
 class System:
-    """`hidden` holds what the user's model takes as a constant; without it the model is right."""
+    """`hidden` holds what the user's model takes as a constant; it also lacks the `missing` summands."""
 
     name: str
     field: str
@@ -46,10 +46,15 @@ class System:
     rows: int = 101
     runs: int = 2
     twist: str = ""
+    missing: dict = field(default_factory=dict)  # state: what its true drift has as well
 
     @property
     def hidden(self):
         return {name: law for name, (_, law) in self.parameters.items() if isinstance(law, str)}
+
+    @property
+    def is_wrong(self):
+        return bool(self.hidden or self.missing)
 
     def _keys(self):
         observe = {column: expression for column, (expression, _) in self.observe.items()}
@@ -67,8 +72,10 @@ class System:
     def experiment(self, rng):
         """One run: the true model with its initial state, and the times and inputs."""
         initial = {s: float(rng.uniform(*v)) if isinstance(v, tuple) else v for s, v in self.initial.items()}
+        define = self.define | {name: true for name, (_, true) in self.parameters.items()}
+        drift = {state: f"{text} {self.missing.get(state, '')}" for state, text in self.drift.items()}
         truth = gb.Model(
-            **self._keys() | {"define": self.define | {name: true for name, (_, true) in self.parameters.items()}},
+            **self._keys() | {"define": define, "drift": drift},
             initial={state: {"mean": value, "sd": 0} for state, value in initial.items()},
             diffusion={state: self.diffusion.get(state, 0) for state in self.drift},
             noise={column: sd for column, (_, sd) in self.observe.items()},
@@ -85,9 +92,9 @@ class System:
         return tables
 
     def wanted(self):
-        """The states and inputs that each hidden law uses."""
+        """The states and inputs that each hidden law and missing term uses."""
         known = (*self.drift, *self.inputs)
-        return {name: set(known) & set(words(law)) for name, law in self.hidden.items()}
+        return {name: set(known) & set(words(law)) for name, law in (self.hidden | self.missing).items()}
 
     def fresh_error(self, model, rng):
         """The worst output's RMS error on a new run, from its true initial state, in noise sds."""
@@ -117,7 +124,7 @@ def score(system, draw):
         "draw": draw,
         "right": found == system.wanted(),
         "error": error,
-        "passed": found == system.wanted() and (error <= 1 or not system.hidden),
+        "passed": found == system.wanted() and (error <= 1 or not system.is_wrong),
         "verdict": result.verdict,
         "seconds": seconds,
         "adjusted": sorted({(own.kind, own.target) for own in result.adjustments} - real),

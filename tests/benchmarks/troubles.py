@@ -14,11 +14,13 @@ KINDS = ("noise", "outliers", "limit", "spread", "offset", "memory", "input_nois
 
 
 def with_true_laws(system):
-    """The user's model has each hidden law, and only its scale to estimate."""
+    """The user's model has each hidden law and missing term, and only its scale to estimate."""
     parameters = {name: own for name, own in system.parameters.items() if name not in system.hidden}
     laws = {name: f"{name}_scale*({law})" for name, law in system.hidden.items()}
     scales = {f"{name}_scale": (0.8, 1.0) for name in laws}
-    return replace(system, parameters=parameters | scales, define=system.define | laws)
+    scales |= {f"{state}_rest": (0.8, 1.0) for state in system.missing}
+    drift = system.drift | {s: f"{system.drift[s]} + {s}_rest*({rest})" for s, rest in system.missing.items()}
+    return replace(system, drift=drift, parameters=parameters | scales, define=system.define | laws, missing={})
 
 
 def in_short_runs(system, runs=20, rows=10):
@@ -37,7 +39,7 @@ class Case:
         rng, kind = np.random.default_rng([number, *systems[0].name.encode()]), KINDS[number % 8]
         is_right, is_short, is_pair = (number // 8) % 2, (number // 16) % 2, (number // 32) % 3 == 2
         kinds = [kind, *rng.choice([other for other in KINDS if other != kind], int(is_pair)).tolist()]
-        usable = [own for own in systems if own.hidden and (_driving(own) or "input_noise" not in kinds)]
+        usable = [own for own in systems if own.is_wrong and (_driving(own) or "input_noise" not in kinds)]
         system = replace(usable[rng.integers(len(usable))], diffusion={})
         system = in_short_runs(system) if is_short else replace(system, runs=3, rows=2 * system.rows // 3)
         system = with_true_laws(system) if is_right else system
@@ -113,7 +115,7 @@ def score_case(case):
     return {
         "case": case.seed,
         "system": system.name,
-        "model": "wrong" if system.hidden else "right",
+        "model": "wrong" if system.is_wrong else "right",
         "runs": system.runs,
         "troubles": case.troubles,
         "passed": found == system.wanted(),

@@ -1,0 +1,31 @@
+"""On measured data: each rate is deleted from its model in turn. What does the cycle put in its place?
+
+python -m tests.benchmarks.deletions MODEL DATA RATE...
+"""
+
+import argparse
+
+import greybox_suite as gb
+from greybox_suite.model.edits import tidied
+from greybox_suite.model.summands import without_multiples
+
+
+def without_rate(model, name):
+    """Without the summands of the drift that this parameter or definition multiplies."""
+    drift = {state: without_multiples(own, name) for state, own in model.equations.drift.items()}
+    return tidied(model, model.to_dict() | {"drift": drift})
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", type=gb.Model.load)
+    parser.add_argument("data")
+    parser.add_argument("rates", nargs="+")
+    options = parser.parse_args()
+    for name in (None, *options.rates):
+        result = gb.ModelCycle(without_rate(options.model, name) if name else options.model, options.data).run()
+        print(f"## {f'Without {name}' if name else 'Whole'}: {result.verdict}\n{result.conclusion}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
