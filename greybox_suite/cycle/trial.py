@@ -106,6 +106,12 @@ class Trial:
         return beats_wandering(self.candidate, tracked, self.extra, self.way.places, self.way.verdict.criteria.alpha)
 
     @property
+    def has_a_simpler_rival(self) -> bool:
+        """Whether a law in one variable gains at least half as much."""
+        halfway = (self.old.score + self.candidate.score) / 2
+        return any(own.term and len(own.variables) < 2 and own.score < halfway for own in self.way.ranked())
+
+    @property
     def better_than_diffusion(self) -> str | None:
         """What explains the data clearly better than the model as it stands, though it was not accepted."""
         search = self.way.search

@@ -9,11 +9,16 @@ import sys
 import pandas as pd
 from joblib import Parallel, delayed
 
-from . import systems_terms, systems_tuning, systems_unseen
+from . import systems_reserve, systems_terms, systems_tuning, systems_unseen
 from .scoring import score
 from .troubles import KINDS, Case, score_case
 
-GROUPS = {"tuning": systems_tuning.SYSTEMS, "unseen": systems_unseen.SYSTEMS, "terms": systems_terms.SYSTEMS}
+GROUPS = {
+    "tuning": systems_tuning.SYSTEMS,
+    "reserve": systems_reserve.SYSTEMS,
+    "unseen": systems_unseen.SYSTEMS,
+    "terms": systems_terms.SYSTEMS,
+}
 
 
 def print_table(systems, scores):

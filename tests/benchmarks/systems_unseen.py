@@ -1,137 +1,119 @@
-"""Simulated systems that were written after the search was tuned, and took no part in that."""
+"""Simulated systems that were written after the search was settled, and took no part in that."""
 
-from .scoring import System, pulses, steps, waves
+from .scoring import System, steps, waves
 from .systems_tuning import righted
 
-nitrifier = System(
-    "nitrifying basin",
-    "water treatment",
-    {"N": "D*(Nin - N) - k*N", "M": "k*N - D*M"},
-    {"ammonium": ("N", 0.15), "nitrate": ("M", 0.2)},
-    {"k": (0.5, "1.4*oxygen/(0.6 + oxygen)")},
-    {"N": (2, 15), "M": (2, 15)},
-    48,
-    {"D": steps(0.15, 0.5, 4.8), "Nin": waves(15, 40, 24), "oxygen": steps(0.1, 3, 2.4), "pH": waves(6.8, 7.6, 15)},
-    twist="the cause is an unused input; a distracting input",
-)
-dryer = System(
-    "tray dryer",
-    "food",
-    {"W": "-k*(W - We)"},
-    {"moisture": ("W", 0.01)},
-    {"k": (0.3, "0.08*exp(0.035*(T - 40))"), "We": (0.1, 0.15)},
-    {"W": (1.5, 3)},
-    24,
-    {"T": steps(35, 85, 3)},
-    rows=49,
-    runs=3,
-    twist="short runs",
-)
-membrane = System(
-    "dead-end filter",
-    "separation",
-    {"V": "dp/R"},
-    {"filtrate": ("V", 0.01)},
-    {"R": (3e5, "1e5 + 0.6e5*V")},
-    {"V": (0, 0.5)},
-    12,
-    {"dp": steps(0.4e5, 2e5, 1.2)},
-    twist="a state that only rises; large units",
-)
-tumour = System(
-    "tumour under treatment",
-    "oncology",
-    {"V": "(g - kill*C)*V", "C": "dose - 0.5*C"},
-    {"volume": ("V", 15)},
-    {"g": (0.1, "0.12*log(2500/V)"), "kill": (0.05, 0.08)},
-    {"V": (80, 400), "C": 0.0},
-    80,
-    {"dose": pulses(2, 8)},
-    twist="an unmeasured state",
-)
-fishery = System(
-    "fishery",
-    "ecology",
-    {"B": "r*B*(1 - B/100) - q*effort*B"},
-    {"stock": ("B", 1.0)},
-    {"r": (0.5, 0.7), "q": (0.02, "0.15/sqrt(B)")},
-    {"B": (30, 90)},
-    60,
-    {"effort": steps(0, 20, 6), "sea": waves(8, 14, 22)},
-    {"B": 0.4},
-    twist="process noise; a distracting input",
-)
-car = System(
-    "coasting car",
-    "mechanics",
-    {"v": "(F - c*v)/m - 9.81*grade"},
-    {"speed": ("v", 0.1)},
-    {"c": (15, "5 + 0.45*(v + wind)"), "m": (1000, 1300)},
-    {"v": (12, 30)},
-    600,
-    {"F": steps(150, 900, 48), "grade": waves(-0.015, 0.015, 200), "wind": waves(-5, 5, 130)},
-    twist="a sum of two variables",
-)
-cascade = System(
-    "three heated vessels",
-    "thermal",
-    {"T1": "q*(15 - T1) + P", "T2": "q*(T1 - T2) - U*(T2 - 15)", "T3": "q*(T2 - T3)"},
-    {"first": ("T1", 0.15), "last": ("T3", 0.1)},
-    {"U": (0.2, "0.1 + 0.3*stirrer^2")},
-    {"T1": (20, 50), "T2": 25.0, "T3": (18, 35)},
-    60,
-    {"q": steps(0.4, 1.2, 6), "P": steps(5, 45, 4.2), "stirrer": steps(0, 1.5, 4.8)},
-    twist="the fault is in an unmeasured vessel",
-)
-gene = System(
-    "repressed gene",
-    "cell biology",
-    {"M": "alpha*inducer - 0.8*M", "P": "1.5*M - d*P"},
-    {"rna": ("M", 0.04), "protein": ("P", 0.1)},
-    {"alpha": (1, "3/(1 + (P/4)^3)"), "d": (0.2, 0.3)},
-    {"M": (0, 1), "P": (0, 6)},
-    70,
-    {"inducer": steps(0.05, 2.5, 7)},
-    twist="a steep decline",
-)
-probe = System(
-    "oxygen probe with a temperature error",
-    "instruments",
-    {"O": "kLa*(8 - O) - demand"},
-    {"reading": ("gain*O", 0.04)},
-    {"kLa": (2, 3), "gain": (1, "1 + 0.025*(T - 20)")},
-    {"O": 5.0},
-    10,
-    {"demand": steps(2, 20, 0.8), "T": waves(10, 32, 4)},
-    twist="the fault is in the sensor",
-)
-crystals = System(
-    "dissolving and reacting solid",
-    "chemical",
-    {"C": "kd*(4 - C) - kr*C - q*C", "P": "kr*C - q*P"},
-    {"dissolved": ("C", 0.02), "product": ("P", 0.02)},
-    {"kd": (0.5, "0.9*sqrt(rpm/500)"), "kr": (0.4, "1.2/(1 + 0.8*P)")},
-    {"C": (0, 3), "P": (0, 2)},
+digester = System(
+    "anaerobic digester",
+    "waste",
+    {"A": "D*(Ain - A) - r*A"},
+    {"acids": ("A", 0.06)},
+    {"r": (0.5, "2.2/(1.5 + A)")},
+    {"A": (0.5, 5)},
     40,
-    {"q": steps(0.15, 1.2, 4), "rpm": steps(60, 900, 2.8)},
-    twist="two faults",
+    {"D": steps(0.15, 0.6, 4), "Ain": steps(2, 14, 5.6)},
 )
-turbine = System(
-    "small wind turbine",
+chlorine = System(
+    "chlorine in a reservoir",
+    "water supply",
+    {"C": "q*(dose - C) - k*C"},
+    {"residual": ("C", 0.015)},
+    {"k": (0.2, "0.25*exp(0.08*(T - 15))")},
+    {"C": (0.3, 1.5)},
+    60,
+    {"q": steps(0.2, 0.7, 6), "dose": steps(0.8, 3, 4.2), "T": waves(5, 26, 20)},
+    twist="the cause is an unused input",
+)
+collector = System(
+    "solar collector",
     "energy",
-    {"w": "(cp*wind^2 - load*w)/4"},
-    {"rotor": ("w", 0.1)},
-    {"cp": (0.2, "0.22 + 0.05*sin(5*pitch) - 0.04*pitch")},
-    {"w": (8, 20)},
-    200,
-    {"wind": waves(5, 11, 50), "load": steps(0.7, 1.5, 16), "pitch": waves(0, 2.2, 70)},
-    twist="a law outside the library",
+    {"T": "eta*G - U*(T - Ta)"},
+    {"plate": ("T", 0.25)},
+    {"eta": (0.05, 0.06), "U": (1, "0.6 + 0.9*pump")},
+    {"T": (20, 50)},
+    24,
+    {"G": waves(100, 900, 9), "Ta": waves(8, 24, 24), "pump": steps(0, 1.5, 1.68)},
+    twist="the cause is an unused input",
+)
+hopper = System(
+    "hopper and belt",
+    "minerals",
+    {"H": "feed - k*H", "B": "k*H - b*B"},
+    {"hopper": ("H", 0.08), "belt": ("B", 0.05)},
+    {"k": (0.4, "0.9/sqrt(H)"), "b": (0.6, 0.8)},
+    {"H": (2, 12), "B": (1, 4)},
+    50,
+    {"feed": steps(0.8, 3.6, 6)},
+)
+enzyme = System(
+    "enzyme reactor",
+    "biocatalysis",
+    {"S": "D*(Sin - S) - v*S", "P": "v*S - D*P"},
+    {"substrate": ("S", 0.08), "product": ("P", 0.08)},
+    {"v": (0.5, "1.6/(1 + 0.5*P)")},
+    {"S": (1, 8), "P": (0, 6)},
+    40,
+    {"D": steps(0.2, 0.9, 4), "Sin": steps(2, 16, 5.2)},
+    twist="inhibition by the other state",
+)
+classroom = System(
+    "carbon dioxide in a classroom",
+    "buildings",
+    {"C": "g*people - n*(C - 420)"},
+    {"ppm": ("C", 12)},
+    {"g": (40, 55), "n": (1, "0.5 + 2.5*damper^2")},
+    {"C": (450, 1300)},
+    20,
+    {"people": steps(0, 28, 1.6), "damper": steps(0, 1, 2.2), "humidity": waves(30, 65, 11)},
+    twist="a distracting input; large units",
+)
+grazing = System(
+    "grazed pasture",
+    "ecology",
+    {"G": "r*G*(1 - G/10) - c*herd"},
+    {"grass": ("G", 0.07)},
+    {"r": (0.6, 0.8), "c": (0.3, "0.6*G/(3 + G)")},
+    {"G": (1.5, 9)},
+    60,
+    {"herd": steps(0.5, 6.5, 7.2)},
+)
+flywheel = System(
+    "flywheel in warm oil",
+    "mechanics",
+    {"w": "(torque - d*w)/J", "T": "0.002*w^2 - h*(T - 20)"},
+    {"speed": ("w", 0.3), "oil": ("T", 0.15)},
+    {"d": (0.4, "0.7*exp(-0.03*(T - 20))"), "J": (1.5, 2), "h": (0.1, 0.15)},
+    {"w": (10, 50), "T": (20, 45)},
+    100,
+    {"torque": steps(4, 18, 9)},
+    twist="the cause is another state",
+)
+adsorber = System(
+    "stirred adsorber",
+    "separation",
+    {"C": "q*(Cin - C) - ka*C + kd*Q", "Q": "ka*C - kd*Q"},
+    {"outlet": ("C", 0.03), "loading": ("Q", 0.04)},
+    {"ka": (0.6, "1.5*(1 - Q/5)"), "kd": (0.2, 0.35)},
+    {"C": (0, 2), "Q": (0, 3)},
+    50,
+    {"q": steps(0.4, 1.2, 7), "Cin": steps(0.05, 4, 5)},
+)
+oven = System(
+    "oven with a slow probe",
+    "food",
+    {"T": "P - U*(T - 20)", "M": "(T - M)/tau"},
+    {"probe": ("M", 0.5)},
+    {"U": (0.15, "0.1 + 0.25*fan"), "tau": (1.5, 2)},
+    {"T": 60.0, "M": (40, 90)},
+    120,
+    {"P": steps(8, 35, 12), "fan": steps(0, 1, 8.4)},
+    twist="an unmeasured state",
 )
 
 SYSTEMS = [
-    *(nitrifier, dryer, membrane, tumour, fishery, car, cascade, gene, probe, crystals, turbine),
-    righted(nitrifier, "first-order nitrification", "two distracting inputs", k=0.9),
-    righted(fishery, "Schaefer fishery", "process noise; a distracting input", q=0.02, diffusion={"B": 1.5}),
-    righted(cascade, "plain vessels", "process noise in an unmeasured state", U=0.3, diffusion={"T2": 0.5}),
-    righted(gene, "unregulated gene", "", alpha=1.2),
+    *(digester, chlorine, collector, hopper, enzyme, classroom, grazing, flywheel, adsorber, oven),
+    righted(digester, "first-order digester", "process noise", r=0.6, diffusion={"A": 0.12}),
+    righted(classroom, "plain classroom", "two distracting inputs", n=1.4),
+    righted(adsorber, "linear adsorber", "", ka=0.9),
+    righted(oven, "plain oven", "process noise in an unmeasured state", U=0.2, diffusion={"T": 1.5}),
 ]
