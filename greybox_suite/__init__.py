@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .errors import DataError, GreyboxError, ModelError, NumericalError
     from .estimation.fitting import fit
     from .estimation.result import Fit
+    from .importing.imported import import_model
     from .inversion.checking import check_residuals
     from .inversion.completion import Completion, complete
     from .inversion.function import FunctionModel
@@ -58,6 +59,7 @@ _HOMES = {
     "prediction.preview": ["check"],
     "estimation.result": ["Fit"],
     "prediction.simulation": ["simulate"],
+    "importing.imported": ["import_model"],
     "inversion.checking": ["check_residuals"],
     "inversion.completion": ["Completion", "complete"],
     "inversion.function": ["FunctionModel"],
@@ -94,6 +96,7 @@ __all__ = [
     "critical_ratio_interval",
     "falsify",
     "fit",
+    "import_model",
     "load",
     "parallel",
     "pinpoint",

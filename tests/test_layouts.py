@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
-from greybox_suite.cli.running import as_csv
 from greybox_suite.cli.template import template
 from greybox_suite.data import headers
+from greybox_suite.data.formulas import as_csv
 from greybox_suite.report.saving import document
 
 from .reading import DRIVEN, model, runs, workbook, written

@@ -9,7 +9,7 @@ import typer
 import greybox_suite as gb
 
 from ..errors import GreyboxError
-from .running import as_csv, run, spread_out
+from .running import run, spread_out
 
 app = typer.Typer(
     help="Find where a physical model is wrong, and which law should stand there. Start with: greybox demo",
@@ -97,6 +97,27 @@ def init(
     path = out if out.suffix == ".toml" else out / "model.toml"
     print(write_template(data[0], path, as_json))
     print(f"Wrote {path}. Put your equations in it, then: greybox check {path} {data[0]} --out check", file=sys.stderr)
+
+
+@app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An SBML model, or a PEtab problem's YAML file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for model.toml and data.csv.")],
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Write an SBML model or a PEtab problem as a model file and a table.
+
+    Example: greybox import problem.yaml --out problem
+    """
+    from ..report.saving import to_json
+
+    imported = gb.import_model(file)
+    gb.save(imported, out)
+    print(to_json(imported.to_dict()) if as_json else imported.summary())
+    print(
+        f"Wrote model.toml and data.csv. Next: greybox check {out / 'model.toml'} {out / 'data.csv'}", file=sys.stderr
+    )
 
 
 @app.command()
@@ -317,6 +338,8 @@ def simulate(
 
     Example: greybox simulate results/model.toml plan.csv > predicted.csv
     """
+    from ..data.formulas import as_csv
+
     table = gb.simulate(model, data, noise=noise, paths=paths, seed=seed, full=full)
     for warning in table.attrs["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)

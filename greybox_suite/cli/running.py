@@ -77,14 +77,3 @@ def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any
                 progress("writing the report")
                 report = save(result, out, recorded)
     print(f"Report: {report}" if out else "Add --out DIR for a report and the model file.", file=sys.stderr)
-
-
-def as_csv(table: Any) -> str:
-    """A spreadsheet runs text that starts like a formula, so such text gets a leading apostrophe."""
-
-    from ..data.formulas import guarded
-
-    def harmless(value: Any) -> Any:
-        return guarded(value) if isinstance(value, str) else value
-
-    return str(table.map(harmless).rename(columns=harmless).to_csv(index=False, lineterminator="\n"))

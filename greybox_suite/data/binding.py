@@ -18,7 +18,7 @@ from .occurrences import Occurrences
 from .outputs import measured_values, require_possible
 from .run import BY_ROW, Run
 from .smoothing import smoothed
-from .sources import Source
+from .sources import Source, is_timeless
 from .table import Table, as_text, row_list
 
 
@@ -35,7 +35,9 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
     valued = [~np.isnan(np.hstack(blocks)).all(axis=1) for blocks in zip(inputs, outputs, cells, strict=True)]
 
     is_timed, is_stacked = bool(equations.states or equations.uses_time), False
-    if is_timed:
+    if is_timeless(source, equations):
+        times, clock = [np.where(valued[0], equations.start_time or 0.0, np.nan)], Clock()
+    elif is_timed:
         columns = time_columns(tables, equations, len(source.tables) > 1)
         times, clock = read_clock(tables, columns, valued, equations)
         for table, column, time, own in zip(tables, columns, times, outputs, strict=True):

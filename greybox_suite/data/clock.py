@@ -71,6 +71,11 @@ def _likely(table: Table) -> list[int]:
     return [i for i in table.cells if is_clock(table, i) or is_time_name(table.headers[i])]
 
 
+def has_time(table: Table, equations: Equations) -> bool:
+    """Whether a column is the time, or might be meant for it."""
+    return table.once("timed", lambda whole: _named(whole, equations.time) is not None or bool(_likely(whole)))
+
+
 def time_columns(tables: Sequence[Table], equations: Equations, in_folder: bool) -> list[int]:
     """Each table's time column. A folder's files are joined on their dates, unless all have the model's numbers."""
     named = [_named(table, equations.time) for table in tables]

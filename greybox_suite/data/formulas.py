@@ -1,6 +1,7 @@
 """Text that a spreadsheet would run as a formula: an apostrophe guards it in what we write, and is read away."""
 
 import re
+from typing import Any
 
 # A spreadsheet may split a line at a semicolon or a tab, whatever the quotes around it say.
 _FIELD = r"(^|[;\t\r\n])"
@@ -15,3 +16,12 @@ def guarded(text: str) -> str:
 
 def unguarded(text: str) -> str:
     return re.sub(f"{_FIELD}'{_FORMULA}", r"\1", text) if "'" in text else text
+
+
+def as_csv(table: Any) -> str:
+    """A DataFrame, with all its text guarded."""
+
+    def harmless(value: Any) -> Any:
+        return guarded(value) if isinstance(value, str) else value
+
+    return str(table.map(harmless).rename(columns=harmless).to_csv(index=False, lineterminator="\n"))

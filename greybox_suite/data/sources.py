@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.equations import Equations
+from .clock import has_time
 from .files import read_file
 from .layouts import widened
 from .numbers import looks_numeric, numbers
@@ -61,6 +62,7 @@ def read_sources(data: Any, equations: Equations) -> list[Source]:
     wholes = _told_apart([whole for own in read for whole, _ in own], [prefix for own in read for _, prefix in own])
     wholes = [replace(whole, tables=tuple(widened(table, equations) for table in whole.tables)) for whole in wholes]
     split = [(whole.label, part) for whole in wholes for part in _split(whole, equations.run)]
+    split = [(label, part) for label, whole in split for part in _steady_rows(whole, equations)]
     return _told_apart([part for _, part in split], [label for label, _ in split])
 
 
@@ -128,6 +130,24 @@ def _split(whole: Source, columns: Sequence[str]) -> list[Source]:
     if not parts:
         raise DataError(f'{whole.place}: the column "{columns[0]}" labels no run.')
     return [Source(label, f'{whole.place}, run "{label}"', tuple(tables)) for label, tables in parts.items()]
+
+
+def is_timeless(source: Source, equations: Equations) -> bool:
+    """Whether it is a table of steady states, one in each row."""
+    return bool(equations.steady) and len(source.tables) == 1 and not has_time(source.tables[0], equations)
+
+
+def _steady_rows(whole: Source, equations: Equations) -> list[Source]:
+    if not is_timeless(whole, equations):
+        return [whole]
+    (table,) = whole.tables
+    table.note("it has no time column, so each row was taken as a steady state of its own.")
+    columns = [at for name in (*equations.outputs, *equations.driving_columns) if (at := table.match(name)) is not None]
+    filled = np.flatnonzero(np.any([table.texts(at) != "" for at in columns], axis=0))
+    if len(filled) < 2:
+        return [whole]
+    stem = f"{whole.label}, " * bool(equations.run)
+    return [Source(f"{stem}row {table.rows[at]}", whole.place, (table.part(np.array([at])),)) for at in filled]
 
 
 def _run_labels(table: Table, name: str) -> np.ndarray:

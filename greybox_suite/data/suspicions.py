@@ -93,13 +93,22 @@ def _is_slip(label: str, usual: str) -> bool:
     return len(other) > 3 and numbered_alike and (other in own or SequenceMatcher(None, own, other).ratio() >= 0.8)
 
 
+def _zeros_count(label: str, twin: str, labels: Collection[str]) -> bool:
+    """Whether they differ only in leading zeros, where those do not pad the labels to one width."""
+    if re.sub("0+", "", label) != re.sub("0+", "", twin):
+        return False
+    widths = {len(digits) for own in islice(labels, 200) for digits in re.findall(r"(?<![\d.,])0\d+", own)}
+    return len(widths) > 1
+
+
 def near_labels(table: Table, column: int, labels: np.ndarray, effect: str, among: Collection[str] = ()) -> None:
     """Warn of labels that nearly match each other or, if it is given, one of `among`."""
     rows = groups(labels)
     seen, twins = {_likeness(label): label for label in among}, {}
     for label in rows:
         twin = seen.get(_likeness(label), label) if among else seen.setdefault(_likeness(label), label)
-        if twin != label and label not in among:
+        # "dose 1" and "dose 01" may be slips. Beside "dose 001" and "dose 03", the zeros are decimals.
+        if twin != label and label not in among and not _zeros_count(label, twin, rows):
             twins[label] = twin
     # A label in one row alone, beside a similar one in many, is a slip of the hand too.
     usual = list(islice((label for label in among or rows if len(rows.get(label, ())) >= 5), 200))
@@ -186,7 +195,7 @@ def late_start(place: str, time: np.ndarray, row: int, steady: Collection[str], 
     """An initial state that was probably meant for t = 0. `steady` are the inputs that do not change."""
     first, span = time[0], time[-1] - time[0]
     is_calendar = (1500 < first < 2200 and span < first / 4) or first > 100 * span > 0
-    if equations.start_time is not None or first <= 1e-4 * span or is_calendar:
+    if equations.start_time is not None or equations.steady or first <= 1e-4 * span or is_calendar:
         return
     for state, entry in equations.initial.items():
         name, needs = entry.mean.bare_name, equations.reach([entry.mean])

@@ -20,6 +20,7 @@ from .exact import accumulated_noise, discretise
 from .grid import Grid
 from .innovations import FamilyInnovations, Innovations
 from .kernel import kernel_for
+from .settling import Settling
 from .sweep import NOTHING, Sweep
 
 
@@ -41,6 +42,7 @@ class Filter:
         self.random = np.array(self.kernel.system.random, dtype=int)
         self.integrates = bool(equations.states) and not self.kernel.system.exact
         self.schedule = self.kernel.schedule
+        self._settling = Settling(equations, self.kernel.system, Filter) if equations.steady else None
         self._lower = np.tril_indices(len(self.random))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,8 +73,13 @@ class Filter:
         if not self.kernel.n_states:
             return np.empty((len(rows), 0))
         if not len(self.random):
-            return self.kernel.initial_mean[derivatives](thetas, rows, counts=counts)
+            means = self.kernel.initial_mean[derivatives](thetas, rows, counts=counts)
+            if self._settling:
+                self._settling.into(means.reshape(len(rows), -1, self.kernel.n_states), thetas, rows)
+            return means
         mean, variance, jacobian, diffusion = self._beginning(thetas, rows, counts, derivatives)
+        if self._settling:
+            self._settling.into(mean, thetas, rows)
         covariance = variance[..., None] * np.eye(mean.shape[-1])
         free = ~np.array(self.kernel.system.initial_given)
         if free[self.random].any():
@@ -228,6 +235,8 @@ class Filter:
         """The details, or a NumericalError at the first row with a value that is not finite."""
         equations = self.equations
         details = self.details(theta, grid, carry)
+        if self._settling and not np.isfinite(details["predicted"][0]).all():
+            self._settling.require(theta, run)
         finite = np.isfinite(np.hstack([details["predicted"], np.einsum("ijj->ij", details["predicted_covariance"])]))
         step = int(np.argmin(finite.all(axis=1)))
         if grid.event[step] and np.isfinite(details["filtered"][step - 1]).all():

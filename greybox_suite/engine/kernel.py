@@ -417,7 +417,8 @@ def kernel_for(
         *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants", "events")),
         *(tuple(getattr(equations, part).items()) for part in ("curves", "functions", "initial", "diffusion", "noise")),
         tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
-        *(tuple(equations.inputs), equations.hold, tuple(equations.shapes), stochastic, instruments, zeros),
+        *(tuple(equations.inputs), equations.hold, tuple(equations.shapes), equations.steady),
+        *(stochastic, instruments, zeros),
     )
     if key not in _KERNELS:
         _KERNELS[key] = Kernel(equations, stochastic, instruments, zeros)

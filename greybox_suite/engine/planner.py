@@ -50,7 +50,8 @@ def _attempts(kernel: Kernel) -> Sweep:
     accepted = judged * (1 - stuck) * good
     end, arrived = ca.if_else(last, 1, done + length), accepted * last
     factor = ca.fmin(4, ca.fmax(0.15, 0.85 / ca.sqrt(ca.sqrt(error + 1e-9))))
-    heading = ca.if_else(scouting * (peak == 0) * (size < _HUGE), 1e-2 * size, peak)
+    # That attempt may fail, or not reach the end of a long chain; then the next that does gives the size.
+    heading = ca.if_else((peak == 0) * (size < _HUGE), 1e-2 * size, peak)
     following = ca.vertcat(
         ca.if_else(accepted, after, state),
         ca.if_else(accepted, ca.fmax(peak, size), heading),

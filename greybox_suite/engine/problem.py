@@ -95,6 +95,11 @@ class Problem:
         return self.among(self.equations.physical)
 
     @cached_property
+    def spans_decades(self) -> np.ndarray:
+        """Which have bounds above zero, and a factor of a thousand or more apart."""
+        return np.asarray((self.lower > 0) & (self.natural(self.upper) >= 1000 * self.natural(self.lower)))
+
+    @cached_property
     def per_run(self) -> np.ndarray:
         """Which belong to one of several runs."""
         return np.bincount(self.index.ravel(), minlength=len(self.names)) < len(self.runs)

@@ -119,6 +119,7 @@ def reference_loglik(
         if entry.sd:
             ekf.P[state, :] = ekf.P[:, state] = 0
             ekf.P[state, state] = first([entry.sd])[0][0] ** 2
+    ekf.x = _after_rest(equations, parameters, run, scale, ekf.x)
 
     total = 0.0
     for row, (time, measured) in enumerate(zip(run.time, run.outputs, strict=True)):
@@ -139,6 +140,28 @@ def reference_loglik(
                 ekf.x = ekf.x + cross * (update.score + (at.mean - given.mean) / at.variance)
                 ekf.P = ekf.P - update.curvature * np.outer(cross, cross)
     return total
+
+
+def _after_rest(
+    equations: Equations, parameters: Mapping[str, float], run: Run, scale: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
+    """The first mean of a run that starts from a steady state, by integrating for ever longer."""
+    steady, time, inputs = equations.steady, run.time[0], dict(zip(equations.inputs, run.inputs[0], strict=True))
+    if steady is None or (steady.only_if and not inputs[steady.only_if]):
+        return mean
+
+    def at(x: np.ndarray, u: np.ndarray, expressions: Iterable[Expression]) -> np.ndarray:
+        return _Point(equations, parameters, time, u, x)(expressions)[0]
+
+    inputs |= {name: at(mean, run.inputs[0], [value])[0] for name, value in steady.inputs}
+    before = np.array(list(inputs.values()))
+    mean = at(mean, before, (entry.mean for entry in equations.initial.values()))
+    for length in (np.ptp(run.time) or 1) * 10.0 ** np.arange(2, 12):
+        earlier, mean = mean, _solve(lambda _, x: at(x, before, equations.drift.values()), length, mean, scale)
+        if np.all(np.abs(mean - earlier) <= 1e-8 * (np.abs(mean) + scale)):
+            break
+    changed = dict(steady.set)
+    return at(mean, run.inputs[0], (changed.get(state, Expression.of_name(state)) for state in equations.states))
 
 
 def _update(instrument: Instrument, y: float, side: int, at: Prediction) -> Update:

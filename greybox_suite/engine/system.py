@@ -14,6 +14,8 @@ from ..model.expression import Expression
 from ..model.opaque import Opaque
 from .callback import Expansion
 
+_NETWORK, _LINKS = range(7, 101), 6  # states, and how many each feels on average
+
 
 def column(values: Sequence[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *values)
@@ -58,6 +60,11 @@ class System:
         self.defined = column([scope[name] for name in equations.define])
         self.shapes = values(equations.shapes)
         self.initial_mean = values(entry.mean for entry in equations.initial.values())
+        changed = dict(equations.steady.set) if equations.steady else {}
+        self.after_rest = column(
+            [scope(changed[name]) if name in changed else scope[name] for name in equations.states]
+        )
+        self._before_rest = values(equations.steady_expressions())
         self.initial_given = [entry.sd is not None for entry in equations.initial.values()]
         spreads = [
             values((value if stochastic else None for value in equations.diffusion.values()), between),
@@ -171,6 +178,7 @@ class System:
             self.drift,
             self.outputs,
             self.initial_mean,
+            self._before_rest,
             self.defined,
             self.shapes,
             *self.jumps,
@@ -209,6 +217,9 @@ class System:
     def _is_linear(self) -> bool:
         """Whether, between two rows, the drift is A x + b0 + b1 t and the diffusion is constant."""
         if not self.x.numel() or self.branch.numel() or self.times_move:
+            return False
+        # The exact matrices are dense. A network without noise is integrated in a fraction of their time.
+        if not self.random and self.x.numel() in _NETWORK and self.jacobian.nnz() <= _LINKS * self.x.numel():
             return False
         moving = ca.vertcat(self.x, self.t, *[self.u] * self.linear_hold)
         slopes = ca.vertcat(ca.vec(ca.jacobian(self.drift, moving)), self.diffusion_variance)

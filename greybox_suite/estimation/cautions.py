@@ -11,6 +11,7 @@ from ..objective.likelihood import Likelihood
 from ..optimiser.search import SAME_OPTIMUM, Solution
 from ..prediction.switch_cautions import about_events, about_switches, without_slope
 from ..uncertainty.information import Information
+from ..uncertainty.ridges import Ridge
 
 _MOST_COUNTED = 1000  # up to here, the continued fraction for a count's tail is accurate
 
@@ -24,10 +25,11 @@ def about_search(solution: Solution) -> Iterator[str]:
     if solution.first_failure:
         yield f"The model's own starting values failed, and other starts were used. {solution.first_failure}"
     reached = np.array(solution.reached)
+    solved = reached[~np.isnan(reached)]
     if failed := int(np.isnan(reached[1:]).sum()):
-        yield f"{failed} of the {len(reached)} starts could not be solved and were passed over."
-    if len(reached) > 1 and np.sum(reached > np.nanmax(reached) - SAME_OPTIMUM) == 1:
-        yield f"Only one of {len(reached)} starts reached this optimum, so a better one may exist. Try more starts."
+        yield f"{failed} start(s) could not be solved and were passed over, beside {len(solved)} that could."
+    if len(reached) > 1 and np.sum(solved > solved.max() - SAME_OPTIMUM) == 1:
+        yield f"Only one of {len(solved)} starts reached this optimum, so a better one may exist. Try more starts."
     if not solution.integration_error < 0.02:
         yield (
             f"The log-likelihood is accurate only to about {solution.integration_error:.2g}: "
@@ -96,6 +98,15 @@ def about_parameters(information: Information) -> Iterator[str]:
             "The likelihood is not curved like a peak here, so the errors use the expected information. "
             "Treat them as rough."
         )
+
+
+def about_ridge(ridge: Ridge, names: list[str]) -> str:
+    moves = [(np.array(names)[own].tolist(), verb) for own, verb in ((ridge.rise, "grow"), (ridge.fall, "shrink"))]
+    what = " and ".join(f"{in_words(own)} {verb}{'s' * (len(own) == 1)}" for own, verb in moves if own)
+    return (
+        f"The fit is as good if {what} {'as far as a bound' if ridge.is_bounded else 'without end'}. Values on such a "
+        "ridge are arbitrary, and get no p-value. Simplify that part of the model, or fix one under [constants]."
+    )
 
 
 def pinned_values(solution: Solution) -> dict[str, np.ndarray]:

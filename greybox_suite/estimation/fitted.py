@@ -25,6 +25,7 @@ from ..optimiser.starts import Starts
 from ..uncertainty.covariance import Covariance
 from ..uncertainty.information import Information
 from ..uncertainty.methods import conventional, covariance_method
+from ..uncertainty.ridges import Ridge, ridges
 from . import cautions
 from .run_values import spread_table
 from .verification import Verification
@@ -124,11 +125,17 @@ class Fitted:
         slopes[variances] = 0.5 / np.sqrt(self.x[variances])
         return slopes
 
+    @cached_property
+    def ridges(self) -> list[Ridge]:
+        return ridges(self.information)
+
     @property
     def parameters(self) -> pd.DataFrame:
         estimate = np.array(list(self.estimates.values()))
         se = np.sqrt(self.covariance.spread.diagonal() * self.slopes**2)
         t = estimate / np.where(se > 0, se, np.nan)
+        for ridge in self.ridges:
+            t[ridge.rise | ridge.fall] = np.nan
         columns = {
             "estimate": estimate,
             "se": se,
@@ -143,6 +150,7 @@ class Fitted:
         found = (
             *cautions.about_search(self.solution),
             *cautions.about_parameters(self.information),
+            *(cautions.about_ridge(ridge, self.problem.names) for ridge in self.ridges),
             *self.covariance.warnings,
             *cautions.about_data(self.solution),
             *([] if self.verification is None or self.verification.agrees else [self.verification.summary()]),

@@ -84,6 +84,8 @@ def _with_companion(model: Model, name: str, is_factor: bool) -> tuple[dict[str,
     } | keys.get("initial", {})
     for section in ("drift", "define", "observe", "initial", "events"):
         keys[section] = {key: written(entry) for key, entry in keys.get(section, {}).items()}
+    if isinstance(keys.get("steady"), dict):
+        keys["steady"] = written(keys["steady"])
     if name in equations.reach([*equations.noise.values(), *equations.shapes]):
         keys["noise"] = {
             output: written(

@@ -19,12 +19,13 @@ from .events import Event, event
 from .expression import FUNCTIONS, Expression, parse
 from .file_options import file_options
 from .measurements import Measurement, measurement
+from .steady import steady
 from .switches import Switch, switches_in
 
 SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "correlated", "functions")
 TABLES = (
     *("drift", "define", "observe", "parameters", "constants"),
-    *("curves", "events", "initial", "diffusion", "noise", "supported", "files"),
+    *("curves", "events", "steady", "initial", "diffusion", "noise", "supported", "files"),
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MAX_STATES, MAX_ENTRIES, MAX_TERMS = 200, 10_000, 500_000
@@ -46,6 +47,7 @@ class Equations:
         self.curves = {name: entries.curve(name, value, at) for name, value, at in self._entries("curves")}
         self.define = self._in_order(self._expressions("define"))
         self.events = self._read_events()
+        self.steady = steady(self._keys.get("steady", False), f"{source}, [steady]", self.states, tuple(self.inputs))
         self.supported = {name: entries.ranges(value, at) for name, value, at in self._entries("supported")}
         if not self.observe:
             raise ModelError(f'{source}: [observe] is missing or empty. Name a data column, as in y = "X".')
@@ -73,7 +75,9 @@ class Equations:
         self.unused = tuple(name for name in declared if name not in self.used)
         # The physical parameters move the mean path; the others set only how much noise there is.
         means = [*self.drift.values(), *self.observe.values(), *(entry.mean for entry in self.initial.values())]
-        self.physical = self.reach([*means, *self.event_expressions()]) & set(self.parameters)
+        self.physical = self.reach([*means, *self.event_expressions(), *self.steady_expressions()]) & set(
+            self.parameters
+        )
         self.uses_time = "t" in self.used and "t" not in self.names
 
     def to_dict(self) -> dict[str, Any]:
@@ -105,6 +109,9 @@ class Equations:
 
     def initial_expressions(self) -> list[Expression]:
         return [part for entry in self.initial.values() for part in (entry.mean, entry.sd) if part]
+
+    def steady_expressions(self) -> list[Expression]:
+        return [own for _, own in self.steady.placed] if self.steady else []
 
     def initial_only(self) -> set[str]:
         """The parameters that set the initial state and nothing else."""
@@ -275,6 +282,9 @@ class Equations:
                 if name in given[state].mean.names and not self._listed(name) and self.measured_by(state):
                     self._automatic[name] = Parameter(per_run=True)
                 continue
+            if self.steady and not self.steady.only_if and not (self._listed(name) or name in self.define):
+                given[state] = Initial(parse(1, ""))  # where the approach begins; from zero, nothing would grow
+                continue
             if not (self.measured_by(state) or self._listed(name) or name in self.define):
                 raise ModelError(
                     f'{self.source}, [initial]: no output equals the state "{state}", so it needs an entry: '
@@ -344,6 +354,7 @@ class Equations:
         for state, entry in self.initial.items():
             for part in filter(None, (entry.mean, entry.sd)):
                 yield f"{self.source}, [initial] {state}", part
+        yield from ((f"{self.source}, [steady] {at}", own) for at, own in (self.steady.placed if self.steady else ()))
         for output, how in self.measurements.items():
             yield from ((f"{self.source}, [noise] {output}", shape) for shape in how.shapes)
         for name, own in self.events.items():
@@ -388,6 +399,12 @@ class Equations:
                 raise ModelError(
                     f'{self.source}, [initial] {state}: an initial value cannot use the state "{states[0]}". '
                     "Use a parameter, a constant or an input."
+                )
+        for name, value in self.steady.inputs if self.steady else ():
+            if wrong := [own for own in value.names if own in self.states or own in self.define]:
+                raise ModelError(
+                    f'{self.source}, [steady] inputs {name}: it cannot use "{wrong[0]}". '
+                    "Use numbers, parameters and inputs."
                 )
 
     def _check_events(self) -> dict[str, str]:

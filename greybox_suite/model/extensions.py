@@ -83,7 +83,7 @@ def with_input_lag(model: Model, name: str, time_constant: float, first: float |
     The lag starts at rest or, given `first`, at a value that is estimated for each run.
     """
     state, tau = _lag_names(model, name)
-    keys = keys_with_input_replaced(model, name, state)
+    keys, first = keys_with_input_replaced(model, name, state), None if model.equations.steady else first
     keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
     initial = name if first is None else fresh_name(f"{state}_0", model.equations.names)
     if first is not None:
@@ -111,7 +111,10 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
     )
     positive = {tau: time_constant, rate: 1 / time_constant} | ({} if is_ode(model) else {sigma: diffusion})
     keys["parameters"] |= {name: {"start": value, "min": 0.0} for name, value in positive.items()}
-    keys["parameters"][start] = {"start": first, "per_run": True}
+    if model.equations.steady:
+        start = f"{first:.6g}"
+    else:
+        keys["parameters"][start] = {"start": first, "per_run": True}
     keys["drift"][state] = f"{model.equations.drift[state]} + {rate}*({store} - {state})"
     return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, "0" if is_ode(model) else sigma), store
 

@@ -134,6 +134,7 @@ class Model(Summarised):
         return [
             *(f"d{state}/dt = {value}" for state, value in equations.drift.items()),
             *(f"{name} = {value}" for name, value in equations.define.items()),
+            *([equations.steady.in_words] if equations.steady else []),
             *(f"{own.when}: {state} becomes {value}" for own in equations.events.values() for state, value in own.set),
             *(
                 f"{column} = {value}{equations.measurements[column].in_words}"

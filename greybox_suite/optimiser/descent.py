@@ -15,6 +15,7 @@ from .curvature import Curvature, SparseCurvature, bounded_step
 _RIDGE = 1e-13  # keeps the scaled information invertible where a parameter has no effect
 _LOCAL = 0.5  # a gain in log-likelihood below this is a move within one standard error
 _FAR = 4 * _LOCAL  # after this gain, the integration steps are chosen anew
+_REACH = 2  # the longest step in a logarithm
 
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the gradient over it
 
@@ -30,6 +31,7 @@ class Bounds:
     upper: np.ndarray
     unlimited: np.ndarray
     reach: float = 3.0  # the longest step of any other parameter, relative to its size
+    logarithmic: np.ndarray | None = None  # those that move by factors
 
     @cached_property
     def sides(self) -> np.ndarray:
@@ -60,15 +62,35 @@ class _Neighbourhood:
         self.x, self.bounds = x, bounds
         diagonal = at.information.diagonal()
         self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
+        self.by_factors = bounds.logarithmic if bounds.logarithmic is not None and bounds.logarithmic.any() else None
+        if (own := self.by_factors) is not None:
+            # One that has all but no effect would run off to a bound, and stay. So all are damped alike, by factors.
+            effects = (np.sqrt(diagonal) * x)[own]
+            self.scale[own] = np.maximum(effects, np.median(effects) or 1) / x[own]
         self.gradient = at.gradient / self.scale
         kind = Curvature if isinstance(at.information, np.ndarray) else SparseCurvature
         self.curvature = kind(scaled(at.information, self.scale))
         for step, change in secants:
-            self.curvature.learn(step * self.scale, change / self.scale)
+            self.curvature.learn(step * self.scale / self._unit, change * self._unit / self.scale)
         self.box = (bounds.sides - x) * self.scale
         # Far from the optimum the model overshoots: approach a bound, or grow, by a limited factor.
         reach = np.where(bounds.unlimited | (size == 0), np.inf, bounds.reach * size * self.scale)
         self.trusted = np.minimum(np.maximum(np.where(np.abs(self.box) < 1, self.box, 0.9 * self.box), -reach), reach)
+        if own is not None:
+            self.box[:, own] = np.log(bounds.sides[:, own] / x[own]) * (x * self.scale)[own]
+            reach = _REACH * (x * self.scale)[own]
+            self.trusted[:, own] = np.clip(self.box[:, own], -reach, reach)
+
+    @property
+    def _unit(self) -> np.ndarray | float:
+        return 1.0 if self.by_factors is None else np.where(self.by_factors, 1 / self.x, 1)
+
+    def secant(self, gradient: np.ndarray, point: np.ndarray, gradient_there: np.ndarray) -> Secant:
+        """In the logarithms of those that move by factors."""
+        if (own := self.by_factors) is None:
+            return point - self.x, gradient_there - gradient
+        change = np.where(own, gradient_there * point - gradient * self.x, gradient_there - gradient)
+        return np.where(own, np.log(point / self.x), point - self.x), change
 
     def _step(self, damping: float, box: np.ndarray) -> tuple[np.ndarray, float]:
         step = bounded_step(self.curvature, self.gradient, box[0], box[1], damping + _RIDGE)
@@ -81,9 +103,10 @@ class _Neighbourhood:
     def trial(self, damping: float) -> tuple[np.ndarray, float]:
         """A point to try, and the gain that it promises."""
         step, promised = self._step(damping, self.trusted)
-        point = np.where(
-            step == self.box[1], self.bounds.upper, np.minimum(self.x + step / self.scale, self.bounds.upper)
-        )
+        point = self.x + step / self.scale
+        if self.by_factors is not None:
+            point = np.where(self.by_factors, self.x * np.exp(step / self.scale / self.x), point)
+        point = np.where(step == self.box[1], self.bounds.upper, np.minimum(point, self.bounds.upper))
         return np.where(step == self.box[0], self.bounds.lower, np.maximum(point, self.bounds.lower)), promised
 
 
@@ -122,7 +145,7 @@ def minimise(
             damping, growth, sure = max(damping, 1e-11) * growth, min(2 * growth, 100), False
             point, promised = near.trial(damping)
         gain = at.value - accepted[1].value
-        secants = [*secants[-3:], (point - x, accepted[1].gradient - at.gradient)] if remaining < _LOCAL else []
+        secants = [*secants[-3:], near.secant(at.gradient, point, accepted[1].gradient)] if remaining < _LOCAL else []
         adapted_at = adapted_at if accepted[0] is objective else accepted[1].value
         damping *= max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
         x, (objective, at), sure = point, accepted, gain > promised / 2

@@ -22,6 +22,7 @@ from .timing import across_corners, scanned_starts
 FEWEST_STARTS, MOST_STARTS = 4, 12
 SAME_OPTIMUM = 0.1  # in log-likelihood
 _RANKING = 0.01  # the gain left untaken by a search with few iterations, which only ranks a candidate
+_REPLACED = 4  # failed starts, for each that was solved
 _EQUAL = 0.02
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
 
@@ -41,7 +42,8 @@ class Solution:
 
 def bounds_of(problem: Problem) -> Bounds:
     # A curve's coefficient may start all but at zero, which says nothing of its size.
-    return Bounds(problem.lower, problem.upper, problem.squared | problem.among(problem.equations.coefficients))
+    unlimited = problem.squared | problem.among(problem.equations.coefficients)
+    return Bounds(problem.lower, problem.upper, unlimited, logarithmic=problem.spans_decades)
 
 
 def _iterations(problem: Problem) -> int:
@@ -135,8 +137,15 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
     candidates: Iterator[np.ndarray] = iter(starts)
 
     def run(more: int) -> None:
-        progress(f"start {len(race.ends) + 1}" + f" to {len(race.ends) + more}" * (more > 1))
-        race.run(list(itertools.islice(candidates, more)))
+        """A start that cannot be solved is replaced, and not counted."""
+        done = len(race.optima)
+        progress(f"start {done + 1}" + f" to {done + more}" * (more > 1))
+        while (missing := done + more - len(race.optima)) and not is_hopeless():
+            race.run(list(itertools.islice(candidates, missing)))
+
+    def is_hopeless() -> bool:
+        failed = len(race.ends) - len(race.optima)
+        return failed >= (1 if count == 1 else MOST_STARTS + _REPLACED * len(race.optima))
 
     run(1)
     if count != 1 and problem.filter.schedule.moves:
@@ -162,8 +171,8 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
         if problem.equations.states and not starts.diffusions.any() and (race.in_doubt() or race.drifts()):
             progress("a start with temporary diffusion")
             race.run([_relaxed(problem, starts)])
-        while race.in_doubt() and len(race.ends) < MOST_STARTS and starts.varied.any():
-            run(min(2, MOST_STARTS - len(race.ends)))
+        while race.in_doubt() and len(race.optima) < MOST_STARTS and starts.varied.any() and not is_hopeless():
+            run(min(2, MOST_STARTS - len(race.optima)))
     return race.result(FINE)
 
 

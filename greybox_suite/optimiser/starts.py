@@ -141,8 +141,16 @@ class Starts:
         factors = np.exp(width * self.rng.standard_normal(len(x)))
         moved = np.where(self.varied, x * factors, x)
         for bound, past in ((problem.lower, moved < problem.lower), (problem.upper, moved > problem.upper)):
-            moved[past] = x[past] + self.rng.random(past.sum()) * (bound[past] - x[past])
-        boxed = self.varied & np.isfinite(problem.upper - problem.lower) & ((x == 0) | (width > 1.5))
+            share, start, end = self.rng.random(past.sum()), x[past], bound[past]
+            with np.errstate(all="ignore"):
+                in_decades = start * (end / start) ** share
+            moved[past] = np.where(problem.spans_decades[past], in_decades, start + share * (end - start))
+        boxed = (
+            self.varied
+            & ~problem.spans_decades
+            & np.isfinite(problem.upper - problem.lower)
+            & ((x == 0) | (width > 1.5))
+        )
         moved[boxed] = self.rng.uniform(problem.lower[boxed], problem.upper[boxed])
         return moved
 

@@ -109,10 +109,14 @@ def check(model: ModelLike, data: Data) -> Preview:
         try:
             thetas = problem.known_thetas(starting_values(problem, noise=False)) if thetas is None else thetas
             theta = thetas[position]
-            time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]
             if model.states:
                 time, path = simulated_finely(problem.filter, theta, run)
                 outputs = path.outputs
+                # An output may be undefined where it is not measured, as a ratio is at the start.
+                rows = np.searchsorted(time, run.time).clip(max=len(time) - 1)
+                problem.filter.require_finite(np.where(run.present, outputs[rows], 0), run, path.states[rows])
+            else:
+                time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]
             simulated.append(Sketch(time, outputs, problem.filter.schedule.of_rows(theta, run)))
         except GreyboxError as error:
             simulated.append(None)

@@ -129,6 +129,7 @@ def _lines(model: Model) -> list[str]:
         for own in equations.effects
     ]
     remarks = [mathml.remark(*pair) for pair in noises + effects]
+    remarks += [mathml.remark("t", f" = 0: {equations.steady.in_words}")] if equations.steady else []
     return lines + jumps + [mathml.equation(*pair) for pair in named] + remarks
 
 

@@ -18,9 +18,11 @@ from .._display import strict, warning_lines
 from .._version import __version__
 from ..comparison.result import Comparison
 from ..cycle.result import CycleResult
+from ..data.formulas import as_csv
 from ..data.runs import Run, notes_of
 from ..errors import GreyboxError
 from ..estimation.result import Fit
+from ..importing.imported import Imported
 from ..inversion.completion import Completion
 from ..inversion.validation import Validation
 from ..model.edits import fresh_name, rebuilt
@@ -108,11 +110,17 @@ def _html(result: Result, provenance: Mapping[str, Any]) -> str:
     return str(page.html())
 
 
-def save(result: Result, folder: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Path:
+def save(result: Result | Imported, folder: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Path:
     """Write report.html, result.json and model.toml into a folder, and return the report's path.
 
-    `options`, such as the seed, are recorded with the versions and the data's checksums.
+    `options`, such as the seed, are recorded with the versions and the data's checksums. What was imported is written
+    as model.toml, whose path is returned, and data.csv.
     """
+    if isinstance(result, Imported):
+        remarks = "".join(f"# {''.join(filter(str.isprintable, note))}\n" for note in result.notes)
+        model = f"{_MARK}, which may write it again.\n{remarks}{result.model.to_toml()}"
+        write_all(Path(folder), {"model.toml": model, "data.csv": as_csv(result.data)})
+        return Path(folder) / "model.toml"
     if not isinstance(result, Result):
         raise GreyboxError(
             "save takes the result of fit, ModelCycle, validate, complete, compare or check; not "
@@ -161,6 +169,9 @@ def write_all(folder: Path, contents: Mapping[str, str]) -> None:
                     own.rename(
                         folder / fresh_name("model.toml.original", os.listdir(folder))
                     )  # a person wrote that one
+                for name in (name for name in contents if name.endswith(".csv") and (folder / name).exists()):
+                    if (folder / name).read_bytes() != (Path(staging) / name).read_bytes():  # it may hold measurements
+                        (folder / name).rename(folder / fresh_name(f"{name}.original", os.listdir(folder)))
                 for name in contents:
                     os.replace(Path(staging) / name, folder / name)
     except OSError as error:

@@ -1,0 +1,156 @@
+"""The steady state from which a run starts, with its slopes in the parameters.
+
+The model is run, with time and inputs held, until it is at rest. Unlike a root of the drift, that keeps what the model
+conserves, and finds the state that this start really leads to.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..data.runs import Run
+from ..data.sources import Source
+from ..errors import NumericalError
+from ..measurement.instrument import Instrument
+from ..model.edits import fresh_name
+from ..model.equations import Equations
+from .batch import Group
+from .sweep import Sweep
+from .system import System
+
+# Ten steps of a hundred time constants each leave 1e-10 of any distance from rest, also in the slopes.
+_ROWS, _TIME_CONSTANTS = 10, 1000
+_TOLERANCE, _MOST_STEPS, _ATTEMPTS = 1e-5, 20_000, 6
+_AT_REST = 1e-7  # the relative change in the second half of the time
+_CONSERVED = 1e-11  # of the fastest rate; a slower one is rounding
+
+
+def _held(equations: Equations) -> tuple[Equations, list[int]]:
+    """The model before a run, whose outputs are its states; and the columns of a first row that are its inputs."""
+    assert equations.steady
+    own = {name: fresh_name(f"{name}_given", equations.names) for name, _ in equations.steady.inputs}
+    columns = ["t", *(own.get(name, name) for name in equations.inputs)]
+    listed = equations.to_dict()
+    keys: dict[str, Any] = {key: listed[key] for key in ("drift", "constants", "curves", "functions") if key in listed}
+    keys |= {
+        "define": listed.get("define", {}) | {name: value.substitute(own) for name, value in equations.steady.inputs},
+        "parameters": {name: 1.0 for name in (*equations.parameters, *equations.unused) if name.isidentifier()},
+        "initial": {state: entry.mean.text for state, entry in equations.initial.items()},
+        "observe": {state: state for state in equations.states},
+        "diffusion": 0,
+        "noise": 1,
+    }
+    offered = columns["t" in equations.names :]
+    every = equations.rebuilt(keys | {"inputs": offered})
+    keys["define"] = {name: text for name, text in keys["define"].items() if name in every.used}
+    used = [name for name in offered if name in every.used]
+    return equations.rebuilt(keys | {"inputs": used}), [len(columns) - 1 - columns[::-1].index(name) for name in used]
+
+
+@dataclass
+class _Rest:
+    group: Group
+    states: np.ndarray
+    slopes: np.ndarray | None = None
+
+
+class Settling:
+    """`filter_of` makes a Filter for the model before a run. `system` is that of the whole model."""
+
+    def __init__(self, equations: Equations, system: System, filter_of: Callable[..., Any]) -> None:
+        assert equations.steady
+        self.equations, (held, self._columns) = equations, _held(equations)
+        self._engine = filter_of(held, False, (Instrument(),) * len(held.outputs))
+        self._own = [list(equations.parameters).index(name) for name in held.parameters]
+        only_if = equations.steady.only_if
+        self._switch = 1 + list(equations.inputs).index(only_if) if only_if else None
+        self._known: OrderedDict[bytes, _Rest] = OrderedDict()  # runs share a past, and a value precedes its slopes
+        inner, after = self._engine.kernel.system, system.at_a_point(system.after_rest)
+        self._jacobian = _at_a_state(inner, inner.jacobian)
+        self._set = _at_a_state(system, ca.horzcat(after, ca.jacobian(after, ca.vertcat(system.x, system.theta))))
+
+    def applies(self, row: np.ndarray) -> bool:
+        return self._switch is None or bool(row[self._switch])
+
+    def into(self, means: np.ndarray, thetas: np.ndarray, rows: np.ndarray) -> None:
+        """Overwrites each run's initial mean, which may be followed by its slopes; with NaN if it finds no rest."""
+        for mean, theta, row in zip(means, thetas, rows, strict=True):
+            if self.applies(row):
+                try:
+                    mean[:] = self._start(theta, row, len(mean) > 1)
+                except NumericalError:
+                    mean[:] = np.nan
+
+    def require(self, theta: np.ndarray, run: Run) -> None:
+        """Raises a NumericalError that says why there is no steady state, if there is none."""
+        try:
+            if self.applies(run.first_row[0]):
+                self._rest(theta[self._own], run.first_row[0, self._columns])
+        except NumericalError as error:
+            raise NumericalError(
+                f'{self.equations.source}, steady: there is no steady state before run "{run.label}": {error} Check '
+                "the equations, the inputs before the run, and where [initial] starts the approach."
+            ) from None
+
+    def _start(self, theta: np.ndarray, row: np.ndarray, derivatives: bool) -> np.ndarray:
+        rest, n = self._rest(theta[self._own], row[self._columns]), len(self.equations.states)
+        found = self._set(theta, np.append(row, rest.states)[None]).reshape(-1, n)
+        if not derivatives:
+            return found[:1]
+        if rest.slopes is None:
+            rest.slopes = -self._engine.innovations(theta[None, self._own], [rest.group], True).value_slopes[-n:].T
+        slopes = found[1 + n :]
+        slopes[self._own] += rest.slopes @ found[1 : 1 + n]
+        return np.vstack([found[:1], slopes])
+
+    def _rest(self, theta: np.ndarray, inputs: np.ndarray) -> _Rest:
+        if (key := theta.tobytes() + inputs.tobytes()) not in self._known:
+            self._known[key] = self._settle(theta, inputs)
+            if len(self._known) > 1024:
+                self._known.popitem(last=False)
+        return self._known[key]
+
+    def _slowest(self, theta: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> float:
+        """The longest time constant there; 1 if there is none."""
+        jacobian = self._jacobian(theta, np.concatenate([[0], inputs, states])[None]).reshape(len(states), -1)
+        rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real)
+        return float(1 / rates[rates > _CONSERVED * rates.max()].min()) if rates.max() > 1e-200 else 1.0
+
+    @np.errstate(all="ignore")
+    def _settle(self, theta: np.ndarray, inputs: np.ndarray) -> _Rest:
+        engine, names = self._engine, self.equations.states
+        first = engine.start(theta, _waiting(1, inputs, len(names)))
+        length = _TIME_CONSTANTS * self._slowest(theta, inputs, first)
+        for attempt in range(_ATTEMPTS):
+            try:
+                group = Group([engine.plan(theta, _waiting(length, inputs, len(names)), _TOLERANCE, _MOST_STEPS)])
+            except NumericalError:
+                raise NumericalError("the states keep oscillating, blow up, or become undefined.") from None
+            halfway, last = -engine.innovations(theta[None], [group]).value.reshape(2, -1)
+            if not np.isfinite(last).all():
+                raise NumericalError("the states blow up, or become undefined.")
+            size = np.abs(last) + 1e-4 * np.abs(first) + 1e-8 * np.abs(last).max() + 1e-300
+            moving, needed = np.abs(last - halfway) / size, _TIME_CONSTANTS * self._slowest(theta, inputs, last)
+            # What decays only as a power of time has no time constant to outlast.
+            if moving.max() < _AT_REST and (length > needed / 2 or attempt > 2):
+                return _Rest(group, last)
+            length = max(needed, 2 * length if moving.max() < _AT_REST else 100 * length)
+        raise NumericalError(f"{names[int(np.argmax(moving))]} keeps changing.")
+
+
+def _at_a_state(system: System, matrix: Any) -> Sweep:
+    point = ca.vertcat(system.t, system.u, system.x)
+    return Sweep(system.theta, point, ca.vec(ca.densify(matrix)), compilable=system.compilable)
+
+
+def _waiting(length: float, inputs: np.ndarray, n: int) -> Run:
+    """A run in which nothing happens, and whose states are compared with zero halfway and at its end."""
+    time, rows = np.linspace(0, length, _ROWS + 1), np.zeros(_ROWS + 1, dtype=int)
+    held, outputs = np.tile(inputs, (len(time), 1)), np.full((len(time), n), np.nan)
+    outputs[[_ROWS // 2, -1]] = 0
+    none = np.zeros(outputs.shape, dtype=np.int8)
+    return Run(Source("", "", ()), (), time, held, outputs, rows, np.isnan(held), none, none)

@@ -1,0 +1,199 @@
+"""An SBML file as a Network. What a model file cannot say is refused by name."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+from xml.parsers import expat
+
+import libsbml
+
+from ..errors import ModelError
+from ..model.summands import as_factor, plus
+from .formulas import Text, Writer, number
+from .network import Network
+from .triggers import add_events
+
+_MOST_BYTES, _DEEPEST = 50_000_000, 1000
+_DRAWING = ("layout", "render", "groups", "l3v2extendedmath")  # packages that change no equation
+
+
+def _checked_text(path: Path) -> str:
+    """libsbml is handed only XML without entities, and not so deep that it would overflow its stack."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise ModelError(f"{path}: cannot read the SBML file: {error.strerror}.") from None
+    depth, parser = 0, expat.ParserCreate("utf-8")
+
+    def refuse(why: str) -> NoReturn:
+        raise ModelError(f"{path.name}: {why}")
+
+    def deeper(by: int) -> None:
+        nonlocal depth
+        if (depth := depth + by) > _DEEPEST:
+            refuse(f"the XML is nested deeper than the limit of {_DEEPEST} levels.")
+
+    if len(content) > _MOST_BYTES:
+        refuse(f"the file is larger than the limit of {_MOST_BYTES // 10**6} MB.")
+    parser.StartDoctypeDeclHandler = lambda *_: refuse(
+        "it has a DOCTYPE, which SBML does not use. Entities are not read."
+    )
+    parser.StartElementHandler, parser.EndElementHandler = lambda *_: deeper(1), lambda _: deeper(-1)
+    try:
+        parser.Parse(content, True)
+        return content.decode("utf-8-sig")
+    except (expat.ExpatError, UnicodeDecodeError) as error:
+        refuse(f"not valid XML in UTF-8: {error}.")
+
+
+def read_sbml(path: Path) -> Network:
+    document = libsbml.readSBMLFromString(_checked_text(path))
+    errors = (document.getError(position) for position in range(document.getNumErrors()))
+    plugins = (document.getPlugin(position).getPackageName() for position in range(document.getNumPlugins()))
+    unknown = (document.getUnknownPackagePrefix(position) for position in range(document.getNumUnknownPackages()))
+    for package in (name for name in (*plugins, *unknown) if name not in _DRAWING):
+        raise ModelError(f'{path.name}: the SBML package "{package}" cannot be imported.')
+    for error in (own for own in errors if own.getSeverity() >= libsbml.LIBSBML_SEV_ERROR):
+        raise ModelError(f"{path.name}, line {error.getLine()}: not valid SBML: {' '.join(error.getMessage().split())}")
+    if document.getModel() is None:
+        raise ModelError(f"{path.name}: the file holds no SBML model.")
+    return _Reader(document.getModel(), path).network
+
+
+def _value(value: float, is_set: bool) -> str | None:
+    return number(value) if is_set and math.isfinite(value) else None
+
+
+class _Reader:
+    def __init__(self, model: Any, path: Path) -> None:
+        self.model, self.network = model, Network(path.name, model.getName() or model.getId() or path.stem)
+        self.functions = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
+        if model.getNumConstraints():
+            self.refuse("a constraint")
+        self._read_names()
+        self._read_rules()
+        self._read_reactions()
+        add_events(self.network, model.getListOfEvents(), self.writer)
+        self._keep_amounts()
+
+    def refuse(self, what: str) -> NoReturn:
+        raise ModelError(f"{self.network.place}: {what} cannot be imported.")
+
+    def ours(self, name: str, local: Mapping[str, str] | None = None) -> str:
+        if (found := (local or {}).get(name) or self.network.ours.get(name)) is None:
+            raise ModelError(f'{self.network.place}: "{name}" is used, but is not defined.')
+        return found
+
+    def writer(self, what: str, local: Mapping[str, str] | None = None) -> Writer:
+        return Writer(f"{self.network.place}, {what}", lambda name: Text(self.ours(name, local)), self.functions)
+
+    def _read_names(self) -> None:
+        model, network = self.model, self.network
+        reactions = list(model.getListOfReactions())
+        shares = [own for r in reactions for own in (*r.getListOfReactants(), *r.getListOfProducts()) if own.isSetId()]
+        listed = (
+            model.getListOfCompartments(),
+            model.getListOfSpecies(),
+            model.getListOfParameters(),
+            reactions,
+            shares,
+        )
+        names = [own.getId() for group in listed for own in group]
+        reserved = set(network.taken)
+        network.taken |= set(names)
+        network.ours = {name: network.new_name(f"{name}_") if name in reserved else name for name in names}
+        network.notes += [f'"{name}" is called {own}.' for name, own in network.ours.items() if own != name]
+        values: dict[str, str | None] = {own.getId(): _value(own.getSize(), True) or "1" for own in listed[0]}
+        values |= {own.getId(): _value(own.getValue(), own.isSetValue()) for own in model.getListOfParameters()}
+        values |= {own.getId(): _value(own.getStoichiometry(), True) for own in shares}
+        network.values = {self.ours(name): value for name, value in values.items()}
+        network.parameters = [self.ours(own.getId()) for own in model.getListOfParameters()]
+        for own in model.getListOfSpecies():
+            volume, name = self._volume(own), self.ours(own.getId())
+            amount = _value(own.getInitialAmount(), own.isSetInitialAmount())
+            level = _value(own.getInitialConcentration(), own.isSetInitialConcentration())
+            if volume:
+                network.values[name] = level or (amount and (amount if amount == "0" else f"{amount}/{volume}"))
+            else:
+                network.values[name] = amount or (level and f"{level}*{self.ours(own.getCompartment())}")
+            network.species.append(name)
+
+    def _volume(self, species: Any) -> str | None:
+        """The compartment of a species whose name stands for a concentration."""
+        name = self.ours(species.getCompartment())
+        is_point = self.model.getCompartment(species.getCompartment()).getSpatialDimensionsAsDouble() == 0
+        return None if species.getHasOnlySubstanceUnits() or is_point else name
+
+    def _read_rules(self) -> None:
+        network = self.network
+        for own in self.model.getListOfInitialAssignments():
+            if own.isSetMath():
+                write = self.writer(f"the initial assignment of {own.getSymbol()}")
+                network.values[self.ours(own.getSymbol())] = write(own.getMath()).text
+        for rule in self.model.getListOfRules():
+            if rule.isAlgebraic():
+                self.refuse("an algebraic rule")
+            if rule.isSetMath():
+                name, text = (
+                    self.ours(rule.getVariable()),
+                    self.writer(f"the rule for {rule.getVariable()}")(rule.getMath()),
+                )
+                (network.drift if rule.isRate() else network.rules)[name] = text.text
+        network.values = {name: value for name, value in network.values.items() if name not in network.rules}
+
+    def _share(self, reference: Any, reaction: str) -> str:
+        if reference.isSetStoichiometryMath():
+            return as_factor(self.writer(reaction)(reference.getStoichiometryMath().getMath()).text)
+        if reference.isSetId():
+            return self.ours(reference.getId())
+        value = _value(reference.getStoichiometry() / reference.getDenominator(), True)
+        return as_factor(value) if value else self.refuse(f"{reaction}, which lacks a stoichiometry,")
+
+    def _read_reactions(self) -> None:
+        network, self.flows = self.network, dict[str, str]()  # each species' change of amount
+        for reaction in self.model.getListOfReactions():
+            name, law, local = self.ours(reaction.getId()), reaction.getKineticLaw(), {}
+            what = f"the reaction {reaction.getId()}"
+            if reaction.getFast() or law is None:
+                self.refuse(f"{what}, which {'has no kinetic law' if law is None else 'is fast'},")
+            for own in (law.getParameter(position) for position in range(law.getNumParameters())):
+                local[own.getId()] = new = network.new_name(f"{name}_{own.getId()}")
+                network.values[new] = _value(own.getValue(), own.isSetValue())
+                network.parameters.append(new)
+                network.ours.setdefault(new, new)
+            network.rates[name] = self.writer(what, local)(law.getMath()).text
+            for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+                for own in references:
+                    species, share = self.ours(own.getSpecies()), self._share(own, what)
+                    summand = name if share == "1" else f"{share}*{name}"
+                    self.flows[species] = plus(self.flows.get(species, "0"), summand, sign)
+        self.ruled = {*network.drift, *network.rules}
+        for own in self.model.getListOfSpecies():
+            name = self.ours(own.getId())
+            if own.getBoundaryCondition() or own.getConstant() or name not in self.flows:
+                self.flows.pop(name, None)
+                continue
+            if name in self.ruled:
+                self.refuse(f"the species {own.getId()}, which has both a rule and reactions,")
+            if factor := own.getConversionFactor() or self.model.getConversionFactor():
+                self.flows[name] = f"{self.ours(factor)}*{as_factor(self.flows[name])}"
+            volume = self._volume(own)
+            network.drift[name] = f"{as_factor(self.flows[name])}/{volume}" if volume else self.flows[name]
+
+    def _keep_amounts(self) -> None:
+        """In a compartment that changes its size it is the amount that is balanced, so that becomes the state."""
+        network, moving = self.network, self.network.moving()
+        for own in self.model.getListOfSpecies():
+            name, volume = self.ours(own.getId()), self._volume(own)
+            if volume not in moving or name in self.ruled or own.getConstant():
+                continue
+            if name in network.rules or network.values[name] is None:
+                self.refuse(f"the species {own.getId()}, in a compartment that changes its size,")
+            amount = network.new_name(f"{name}_amount")
+            network.drift.pop(name, None)
+            network.drift[amount], network.rules[name] = self.flows.get(name, "0"), f"{amount}/{volume}"
+            network.values[amount] = f"{as_factor(str(network.values.pop(name)))}*{volume}"
+            for changes in (event["set"] for event in network.events.values() if name in event["set"]):
+                changes[amount] = f"{as_factor(changes.pop(name))}*{as_factor(changes.get(volume, volume))}"
