@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from .inversion.validation import Validation, validate
     from .model.edits import to_sde
     from .model.model import Model
+    from .planning.designing import design
+    from .planning.result import Design
     from .prediction.preview import check
     from .prediction.simulation import simulate
     from .report.loading import load
@@ -56,6 +58,8 @@ _HOMES = {
     "discovery.laws": ["LAWS", "Law"],
     "errors": ["DataError", "GreyboxError", "ModelError", "NumericalError"],
     "estimation.fitting": ["fit"],
+    "planning.designing": ["design"],
+    "planning.result": ["Design"],
     "prediction.preview": ["check"],
     "estimation.result": ["Fit"],
     "prediction.simulation": ["simulate"],
@@ -76,6 +80,7 @@ __all__ = [
     "Criteria",
     "CycleResult",
     "DataError",
+    "Design",
     "Fit",
     "FunctionModel",
     "GreyboxError",
@@ -94,6 +99,7 @@ __all__ = [
     "compare",
     "complete",
     "critical_ratio_interval",
+    "design",
     "falsify",
     "fit",
     "import_model",

@@ -326,6 +326,29 @@ def compare(
 
 
 @app.command()
+def design(
+    context: typer.Context,
+    model: ModelFile,
+    plan: Annotated[Path, typer.Option("--plan", metavar="PLAN", help="A TOML file that says what the run may be.")],
+    data: Annotated[list[Path] | None, typer.Argument(metavar="[DATA...]", help="The runs so far.")] = None,
+    rivals: Annotated[list[Path] | None, typer.Option(metavar="MODEL...", help="Models to tell it from.")] = None,
+    parameters: Annotated[list[str] | None, typer.Option(metavar="NAME...", help="Pin down only these.")] = None,
+    starts: Annotated[int, typer.Option(min=1, metavar="N", help="Number of runs from which to search.")] = 3,
+    out: Out = None,
+    as_json: Json = False,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+) -> None:
+    """Plan the next run: its sampling times, initial states and inputs. --out also writes next_run.csv.
+
+    Example: greybox design results/model.toml batch1.csv --plan plan.toml --rivals results/rival_1.toml --out next
+    """
+    settings: dict[str, Any] = {"rivals": rivals or (), "parameters": parameters or (), "starts": starts, "seed": seed}
+    run(lambda progress: gb.design(model, data or None, plan, progress=progress, **settings), context.params)
+
+
+@app.command()
 def simulate(
     model: ModelFile,
     data: DataFiles,

@@ -10,7 +10,16 @@ from typing import Any
 from .._parallel import parallel
 from ..errors import GreyboxError
 
-_SEVERAL = ("--holdout", "--conditions", "--vary", "--runs", "--candidates", "--rule-out", "--temperatures")
+_SEVERAL: tuple[str, ...] = (
+    "--holdout",
+    "--conditions",
+    "--vary",
+    "--runs",
+    "--candidates",
+    "--rule-out",
+    "--temperatures",
+)
+_SEVERAL += ("--rivals", "--parameters")
 _FLAGS = ("--json", "--robust", "--verify", "--profile", "--interactions", "--as-given", "--noise", "--full")
 
 
@@ -22,7 +31,7 @@ def spread_out(arguments: Sequence[str]) -> list[str]:
         if argument.startswith("--"):
             option = "" if argument in _FLAGS or "=" in argument else argument
         elif result[-1:] != [option]:
-            if option in _SEVERAL and positional >= 3:
+            if option in _SEVERAL and positional >= (2 if result[0] == "design" else 3):
                 result.append(option)
             else:
                 option, positional = "", positional + 1

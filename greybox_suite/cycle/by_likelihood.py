@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 from ..diagnosis.tracking import Tracking
-from ..discovery.candidates import Account, Candidate
+from ..discovery.candidates import ALIKE, Account, Candidate
 from ..discovery.repairs import OF_VALUES
 from ..troubles.disturbance import Disturbance
 from .calming import calming
@@ -15,7 +15,7 @@ from .search import Search
 from .trial import Trial
 from .trouble_search import as_it_is
 from .verdict import Verdict
-from .worth import ALIKE, handicap, refund
+from .worth import handicap, refund
 
 _SAME = 0.1  # in BIC: what is left between two fits of one model
 

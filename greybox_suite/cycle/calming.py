@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from .._parallel import each
-from ..discovery.candidates import Account, Candidate, refitted_as_ode
-from .worth import ALIKE, earns_as_physics, refund
+from ..discovery.candidates import ALIKE, Account, Candidate, refitted_as_ode
+from .worth import earns_as_physics, refund
 
 _TRIED = 8
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from .._display import Progress, in_words, silent
@@ -26,12 +27,14 @@ from .findings import adjustments_of, changes_of, supports_of
 from .pruning import prune
 from .record import Iteration
 from .result import CycleResult
+from .rivals import close_to, in_place_of
 from .round import Round
 from .search import Clues, Search
 from .settings import Settings
 from .supplied import offered_models, try_law
 from .verdict import Verdict
 
+_MOST_RIVALS = 4  # that are kept as models
 _MOST_ADJUSTMENTS = 8  # rounds; they are not counted in `max_rounds`, and this only rules out an endless loop
 
 
@@ -220,9 +223,19 @@ class ModelCycle:
                 "that only roughly (Newey-West)."
             )
         validation = self._validation(final, notes)
-        return CycleResult(
-            Fit(final), tuple(iterations), changes, stopped, validation, tuple(dict.fromkeys(notes)), adjustments
-        )
+        said, rivals = tuple(dict.fromkeys(notes)), self._rivals(Account(final, self._history))
+        return CycleResult(Fit(final), tuple(iterations), changes, stopped, validation, said, adjustments, rivals)
+
+    def _rivals(self, final: Account) -> dict[str, Model]:
+        pairs = [
+            (own.chosen, other)
+            for own in self._iterations
+            if own.chosen and own.chosen.is_physics
+            for other in close_to(own.chosen, [candidate for candidate, _ in own.judged], own.rivals)
+        ]
+        pairs.sort(key=lambda pair: pair[1].score - pair[0].score)
+        models = filter(None, (in_place_of(*pair, final) for pair in pairs))
+        return {f"rival_{number}": own for number, own in enumerate(islice(models, _MOST_RIVALS), 1)}
 
     def _validation(self, final: Fitted, notes: list[str]) -> Validation | None:
         conditions = self._conditions

@@ -1,6 +1,7 @@
 """What a cycle ended with."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from .._display import FORMAT, Summarised, figures, in_words, strict, text_table, warning_lines
@@ -8,6 +9,9 @@ from ..estimation.cautions import wrong_signs
 from ..estimation.result import Fit
 from ..inversion.validation import Validation
 from ..model.model import Model
+from ..planning.designing import design
+from ..planning.plan import PlanLike
+from ..planning.result import Design
 from .answer import answer
 from .findings import Adjustment, Change
 from .record import Iteration
@@ -21,7 +25,8 @@ class CycleResult(Summarised):
     """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `undecided`, `wrong constant`,
     `round limit` or `by the user`.
 
-    `changes` is what was changed in the physics, and `adjustments` what was learnt about the experiment.
+    `changes` is what was changed in the physics, and `adjustments` what was learnt about the experiment. `rivals` are
+    the closest models that the data cannot tell from the final one, by the names under which they are saved.
     """
 
     fit: Fit
@@ -31,6 +36,7 @@ class CycleResult(Summarised):
     validation: Validation | None
     notes: tuple[str, ...]
     adjustments: tuple[Adjustment, ...] = ()
+    rivals: Mapping[str, Model] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -79,6 +85,16 @@ class CycleResult(Summarised):
         """The conclusion as lines: what was wrong, what replaced it, and what that gained."""
         return [*answer(self.iterations, self.changes, self.adjustments, self.stopped), *self.doubts]
 
+    @property
+    def next_command(self) -> str:
+        """The command that plans a run to tell the rivals apart, in the folder of the saved result; or nothing."""
+        files = " ".join(f"{name}.toml" for name in self.rivals)
+        return f"greybox design model.toml DATA --plan PLAN --rivals {files}" * bool(files)
+
+    def design(self, plan: PlanLike, seed: int = 0) -> Design:
+        """The next run within a plan: to tell the rivals apart or, without any, to pin the parameters down."""
+        return design(self.model, self.fit.core.runs, plan, rivals=list(self.rivals.values()), seed=seed)
+
     def plot(self, output: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """The data against the old model and the new, on the run that the old one missed most."""
         return figures("cycle").before_and_after(self, output, ax)
@@ -92,6 +108,7 @@ class CycleResult(Summarised):
                 **{name: getattr(self, name) for name in ("verdict", "stopped", "conclusion", "notes", "warnings")},
                 "changes": [vars(change) for change in self.changes],
                 "adjustments": [vars(adjustment) for adjustment in self.adjustments],
+                "rivals": {name: own.name for name, own in self.rivals.items()},
                 "fit": self.fit.to_dict(),
                 "iterations": [iteration.to_dict() for iteration in self.iterations],
                 "validation": self.validation and self.validation.to_dict(),
@@ -106,6 +123,8 @@ class CycleResult(Summarised):
             *[""] * bool(first),
             *self.headline(),
         ]
+        if self.rivals:
+            lines.append(f"Other forms fit about as well. To plan a run that decides: {self.next_command}")
         for number, iteration in enumerate(self.iterations, 1):
             lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
         if self.validation:

@@ -5,7 +5,7 @@ and stays only if it still earns its place and nothing else now does better ther
 """
 
 from .._display import in_words
-from ..discovery.candidates import Account, Candidate, attempt, refitted
+from ..discovery.candidates import ALIKE, Account, Candidate, attempt, refitted
 from ..discovery.relations import Relation, Slot, Term, written_in
 from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS, Repair, Rewrite
 from ..discovery.slips import FreedConstant
@@ -13,7 +13,7 @@ from .law_search import LawSearch
 from .search import Clues, Search
 from .settings import Settings
 from .trouble_search import TroubleSearch
-from .worth import ALIKE, diffusing_states, earns_as_adjustment, earns_as_physics, handicap
+from .worth import diffusing_states, earns_as_adjustment, earns_as_physics, handicap
 
 _PASSES = 3
 _CLEARLY = 1.0  # in BIC: less than this is no reason to exchange a repair, and could go round in circles

@@ -1,15 +1,17 @@
 """Where a chosen law is supported, and which other laws the data cannot tell from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._display import in_words
-from ..discovery.candidates import Candidate
+from ..discovery.candidates import ALIKE, Account, Candidate
 from ..discovery.repairs import OF_VALUES
+from ..errors import GreyboxError
 from ..estimation.trajectory import Trajectory
-from .worth import ALIKE
+from ..model.edits import tidied
+from ..model.model import Model
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,27 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             ),
         )
     return tuple(found.values())
+
+
+def close_to(chosen: Candidate, candidates: Sequence[Candidate], listed: Sequence[Rival]) -> list[Candidate]:
+    """The candidates behind those rivals that are physics, less any that is the chosen model in other words."""
+    names = {(own.name, own.target, own.behind) for own in listed if own.is_physics and abs(own.behind) > 1e-3}
+    return [own for own in candidates if (own.name, own.target, own.score - chosen.score) in names]
+
+
+def in_place_of(chosen: Candidate, other: Candidate, final: Account) -> Model | None:
+    """The final model, had the other been chosen; None if the chosen one is gone, or later repairs need it."""
+    history, later = final.history, final.history.repairs[len(other.history.repairs) - len(other.repairs) :]
+    if not any(own in final.others or own.target in final.relations for own in chosen.repairs):
+        return None
+    kept = (own for own in later if own not in chosen.repairs and (own.kind, own.target) != ("law", chosen.target))
+    try:
+        model = replace(history, repairs=(*other.history.repairs, *kept)).model(final.fitted, other.fitted)
+        diffusion = {state: own.text for state, own in final.fitted.model.equations.diffusion.items()}
+        kept_diffusion = {state: diffusion.get(state, own.text) for state, own in model.equations.diffusion.items()}
+        return tidied(model, model.to_dict() | {"diffusion": kept_diffusion, "name": other.title})
+    except GreyboxError:
+        return None
 
 
 def _apart(chosen: Candidate, other: Candidate, seen: np.ndarray) -> tuple[tuple[float, float], ...]:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from .._display import in_words
+from ..discovery.candidates import ALIKE
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import ADJUSTMENTS, KINDS, OF_VALUES, PHYSICS
 from ..discovery.slips import FreedConstant
 from .trial import Trial
 from .way import Way
-from .worth import ALIKE
 
 _HELD_OUT_SLACK = 2.0  # in log-likelihood: chance alone moves it this much on a run that the change hardly affects
 _LEAST_GAIN = 0.03  # in log-likelihood for each value, which is the relative fall of the prediction error

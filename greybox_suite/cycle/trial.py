@@ -8,7 +8,7 @@ import numpy as np
 
 from .._display import in_words
 from ..diagnosis.held_out import held_out
-from ..discovery.candidates import Account, Candidate
+from ..discovery.candidates import ALIKE, Account, Candidate
 from ..discovery.terms import breaches
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
@@ -18,7 +18,7 @@ from .trouble_search import adjusted
 from .verdict import Verdict
 from .wandering import beats_wandering, one_way
 from .way import Way
-from .worth import ALIKE, diffusing_states, earns_as_adjustment, earns_as_physics, is_white, simulation_error
+from .worth import diffusing_states, earns_as_adjustment, earns_as_physics, is_white, simulation_error
 
 _RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
 

@@ -7,11 +7,11 @@ from scipy import special
 
 from ..diagnosis.diffusion import diffusion_parameters
 from ..diagnosis.tracking import Tracking
-from ..discovery.candidates import Candidate, attempt
+from ..discovery.candidates import ALIKE, Candidate, attempt
 from ..errors import GreyboxError
 from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_tracked
-from .worth import ALIKE, SHAPES
+from .worth import SHAPES
 
 _CLOCKLIKE = 0.97  # a rank correlation with time
 

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special
 
 from ..diagnosis.diffusion import diffusion_parameters
-from ..discovery.candidates import Account
+from ..discovery.candidates import ALIKE, Account
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..uncertainty.covariance import boundary_p
 
-ALIKE = 4.0  # in BIC: odds of about seven to one, within which the data does not choose
 SHAPES = 10  # how many distinct shapes the library has, in effect
 _TROUBLES = 10  # how many troubles are screened for, in a usual model
 

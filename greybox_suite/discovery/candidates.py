@@ -21,6 +21,7 @@ from ..model.model import Model
 from .relations import Relation, Slot, Term
 from .repairs import PHYSICS, History, Repair
 
+ALIKE = 4.0  # in BIC: odds of about seven to one, within which the data does not choose
 _ITERATIONS = 40  # enough to rank a candidate; the chosen one is fitted to the end
 _FAR = 1e4
 

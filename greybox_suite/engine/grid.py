@@ -119,6 +119,10 @@ class Grid:
         mark, jumps = np.where(last, self.mark[step], -1), self.jumps[step] & last
         return replace(self, row=self.row[step], end=end, mark=mark, jumps=jumps)
 
+    def of(self, run: Run) -> "Grid":
+        """The same steps, through a run that differs only in its measurements."""
+        return replace(self, run=run)
+
     def halved(self) -> "Grid":
         return self.divided(np.repeat(np.arange(len(self.row)), 2), np.tile([0.5, 1], len(self.row)))
 

@@ -62,8 +62,12 @@ class Problem:
         parameters = [equations.parameters[name] for name in self.bases]
         self.squared = np.array(squared, dtype=bool)
         self.given = self.internal(np.array(starts, dtype=float))  # NaN where the data must supply a start
-        self.lower = self.internal(np.array([p.start if p.fixed else p.min for p in parameters]))
-        self.upper = self.internal(np.array([p.start if p.fixed else p.max for p in parameters]))
+        fixed = [p.fixed for p in parameters]
+        known = self.internal(
+            np.array([p.start if p.varies else own for p, own in zip(parameters, starts, strict=True)], dtype=float)
+        )
+        self.lower = np.where(fixed, known, self.internal(np.array([p.min for p in parameters])))
+        self.upper = np.where(fixed, known, self.internal(np.array([p.max for p in parameters])))
         self.prior_mean = np.array([p.prior[0] if p.prior else 0.0 for p in parameters])
         self.prior_precision = np.array([p.prior[1] ** -2 if p.prior else 0.0 for p in parameters])
         self.n_obs = sum(self.sizes)

@@ -27,7 +27,7 @@ class Parameter:
     prior: tuple[float, float] | None = None  # mean and sd of a normal distribution
     runs: tuple[tuple[str, float], ...] = ()  # starts of single runs, by label; or their own values, if it varies
     varies: str | None = None
-    fixed: bool = False  # whether only the spread of one that varies is estimated
+    fixed: bool = False  # whether each run's value is known; or, of one that varies, only the spread is estimated
     of: str | None = None  # the term whose variation it carries
 
     @property
@@ -109,6 +109,8 @@ def parameter(entry: object, place: str, default: Parameter | None) -> Parameter
         fields |= {"varies": text(given["varies"], f"{place}, varies", ("normal", "lognormal")), "per_run": False}
         fields["fixed"] = flag(given.get("fixed", False), f"{place}, fixed")
         fields["of"] = text(given["of"], f"{place}, of") if "of" in given else None
+    elif fields.get("per_run") and "of" not in given:
+        fields["fixed"] = flag(given.get("fixed", False), f"{place}, fixed")
     elif "fixed" in given or "of" in given:
         raise ModelError(f"{place}: fixed and of go with varies. To fix a value, list it under [constants].")
     if "runs" in given:

@@ -34,6 +34,9 @@ def with_starts(equations: Equations, starts: Mapping[str, float]) -> Equations:
     listed = keys.setdefault("parameters", {})
     for name in filter(lambda name: name in common or name in by_run, known):
         entry = listed[name] if isinstance(listed.get(name), dict) else {}
+        if known[name].fixed and known[name].per_run:  # those of other runs stay known, and so does the default
+            entry["runs"] = entry.get("runs", {}) | by_run.get(name, {})
+            continue
         entry.pop("runs", None)
         if known[name].varies and name in by_run:
             entry |= {"start": common.get(name, known[name].start), "runs": by_run[name]}

@@ -28,6 +28,10 @@ def _advice(result: CycleResult) -> str:
     rivals = [rival for iteration in result.iterations for rival in iteration.rivals]
     if rival := next((rival for rival in rivals if rival.ranges), None):
         parts.append(f"To tell it from {rival.name}, {rival.experiment}.")
+    if result.rivals:
+        parts.append(
+            f"The close rivals are saved beside this report. To plan a run that decides: {result.next_command}"
+        )
     if result.stopped == "undecided":
         parts.append("More runs would decide. If you know which is impossible, rule out its kind with --rule-out.")
     elif result.verdict == "falsified":

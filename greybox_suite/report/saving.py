@@ -28,9 +28,10 @@ from ..inversion.validation import Validation
 from ..model.edits import fresh_name, rebuilt
 from ..model.equations import SECONDS
 from ..model.model import Model
+from ..planning.result import Design
 from ..prediction.preview import Preview
 
-Result = Fit | CycleResult | Validation | Completion | Comparison | Preview
+Result = Fit | CycleResult | Validation | Completion | Comparison | Preview | Design
 
 _MARK = "# Written by greybox"
 _LIBRARIES = ("casadi", "numpy", "scipy", "pandas", "statsmodels", "pygam", "filterpy")
@@ -88,6 +89,7 @@ def to_json(content: Mapping[str, Any]) -> str:
 def _html(result: Result, provenance: Mapping[str, Any]) -> str:
     from . import fit_pages
     from .cycle_page import cycle_page
+    from .design_page import design_page
 
     pages: dict[type, Any] = {
         Fit: fit_pages.fit_page,
@@ -95,6 +97,7 @@ def _html(result: Result, provenance: Mapping[str, Any]) -> str:
         Validation: fit_pages.validation_page,
         Completion: fit_pages.completion_page,
         Comparison: fit_pages.comparison_page,
+        Design: design_page,
         Preview: fit_pages.check_page,
     }
     page = pages[type(result)](result)
@@ -123,7 +126,7 @@ def save(result: Result | Imported, folder: str | os.PathLike[str], options: Map
         return Path(folder) / "model.toml"
     if not isinstance(result, Result):
         raise GreyboxError(
-            "save takes the result of fit, ModelCycle, validate, complete, compare or check; not "
+            "save takes the result of fit, ModelCycle, validate, complete, compare, design or check; not "
             f"{type(result).__name__}."
         )
     content = document(result, options or {})
@@ -132,6 +135,12 @@ def save(result: Result | Imported, folder: str | os.PathLike[str], options: Map
         changes = result.changes if isinstance(result, CycleResult) else ()
         remarks = "".join(f"# {''.join(filter(str.isprintable, str(change)))}\n" for change in changes)
         contents["model.toml"] = f"{_MARK}, which may write it again.\n{remarks}{content['model']}"
+    if isinstance(result, Design):
+        contents["next_run.csv"] = as_csv(result.next_run)
+    for name, rival in result.rivals.items() if isinstance(result, CycleResult) else ():
+        contents[f"{name}.toml"] = (
+            f"{_MARK}, which may write it again.\n{_with_time_unit(rival, _runs(result)).to_toml()}"
+        )
     write_all(Path(folder), contents)
     return Path(folder) / "report.html"
 
@@ -151,6 +160,17 @@ def _uninterrupted() -> Iterator[None]:
         signal.raise_signal(received)
 
 
+def _is_the_users(old: Path, new: Path) -> bool:
+    """A model that a person wrote, or a table that may have been filled in."""
+    if old.suffix not in (".toml", ".csv") or not old.exists():
+        return False
+    return (
+        not old.read_bytes().startswith(_MARK.encode())
+        if old.suffix == ".toml"
+        else old.read_bytes() != new.read_bytes()
+    )
+
+
 def write_all(folder: Path, contents: Mapping[str, str]) -> None:
     """Every file is written in full beside the old ones before any of those is replaced."""
     try:
@@ -164,14 +184,8 @@ def write_all(folder: Path, contents: Mapping[str, str]) -> None:
                     file.flush()
                     os.fsync(file.fileno())
             with _uninterrupted():
-                own = folder / "model.toml"
-                if own.name in contents and own.exists() and not own.read_bytes().startswith(_MARK.encode()):
-                    own.rename(
-                        folder / fresh_name("model.toml.original", os.listdir(folder))
-                    )  # a person wrote that one
-                for name in (name for name in contents if name.endswith(".csv") and (folder / name).exists()):
-                    if (folder / name).read_bytes() != (Path(staging) / name).read_bytes():  # it may hold measurements
-                        (folder / name).rename(folder / fresh_name(f"{name}.original", os.listdir(folder)))
+                for name in (name for name in contents if _is_the_users(folder / name, Path(staging) / name)):
+                    (folder / name).rename(folder / fresh_name(f"{name}.original", os.listdir(folder)))
                 for name in contents:
                     os.replace(Path(staging) / name, folder / name)
     except OSError as error:

@@ -1,0 +1,1 @@
+"""Planning the next run: to pin parameters down, or to tell rivals apart."""

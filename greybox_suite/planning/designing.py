@@ -1,0 +1,235 @@
+"""`design`: from a model, its data, its rivals and a plan to the next run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from .._display import Progress, in_words, silent
+from ..data.runs import Data, Run
+from ..data.sources import Source
+from ..engine.problem import Problem
+from ..errors import GreyboxError
+from ..estimation.fitted import Fitted
+from ..estimation.fitting import fit
+from ..model.edits import fresh_name, rebuilt, require
+from ..model.model import Model, ModelLike, as_model
+from ..optimiser.starts import require_starts
+from ..prediction.extrapolation import extrapolations
+from . import aims
+from .choosing import Chooser
+from .contender import Contender, with_chosen_starts
+from .limits import RISK, Limits
+from .plan import Plan, PlanLike, Range, read_plan
+from .promise import Promise, promise, standard_errors
+from .proposal import Proposal, Space
+from .result import Design
+
+_GUESSED_NOISE = 0.05  # of an output's size
+
+
+def design(
+    model: ModelLike,
+    data: Data | None = None,
+    plan: PlanLike | None = None,
+    *,
+    rivals: Sequence[ModelLike] | Mapping[str, ModelLike] = (),
+    parameters: Sequence[str] = (),
+    starts: int = 3,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Design:
+    """Choose the sampling times, initial states and inputs of one more run, within a `plan`: a file, or its keys.
+
+    With `rivals`, the run is to tell them apart; otherwise to shrink the joint uncertainty of the `parameters`, by
+    default of all that the runs share. The models are fitted to `data`; without any, their starting values are used.
+    """
+    if plan is None or starts < 1:
+        raise GreyboxError("design needs a plan, as in plan={'duration': 24, 'samples': 12}, and 1 or more starts.")
+    models, notes, warnings = _named(model, rivals), list[str](), list[str]()
+    read = read_plan(plan, [own.equations for own in models.values()])
+    fits: dict[str, Fitted] = {}
+    setters = {}
+    for name, own in models.items():
+        models[name], setters[name] = with_chosen_starts(own, _changed(own, read), read.place)
+        if data is not None:
+            progress(f"fitting {name}")
+            fits[name] = fit(models[name], data, seed=seed).core
+            models[name] = fits[name].model
+            warnings += [
+                text if name == "the model" else f"{name}: {text}"
+                for text in fits[name].warnings
+                if text not in warnings
+            ]
+    first = models["the model"]
+    label = fresh_name("next_run", [run.label for own in fits.values() for run in own.runs])
+    space = Space(_completed(read, models, fits, notes), label, bool(first.states), first.equations.hold == "linear")
+    middle = space.at(np.full(space.size, 0.5))
+    contenders = [
+        _contender(name, own, fits.get(name), setters[name], middle, warnings) for name, own in models.items()
+    ]
+    named = (parameters,) if isinstance(parameters, str) else tuple(parameters) or read.parameters
+    if named and rivals:
+        raise GreyboxError("A run is planned either for parameters or to separate rivals. Give one of the two.")
+    wanted = _wanted(contenders[0], named, read.place, needed=not rivals)
+    aim = (
+        partial(aims.separation, contenders=contenders)
+        if rivals
+        else partial(aims.precision, model=contenders[0], wanted=wanted)
+    )
+    rng = np.random.default_rng(seed)
+    point, risk = Chooser(space, aim, Limits(space, contenders)).best(starts, rng, progress)
+    progress("working out what it buys")
+    proposal, watched = space.at(point, rounded=True), space.at(point, rounded=True, watched=True)
+    thetas = [own.theta_for(proposal.initial) for own in contenders]
+    planned = promise(contenders, thetas, [proposal.run(own.equations) for own in contenders], rng)
+    warnings += [f"A limit is broken in {risk:.0%} of draws of the parameters; the plan allows no safer run."] * (
+        risk > RISK
+    )
+    warnings += _extrapolations(contenders, watched)
+    notes += _assumptions(contenders[0], space.plan)
+    before = standard_errors(contenders[0]) if not fits else fits["the model"].parameters["se"].to_dict()
+    return Design(
+        _knowing_the_run(contenders[0], proposal, notes),
+        proposal.sheet([own.equations for own in contenders]),
+        {name: before[name] for name in planned.se},
+        tuple(np.array(contenders[0].problem.names)[wanted].tolist()),
+        planned,
+        _repeated(contenders, label, rng) if fits else None,
+        tuple(dict.fromkeys(warnings)),
+        tuple(notes),
+        proposal,
+        watched,
+        tuple(contenders),
+        {state: (own.low, own.high) for state, own in read.limits.items()},
+    )
+
+
+def _named(model: ModelLike, rivals: Sequence[ModelLike] | Mapping[str, ModelLike]) -> dict[str, Model]:
+    found = {"the model": (first := as_model(model))}
+    listed = [rivals] if isinstance(rivals, str | Path | Model) else rivals
+    for label, given in listed.items() if isinstance(listed, Mapping) else (("", own) for own in listed):
+        rival = as_model(given)
+        name = label or (
+            rival.name if rival.name not in (first.name, *found) or isinstance(given, Model) else Path(given).stem
+        )
+        if set(rival.outputs) != set(first.outputs) or bool(rival.states) != bool(first.states):
+            raise GreyboxError(
+                f"{rival.equations.source}: a rival must have the model's outputs, and a [drift] only if that has."
+            )
+        keys = rival.to_dict()
+        found[fresh_name(name, found)] = rebuilt(
+            rival, keys | {"observe": {key: keys["observe"][key] for key in first.outputs}}
+        )
+    if hasattr(first.equations.start_time, "year"):
+        raise GreyboxError(f"{first.equations.source}, start_time: a new run cannot start at that date. Leave it out.")
+    return found
+
+
+def _changed(model: Model, plan: Plan) -> list[str]:
+    """The states whose start in the plan is not simply the model's own number."""
+    firsts = {state: [step.value for step in own.mean.operations] for state, own in model.equations.initial.items()}
+    return [state for state, own in plan.initial.items() if [own.low] != firsts[state] or own.low != own.high]
+
+
+def _completed(plan: Plan, models: dict[str, Model], fits: dict[str, Fitted], notes: list[str]) -> Plan:
+    """With a value for each input that it leaves out."""
+    inputs = dict(plan.inputs)
+    for who, model in models.items():
+        for position, (name, entry) in enumerate(model.equations.inputs.items()):
+            if name not in inputs and not fits:
+                raise GreyboxError(f"{plan.place}, inputs: give {name} a number, or a min and a max.")
+            if name not in inputs:
+                value = float(f"{np.median(fits[who].runs[-1].inputs[:, position]):.4g}")
+                inputs[name] = Range(value, value)
+                notes.append(f"The plan does not give {name}, so it is held at its median in the last run, {value:g}.")
+            if entry.equals is not None and inputs[name][:2] not in ((0, 0), (1, 1)):
+                raise GreyboxError(f'{plan.place}, inputs {name}: give 1 for "{entry.equals}", or 0.')
+    return replace(plan, inputs=inputs)
+
+
+def _contender(
+    name: str,
+    model: Model,
+    fitted: Fitted | None,
+    setters: dict[str, dict[str, float | None]],
+    middle: Proposal,
+    warnings: list[str],
+) -> Contender:
+    problem = Problem(model, [run := middle.run(model.equations)])
+    theta = np.where(
+        problem.among([key for own in setters.values() for key in own]), np.nan_to_num(problem.given), problem.given
+    )
+    require_starts(problem, theta, problem.physical)
+    if (unknown := np.isnan(theta)).any():
+        equations = model.equations
+        quiet = Contender(name, problem, np.where(unknown, 0, theta), None, setters)
+        sizes = np.nanmax(np.abs(quiet.expected(quiet.theta_for(middle.initial), run)[0].outputs), axis=0)
+        guesses = {
+            str(own.sd.bare_name): _GUESSED_NOISE * (1 if own.family.logarithmic else size or 1)
+            for own, size in zip(equations.measurements.values(), sizes, strict=True)
+        }
+        theta = np.where(unknown, problem.vector(guesses, np.zeros(len(theta))), theta)
+        values = in_words(
+            f"{key} = {value:.2g}"
+            for (key, value), own in zip(problem.values(theta).items(), unknown, strict=True)
+            if own
+        )
+        warnings.append(f"There is no data, and {name} leaves its noise open. All errors and chances assume {values}.")
+    return Contender(name, problem, theta, fitted, setters)
+
+
+def _wanted(own: Contender, named: Sequence[str], place: str, needed: bool) -> np.ndarray:
+    shared = np.array(own.problem.names)[own.free & ~own.own].tolist()
+    for name in named:
+        require(
+            own.model, name, shared, f"a parameter that the runs share and that is off its bounds, as {place} needs"
+        )
+    wanted = own.problem.among(named) if named else own.free & ~own.own & own.problem.physical
+    if needed and not wanted.any():
+        raise GreyboxError(
+            f"{own.equations.source}: the runs share no free parameter, so another run can teach nothing."
+        )
+    return wanted
+
+
+def _repeated(contenders: Sequence[Contender], label: str, rng: np.random.Generator) -> Promise:
+    fits = [own.fitted for own in contenders if own.fitted]
+    runs: list[Run] = [replace(own.runs[-1], source=Source(label, "the last run", ())) for own in fits]
+    return promise(contenders, [own.x[own.problem.index[-1]] for own in fits], runs, rng)
+
+
+def _extrapolations(contenders: Sequence[Contender], watched: Proposal) -> list[str]:
+    found: list[str] = []
+    for own in contenders:
+        if own.equations.supported:
+            path = own.course(watched, own.theta_for(watched.initial))[0][:, len(own.model.outputs) :]
+            found += extrapolations(own.equations, [watched.run(own.equations)], [path])
+    return found
+
+
+def _assumptions(own: Contender, plan: Plan) -> list[str]:
+    notes = [f"The figures take the {'estimates' if own.fitted else 'starting values'} as the truth."]
+    if idle := [name for name, event in own.equations.events.items() if event.column and name not in plan.events]:
+        notes.append(f"The plan has no events, so there is no {in_words(idle)} in this run.")
+    if plan.limits and not own.fitted:
+        notes.append("Without data, the limits allow only for priors, spreads and diffusion.")
+    return notes
+
+
+def _knowing_the_run(own: Contender, proposal: Proposal, notes: list[str]) -> Model:
+    """The model, with the new run's start among its values."""
+    keys, values = own.model.to_dict(), own.problem.natural(own.theta_for(proposal.initial))
+    for state, names in own.setters.items():
+        for name in names:
+            entry = keys.setdefault("parameters", {}).get(name, {})
+            entry = entry if isinstance(entry, dict) else {"start": entry}
+            runs = entry.get("runs", {}) | {proposal.label: float(values[own.problem.names.index(name)])}
+            keys["parameters"][name] = entry | {"runs": runs}
+        if own.equations.parameters[next(iter(names))].fixed:
+            notes.append(
+                f"Your model file fixes the start of {state}. Fit the new run with the model that is saved here."
+            )
+    return rebuilt(own.model, keys)

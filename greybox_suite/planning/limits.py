@@ -1,0 +1,80 @@
+"""The plan's limits on the states, under every rival and across the uncertainty of each."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import GreyboxError, NumericalError
+from .contender import Contender
+from .proposal import Space
+
+RISK = 0.025  # the most that a limit may be broken with, by simulation
+_DRAWS = 200
+
+
+class Limits:
+    """A state must keep `width` standard deviations from each limit."""
+
+    def __init__(self, space: Space, contenders: Sequence[Contender]) -> None:
+        self.space, self.contenders, self.width = space, contenders, 2.4
+        sides = ((state, *side) for state, own in space.plan.limits.items() for side in ((-1, own.low), (1, own.high)))
+        self._sides = [side for side in sides if math.isfinite(side[2])]
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def _excess(self, own: Contender, mean: np.ndarray, sd: np.ndarray) -> list[float]:
+        """For each limit, in shares of the state's size."""
+        found = []
+        for state, sign, limit in self._sides:
+            column = len(own.model.outputs) + own.model.states.index(state)
+            worst = np.max(sign * (mean[:, column] - limit) + sd[:, column])
+            found.append(float(worst / (abs(limit) or np.abs(mean[:, column]).max() or 1)))
+        return found
+
+    def excess(self, point: np.ndarray, rounded: bool = False) -> np.ndarray:
+        """By contender and limit; none is above zero for a run that can be done."""
+        if not self._sides:
+            return np.zeros((len(self.contenders), 0))
+        if all(own.at for own in self.space.plan.events.values()):  # then the samples do not move the states
+            point = np.append(np.ones(self.space.n_times), point[self.space.n_times :])
+        if (key := np.append(point, [self.width, rounded]).tobytes()) not in self._known:
+            proposal, found = self.space.at(point, rounded, watched=True), []
+            for own in self.contenders:
+                try:
+                    mean, sd = own.course(proposal)
+                    found.append(self._excess(own, mean, self.width * sd))
+                except NumericalError:
+                    found.append([1e3] * len(self._sides))
+            self._known[key] = np.nan_to_num(found, nan=1e3)
+        return self._known[key]
+
+    def risk(self, point: np.ndarray, rng: np.random.Generator) -> float:
+        """The share of draws of the parameters with which a limit is broken, under the worst contender."""
+        proposal, worst = self.space.at(point, rounded=True, watched=True), 0.0
+        for own in self.contenders if self._sides else ():
+            theta, wandering, broken = own.theta_for(proposal.initial), own.wandering(proposal), 0
+            ends = [np.where(own.free, bound, theta) for bound in (own.problem.lower, own.problem.upper)]
+            for _ in range(count := _DRAWS if own.scatter.size or np.any(wandering) else 1):
+                drawn = np.clip(theta + own.scatter @ rng.standard_normal(own.scatter.shape[1]), *ends)
+                try:
+                    mean, none = own.course(proposal, drawn)
+                    broken += not max(self._excess(own, mean + rng.standard_normal() * wandering, none)) <= 1e-9
+                except NumericalError:
+                    broken += 1
+            worst = max(worst, broken / count)
+        return worst
+
+    def refusal(self, point: np.ndarray) -> GreyboxError:
+        """For the run that comes nearest to keeping them."""
+        who, which = np.unravel_index(np.argmax(excess := self.excess(point)), excess.shape)
+        own, (state, sign, limit) = self.contenders[int(who)], self._sides[int(which)]
+        mean, sd = (
+            part[:, len(own.model.outputs) + own.model.states.index(state)]
+            for part in own.course(self.space.at(point, watched=True))
+        )
+        at = int(np.argmax(sign * mean + self.width * sd))
+        return GreyboxError(
+            f"{self.space.plan.place}, limits {state}: no run that the plan allows keeps it "
+            f"{'below' if sign > 0 else 'above'} {limit:g}. At best it reaches {mean[at]:.4g}"
+            f"{f' ± {self.width * sd[at]:.2g}' * bool(sd[at])} under {own.name}. Widen the limit or the bounds."
+        )
