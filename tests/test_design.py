@@ -37,6 +37,9 @@ def tank_data():
 def test_a_decay_is_sampled_at_its_time_constant():
     design = gb.design(DECAY, plan={"duration": 20, "samples": 2})
     assert design.next_run["t"].tolist() == pytest.approx([2.5, 2.5], abs=0.02) and design.next_run["y"].isna().all()
+    assert design.summary().startswith(
+        "This run brings the standard error of k to 0.015.\nSample at t = 2.5 (2 times)."
+    )
     assert design.se_after["k"] == pytest.approx(0.1 / (5 * 2.5 / np.e) / 2**0.5, rel=1e-3)
 
 
@@ -94,6 +97,7 @@ def test_a_start_that_the_model_fixes_can_be_chosen():
     design = gb.design(DECAY, old, {"duration": 9, "samples": 3, "initial": {"x": {"min": 1, "max": 40}}})
     new = filled(design, changed(DECAY, initial={"x": 40}))
     fit = gb.fit(design.model, {"1": old, "next_run": new})
+    assert "repeating the last run" in design.summary() and "Fit the new run with the model" in design.summary()
     assert design.initial == {"x": 40} and fit.estimates["k"] == pytest.approx(0.4, abs=3 * design.se_after["k"])
 
 

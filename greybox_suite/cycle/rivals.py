@@ -117,7 +117,8 @@ def in_place_of(chosen: Candidate, other: Candidate, final: Account) -> Model | 
         model = replace(history, repairs=(*other.history.repairs, *kept)).model(final.fitted, other.fitted)
         diffusion = {state: own.text for state, own in final.fitted.model.equations.diffusion.items()}
         kept_diffusion = {state: diffusion.get(state, own.text) for state, own in model.equations.diffusion.items()}
-        return tidied(model, model.to_dict() | {"diffusion": kept_diffusion, "name": other.title})
+        name = f"{other.name} for {other.target}" if other.kinds == {"law"} else other.title
+        return tidied(model, model.to_dict() | {"diffusion": kept_diffusion, "name": name})
     except GreyboxError:
         return None
 

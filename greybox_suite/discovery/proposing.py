@@ -133,10 +133,12 @@ class Proposer:
         new = [found for found in _distinct(matches)[:count] if (slot.key, found.law, found.arguments) not in done]
         return self.from_matches(slot, new)
 
-    def from_curve(self, curve: Candidate, count: int, to_beat: float, refine: bool = True) -> list[Candidate]:
+    def from_curve(
+        self, curve: Candidate, count: int, to_beat: float, refine: bool = True, densely: bool = False
+    ) -> list[Candidate]:
         """The laws that promise most, refitted; and a finer curve, if the data asks for more than any law gives."""
         near, slot = self.beside(curve)
-        evidence, at_curve = _around(curve, slot, near.path)
+        evidence, at_curve = _around(curve, slot, near.path, densely)
         penalty = math.log(curve.fitted.n_obs)
         size = len(curve.term.scaling) if curve.term else 0
 
@@ -150,11 +152,17 @@ class Proposer:
         best = max([curve, *results], key=lambda result: result.fitted.loglik)
         left = at_curve - 2 * (best.fitted.loglik - curve.fitted.loglik)
         too_coarse = special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3
+        coarse = curve
         for knots in (9, 13) if refine and too_coarse else ():
             finer = near.curve(slot, knots=knots)
             if finer is None or finer.score >= curve.score:
                 break
             results.append(curve := finer)
+        # Before a curve is let win: a law with a sharp bend between two knots looks far worse there than it is.
+        if refine and all(curve.score <= own.score for own in results) and curve.score <= to_beat:
+            tried = {own.term.law for own in results if own.term}
+            rest = replace(self, laws=[law for law in self.laws if law not in tried])
+            results += rest.from_curve(coarse, 2 * count, math.inf, refine=False, densely=True)
         return results
 
 
@@ -183,11 +191,11 @@ class _Knots:
         return self.values if argument == self.variable else -self.values
 
 
-def _around(curve: Candidate, slot: Slot, path: Trajectory) -> tuple[Evidence, float]:
+def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tuple[Evidence, float]:
     """The raw data's likelihood near a fitted curve, as a sum of squares in a law's values at fine knots.
 
     This is inversion again: it scores a law almost as a refit would, at the cost of a small regression.
-    Also returns the curve's own misfit.
+    `densely` takes a law by the spline nearest to it over the data. Also returns the curve's own misfit.
     """
     assert curve.term
     variable, term, rest = slot.variable, curve.term, slot.rest
@@ -197,8 +205,11 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory) -> tuple[Evidence, f
     factors = [own.scaling for own in rest.terms if own.scaling and factor != "1"] or [[]]
     frozen = [name for names in (term.scaling, *factors[1:]) for name in names]
     found = probe(curve.fitted, curve.target, {variable: knots.tolist()}, factor, frozen, factors[0])
-    slopes = without(found.others, found.columns[variable]) @ np.linalg.inv(found.curves[variable].basis(knots))
-    orthogonal, weights = np.linalg.qr(slopes)
+    basis = found.curves[variable].basis
+    orthogonal, weights = np.linalg.qr(without(found.others, found.columns[variable]) @ np.linalg.inv(basis(knots)))
+    if densely:
+        points = np.append(knots, np.quantile(path[variable], np.linspace(0, 1, 8 * _FINE_KNOTS)))
+        weights, knots = weights @ basis(knots) @ np.linalg.pinv(basis(points)), points
     residuals = orthogonal.T @ without(found.others, found.residuals)
     target = weights @ term.value([knots], curve.fitted.estimates) - residuals
     return Evidence(_Knots(variable, knots), weights, target), float(residuals @ residuals)

@@ -1,6 +1,6 @@
 """A model with what the data has said of it, and a quick look at what one more run would say."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -100,12 +100,11 @@ class Contender:
         theta[[names.index(name) for name in values]] = list(values.values())
         return theta
 
-    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """By a step in the unknowns; at most nine tenths of the way to a bound."""
-        ends = (
-            np.where(self.free, theta + 0.9 * (own - theta), theta) for own in (self.problem.lower, self.problem.upper)
-        )
-        return np.asarray(np.clip(theta + self._unknowns @ step, *ends))
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By a step in the unknowns, which is cut to nine tenths of the way to a bound; and that step."""
+        ends = (0.9 * ((own - theta) / self.sizes)[self.free] for own in (self.problem.lower, self.problem.upper))
+        step = np.append(np.clip(step[: self.free.sum()], *ends), step[self.free.sum() :])
+        return theta + self._unknowns @ step, step
 
     def expected(self, theta: np.ndarray, run: Run) -> tuple[Run, Grid]:
         """The run with the values that the mean path gives, and the steps to it."""
@@ -186,10 +185,6 @@ class Contender:
             return 0.0
         path = states.simulated(self.engine, self.theta_for(proposal.initial), proposal.run(self.equations), 1e-4)
         return np.hstack([np.sqrt(np.maximum(path.output_variance, 0)), path.state_sd])
-
-    def ordered(self, run: Run, outputs: Sequence[str], values: np.ndarray) -> Run:
-        """This model's run, with the values of another's `outputs`."""
-        return run.with_outputs(values[:, [outputs.index(name) for name in self.model.outputs]])
 
 
 def _knowledge(fitted: Fitted, own: np.ndarray) -> np.ndarray:

@@ -90,6 +90,9 @@ def design(
     )
     warnings += _extrapolations(contenders, watched)
     notes += _assumptions(contenders[0], space.plan)
+    if fits:
+        last, count = int(fits["the model"].runs[-1].present.sum()), int(proposal.sampled.sum()) * len(first.outputs)
+        notes += [f"The last run had {last} values, and this one has {count}."] * (last != count)
     before = standard_errors(contenders[0]) if not fits else fits["the model"].parameters["se"].to_dict()
     return Design(
         _knowing_the_run(contenders[0], proposal, notes),

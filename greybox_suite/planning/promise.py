@@ -75,7 +75,7 @@ def standard_errors(own: Contender, information: np.ndarray | float = 0) -> dict
 
 def _falling_behind(true: Contender, rival: Contender, thetas: Sequence[np.ndarray], runs: Sequence[Run]) -> float:
     """The expected log-likelihood ratio that the run adds: the rival is fitted again, to the data and the true path."""
-    path = true.expected(thetas[0], runs[0])[0].outputs[:, [true.model.outputs.index(n) for n in rival.model.outputs]]
+    path = true.expected(thetas[0], runs[0])[0].outputs
     old, run = rival.fitted.runs if rival.fitted else (), _as_read(rival, runs[1], path)
     problem = Problem(rival.model, [*old, run])
     x = np.empty(len(problem.names))

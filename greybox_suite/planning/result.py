@@ -139,7 +139,8 @@ class Design(Summarised):
         for name in self.planned.separation:
             if name in self.inseparable:
                 lines.append(
-                    f"No run within the plan can tell the model from {name}. Widen it, or measure something else."
+                    f"No run within the plan can tell the model from {name}, as far as the search found. "
+                    "Widen the plan, or measure something else."
                 )
                 continue
             text = f"This run tells the model from {name} with a chance of {_percent(self.planned.chance[name])}"
@@ -163,7 +164,7 @@ class Design(Summarised):
             repeat = row.get("se_if_repeated", math.nan)
             parts.append(
                 f"{name} {before}to {row['se_after']:.2g}"
-                + f" (repeating the last run: {repeat:.2g})" * (repeat == repeat)
+                + f" (repeating the last run: {repeat:.2g})" * (not math.isnan(repeat))
             )
         return f"This run brings the standard error of {in_words(parts)}."
 

@@ -32,5 +32,5 @@ def planned_run(design: Design, name: str, ax: Axes | None) -> Axes:
         for limit in (end for end in design.limits.get(name, ()) if np.isfinite(end)):
             ax.axhline(limit, color=DATA, ls="--", lw=0.9)
     for time in set(design.times) if len(design.times) < 60 else ():
-        ax.axvline(time, color=FAINT, lw=0.6, zorder=0)
+        ax.axvline(time, color=FAINT, alpha=0.6, lw=0.6, zorder=0)
     return finish(ax, label, name, "the next run")

@@ -9,6 +9,7 @@ from .page import Page
 def design_page(design: Design) -> Page:
     model, page = design.model, Page(design.model.name, "The next run")
     advice = "Fill in next_run.csv at the bench, and give it to fit or cycle together with the earlier data."
+    advice = "Plan again with wider bounds, more samples or another output." if design.inseparable else advice
     page.answer("\n".join(design.headline()), [("What to do next", advice)], not design.inseparable)
     page.bullets(design.warnings, warning=True)
     inputs = [name for name, values in design.proposal.inputs.items() if model.states and len(set(values)) > 1]
