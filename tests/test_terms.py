@@ -171,3 +171,13 @@ def test_an_expression_is_the_sum_of_its_summands(seed):
     for own in outer:
         assert value(own.replaced("", 1)) == pytest.approx(value(text) - own.sign * value(own.text))
     assert value(without_multiples(parse(text, ""), "a"), a=0.0) == pytest.approx(value(text, a=0.0))
+
+
+def test_a_candidate_that_cannot_be_solved_in_full_does_not_end_the_cycle(monkeypatch):
+    def failing(*_, **__):
+        raise gb.NumericalError("blows up")
+
+    monkeypatch.setattr("greybox_suite.cycle.trial.refit", failing)
+    data = measured(lambda x: [1 - 0.5 * x], [(0,), (6,)], "x")
+    result = gb.ModelCycle(model({"x": "-k*x"}, {"k": 1}), data, rule_out=["law", "state"]).run()
+    assert result.changes == () and "cannot be solved" in result.iterations[0].candidates["outcome"][0]

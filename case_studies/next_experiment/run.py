@@ -1,4 +1,4 @@
-"""A simulated fed-batch leaves the growth law in doubt. One planned batch decides, where a repeat does not."""
+"""A simulated fed-batch leaves the growth law in doubt. One planned batch decides."""
 
 from pathlib import Path
 

@@ -114,7 +114,7 @@ class ByLikelihood(RuledWay):
     def trackings(self, lead: Candidate | None) -> tuple[Tracking, ...]:
         search, laws = self.search, self.search.laws
         wanted = [lead.target] if lead and lead.term else [search.suspect] if search.suspect else []
-        if not (wanted or laws.trackings) and (lead is None or lead.is_physics):
+        if not (wanted or laws.trackings) and (lead is None or lead.kinds & {"law", "state"}):
             wanted = list(search.clues.suspects[:1])
         first = [laws.tracking(target) for target in wanted]
         return tuple(sorted(laws.trackings, key=lambda own: own not in first))

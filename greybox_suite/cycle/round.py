@@ -5,6 +5,7 @@ from dataclasses import replace
 from ..comparison.comparing import compare_fits
 from ..discovery.candidates import Candidate
 from ..discovery.repairs import KINDS, OF_VALUES
+from ..errors import NumericalError
 from .record import Iteration
 from .rivals import rivals
 from .rules import Objection, RuledWay
@@ -36,13 +37,19 @@ class Round:
             if not candidate.kinds <= kinds:
                 continue
             trial = self._trials.setdefault(candidate, Trial(self.way, candidate))
-            objection = self.objections[candidate] = next(filter(None, (rule(trial) for rule in self.way.rules)), None)
+            objection = self.objections[candidate] = self._objection(trial)
             if objection is None or self._force:
                 self.outcome = trial.outcome
                 return
             kinds &= objection.leaves
             if objection.tie or objection.slip:
                 self.outcome = None
+
+    def _objection(self, trial: Trial) -> Objection | None:
+        try:
+            return next(filter(None, (rule(trial) for rule in self.way.rules)), None)
+        except NumericalError:  # the quick fit that ranked it can end where the full one cannot go on
+            return Objection("its equations cannot be solved accurately")
 
     def _is_settled(self) -> bool:
         """Whether a wider search is needless: it could not find a better next step than this one."""
@@ -63,7 +70,9 @@ class Round:
         ranked, chosen = way.ranked(), outcome.chosen if outcome else None
         lead = chosen or next(iter(ranked), None)
         trackings = way.trackings(lead)
-        additive = laws.additive(trackings[0].target) if trackings and (not lead or lead.is_physics) else None
+        additive = (
+            laws.additive(trackings[0].target) if trackings and (not lead or lead.kinds & {"law", "state"}) else None
+        )
 
         def said(candidate: Candidate) -> str:
             objection = self.objections.get(candidate)

@@ -12,10 +12,10 @@ from ..inversion.screening import screen
 from ..troubles.screens import TESTED
 from .law_search import LawSearch
 from .settings import Settings
-from .term_search import TermSearch
+from .term_search import TermSearch, is_plain_cure
 from .trouble_search import TroubleSearch
 from .verdict import Verdict
-from .worth import diffusing_states, is_white
+from .worth import diffusing_states
 
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind is fitted only if nothing else is a cure.
 _FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted at first, and if nothing is a cure
@@ -76,8 +76,7 @@ class Search:
         if for_terms >= needed:
             self.add_terms(_FIRST_TERMS, _CLOSE)
         # A law is free to bend, and has more parameters. If even so it promises no more than a plain term, that is it.
-        plain = (own for own in self.candidates if own.kinds == {"term"} and own.rarity <= 0)
-        if for_terms >= for_laws and any(is_white(own.fitted) and not diffusing_states(own.fitted) for own in plain):
+        if for_terms >= for_laws and any(map(is_plain_cure, self.candidates)):
             return
         # Any other term may be a law in other words and with a parameter more, so there less promise is enough.
         if for_laws >= needed * (_CONTENDER if for_terms >= needed else 1) or self.suspect:

@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from .._display import in_words
 from .._parallel import each
-from ..discovery.candidates import Account, Candidate, attempt, refitted
+from ..discovery.candidates import ALIKE, Account, Candidate, attempt, refitted
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import Repair
 from ..discovery.slips import FreedConstant, Rescaled
@@ -20,6 +20,7 @@ from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from .law_search import LawSearch
 from .settings import Settings
+from .worth import diffusing_states, is_white
 
 _LEAST_DROP = 4  # two standard errors: in few rows a misfit inflates the noise, and hides most of what a term gains
 _NEAR_THE_TOP = 5  # leads
@@ -39,6 +40,12 @@ def following(fit: Fitted) -> Fitted:
         with contextlib.suppress(GreyboxError):
             return refit(fit, starts=[{name: 5 * level for name, level in levels.items()}], fixed=noises, iterations=30)
     return fit
+
+
+def is_plain_cure(candidate: Candidate) -> bool:
+    """Whether it is a term of the commonest sort, and by a quick look leaves nothing to explain."""
+    fit = candidate.fitted
+    return candidate.kinds == {"term"} and candidate.rarity <= 0 and is_white(fit) and not diffusing_states(fit)
 
 
 def _made(near: Fitted, repairs: Sequence[Repair]) -> Fitted | None:
@@ -101,10 +108,14 @@ class TermSearch:
         """Up to so many more, of those that promise this share of the most."""
         least, leads = max(share * self.strength, _LEAST_DROP), [own for own in self._leads if not own.variable]
         new = list(takewhile(lambda own: own.drop >= least, leads[self._tried : self._tried + count]))
+        if not new:
+            return []
+        self.settings.progress(f"trying {new[0].repairs[0].title}" + f", and {len(new) - 1} more" * (len(new) > 1))
+        found = _fitted(self.now, self._near, new[0])
+        if not self._tried and any(is_plain_cure(own) for own in found):  # then only its close rivals are of interest
+            new = list(takewhile(lambda own: own.drop >= new[0].drop - ALIKE, new))
         self._tried += len(new)
-        if new:
-            self.settings.progress(f"trying {new[0].repairs[0].title}" + f", and {len(new) - 1} more" * (len(new) > 1))
-        return [own for found in each(partial(_fitted, self.now, self._near), new) for own in found]
+        return found + [own for more in each(partial(_fitted, self.now, self._near), new[1:]) for own in more]
 
     def of_any_shape(self) -> list[Candidate]:
         """A term that is a law in one variable, where that promises more than any of the usual forms."""

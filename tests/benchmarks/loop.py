@@ -52,7 +52,7 @@ def chances(kind, draws):
     model, first = _first_run(kind, 0.4, 1.0)
     rival = gb.Model(**model.to_dict() | {"drift": {"x": "u - V*x^K"}, "name": "power"})
     rival = rival.with_starts({"V": 0.8, "K": 0.6})
-    plan = PLAN | {"inputs": {"u": {"min": 0.3, "max": {"ODE": 1.12, "SDE": 1.4}[kind], "steps": 2}}}
+    plan = PLAN | {"inputs": {"u": {"min": 0.3, "max": {"ODE": 0.85, "SDE": 1.4}[kind], "steps": 2}}}
     design = gb.design(model, first, plan, rivals=[rival], starts=1)
     models, behind = [own.model for own in design.contenders], []
     for draw in range(draws):
