@@ -97,6 +97,11 @@ def matters_if_partial(trial: Trial) -> str | None:
     return None if is_sure else f"the model stays wrong, and {doubt}"
 
 
+def is_not_won_by_events(trial: Trial) -> Objection | None:
+    text = "the model stays wrong, and a few abrupt events rule the likelihood"
+    return Objection(text, leaves=frozenset(), misleads=True) if trial.is_won_by_events else None
+
+
 def does_no_harm_if_partial(trial: Trial) -> Objection | None:
     """A true law, even with another still missing, brings the simulation nearer to the data."""
     # A lag may be too fast for a simulation to show, so it can lose there what it gains one step ahead.
@@ -155,10 +160,12 @@ def is_determined(trial: Trial) -> str | None:
 _FITTED = KINDS - {"disturbance"}
 USABLE = (Rule(_FITTED, is_sound), Rule(PHYSICS, holds_on_held_out_runs))
 KNOWN = (Rule(_FITTED, has_converged), Rule(PHYSICS, is_determined))
+EVENTLESS = Rule(PHYSICS, is_not_won_by_events)
 HARMLESS = Rule(PHYSICS, does_no_harm_if_partial)
 BY_LIKELIHOOD = (
     Rule(_FITTED, earns_its_place),
     *USABLE,
+    EVENTLESS,
     Rule(frozenset({"law"}), beats_wandering),
     Rule(PHYSICS, matters_if_partial),
     HARMLESS,

@@ -18,7 +18,14 @@ from .trouble_search import adjusted
 from .verdict import Verdict
 from .wandering import beats_wandering, one_way
 from .way import Way
-from .worth import diffusing_states, earns_as_adjustment, earns_as_physics, is_white, simulation_error
+from .worth import (
+    diffusing_states,
+    earns_as_adjustment,
+    earns_as_physics,
+    is_ruled_by_events,
+    is_white,
+    simulation_error,
+)
 
 _RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
 
@@ -164,6 +171,17 @@ class Trial:
         """Whether it may be the whole cure, by a quick look."""
         fit = self.candidate.fitted
         return is_white(fit) and not any(own.fitted.loglik > fit.loglik + 5 for own in self.way.search.laws.trackings)
+
+    @cached_property
+    def is_won_by_events(self) -> bool:
+        """Whether abrupt events that the model lacks rule the likelihood, with this change as without it."""
+        is_law = bool(self.candidate.kinds & {"law", "term"} and self.old.fitted.model.states)
+        return (
+            is_law
+            and is_ruled_by_events(self.old.fitted)
+            and is_ruled_by_events(self.candidate.fitted)
+            and not self.looks_complete
+        )
 
     def cures(self) -> bool:
         """Whether no more is left than process noise. The full tests are spared where there is no hope."""

@@ -10,6 +10,7 @@ from ..diagnosis.diffusion import diffusion_parameters
 from ..discovery.candidates import ALIKE, Account
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
+from ..troubles.outliers import come_in_stretches
 from ..uncertainty.covariance import boundary_p
 
 SHAPES = 10  # how many distinct shapes the library has, in effect
@@ -70,6 +71,13 @@ def diffusing_states(fit: Fitted) -> list[str]:
 def is_white(fit: Fitted) -> bool:
     """A quick look at the residuals, before the full tests."""
     return bool(fit.likelihood.autocorrelation(fit.x) < 3 / fit.n_obs**0.5)
+
+
+def is_ruled_by_events(fit: Fitted) -> bool:
+    """Whether a few stretches of rows hold much of the misfit: the largest 2% hold 14% of normal squares."""
+    values = fit.likelihood.standardised(fit.x)[np.argsort(fit.problem.outputs, kind="stable")]
+    squares = np.sort(values**2)
+    return bool(squares[-max(len(squares) // 50, 1) :].sum() > squares.sum() / 4 and come_in_stretches(values))
 
 
 def log_error(fit: Fitted, misses: np.ndarray) -> float:

@@ -74,7 +74,8 @@ class Account:
     def score(self) -> float:
         """BIC, plus 2 for each law in two variables, since there were more pairs to choose from."""
         pairs = sum(term.in_two for relation in self.relations.values() for term in relation.terms)
-        return math.log(self.fitted.n_obs) * self.fitted.n_parameters - 2 * self.evidence + 2 * pairs
+        score = math.log(self.fitted.n_obs) * self.fitted.n_parameters - 2 * self.evidence + 2 * pairs
+        return score if math.isfinite(score) else math.inf
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,7 +143,8 @@ def _volume_of_starts(fit: Fitted, ranges: Mapping[str, float]) -> float:
     entries = fit.problem.index[:, positions]
     rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None])
     blocks = np.asarray(fit.solution.optimum.at.information[rows.ravel(), columns.ravel()]).reshape(rows.shape)
-    return float(np.linalg.slogdet(np.eye(len(own)) + np.nan_to_num(blocks) * np.outer(widths, widths))[1].sum()) / 2
+    volume = np.linalg.slogdet(np.eye(len(own)) + np.nan_to_num(blocks) * np.outer(widths, widths))[1].sum()
+    return max(float(volume), 0) / 2  # below zero only by rounding, in a fit that has gone wild
 
 
 def variables_of(model: Model, target: str) -> tuple[str, ...]:

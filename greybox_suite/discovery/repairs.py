@@ -25,7 +25,6 @@ class Repair(ABC):
     """An edit of a model. It needs no inverse: a History undoes it by making the others again."""
 
     kind: ClassVar[str]
-    absorbs: ClassVar[bool] = False  # whether it is random noise that could soak up a fault of any sort
     is_whole: ClassVar[bool] = False  # whether it is a whole model of the user's
     target: str
 
@@ -57,6 +56,11 @@ class Repair(ABC):
     def stands(self, model: Model) -> bool:
         """False once later repairs have removed what it changed."""
         return True
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether it is random noise that could soak up a fault of any sort."""
+        return False
 
     @property
     def renames(self) -> Mapping[str, str]:

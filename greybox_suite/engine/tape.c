@@ -3,6 +3,8 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
+#define SKIP (-1000) /* leaves out the next `out` instructions if `a` is zero */
+
 typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 typedef struct { int op, out, a, b, slope_a, slope_b; } Instruction; /* slope_a < 0: the result has no slopes */
 typedef struct { int carry, theta, given, row, result, once, length, slots; } Sizes;
@@ -75,6 +77,8 @@ INLINE void run(const Instruction *at, const Instruction *end, double *value, do
     } else if (op == OP_SUB) {
       value[at->out] = x - y;
       SLOPES(*a - *b)
+    } else if (op == SKIP) {
+      if (!x) at += at->out;
     } else {
       value[at->out] = operate(op, x, y, &dx, &dy, width);
       if (op == OP_IF_ELSE_ZERO && !dy) slope_b = at->slope_a; /* which is the slot of zeros */

@@ -27,7 +27,10 @@ def _after_refit(own: Contender, look: Look, true: Look) -> tuple[float, np.ndar
     """Half the sum of squares that is left, in the new run and the old data together; and the step to there."""
     weights = np.sqrt(np.maximum(look.readable, true.readable))
     slopes, misses = look.slopes * weights[:, None], (look.misses - true.misses) * weights
-    step = -np.linalg.solve(own.precision + slopes.T @ slopes, misses @ slopes)
+    scale = np.sqrt((whole := own.precision + slopes.T @ slopes).diagonal())
+    step = (
+        -np.linalg.solve(whole / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), misses @ slopes / scale) / scale
+    )
     return float(np.sum((misses + slopes @ step) ** 2) + step @ own.precision @ step) / 2, step
 
 

@@ -88,6 +88,8 @@ class Contender:
             self._loads[population.positions] = population.root(theta[None])[0] * scales
         self._unknowns = np.hstack([np.diag(self.sizes)[:, self.free], self._loads])
         known = (self.knowledge * np.outer(self.sizes, self.sizes))[np.ix_(self.free, self.free)]
+        if len(known):  # rounding can leave a direction of which nothing is known a little below zero
+            known = known + 1e-11 * np.diag(np.abs(known.diagonal()))
         self.precision = linalg.block_diag(known + _VAGUE * np.eye(len(known)), np.eye(len(population)))
 
     def theta_for(self, initial: dict[str, float]) -> np.ndarray:

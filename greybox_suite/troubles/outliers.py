@@ -26,6 +26,12 @@ class Outliers(Repair):
     name: str
     df: float
     share: float
+    in_stretches: bool = False
+
+    @property
+    def absorbs(self) -> bool:
+        """A slip of measurement stands alone. Far values in a row are more often something that the equations lack."""
+        return self.in_stretches
 
     @property
     def title(self) -> str:
@@ -74,14 +80,22 @@ def _student(squares: np.ndarray, df: float) -> tuple[float, float]:
     return float(np.sum(level - (df + 1) / 2 * np.log1p(squares / scale / df))), scale
 
 
+def come_in_stretches(values: np.ndarray) -> bool:
+    """Whether far values follow each other on one side much more often than by chance."""
+    sides = np.sign(values) * (np.abs(values) > 3.5 * np.median(np.abs(values)) / _MEDIAN)
+    by_chance = (np.sum(sides > 0) ** 2 + np.sum(sides < 0) ** 2) / len(sides)
+    pairs = int(np.sum(sides[1:] * sides[:-1] > 0))
+    return pairs > 2 and bool(special.pdtrc(pairs - 1, by_chance) < 1e-4)
+
+
 def suspicions(scene: Scene) -> Iterator[Suspicion]:
     """By the likelihood ratio of Student's t against the normal, on the residuals as they are."""
     fit = scene.fitted
     for position, (output, table) in enumerate(noise_tables(fit.model).items()):
-        squares = scene.projected.studentised(position)[1] ** 2
+        squares = (values := scene.projected.studentised(position)[1]) ** 2
         if fit.problem.robust or "distribution" in table or len(squares) < 10 or np.median(squares) < 1e-8:
             continue
         (best, scale), df = max((_student(squares, df), df) for df in (1.5, 2.5, 4, 8, 16))
         ratio = max(2 * best + len(squares) * (np.log(2 * np.pi * squares.mean()) + 1), 0)
-        repair = Outliers(output, new_name(fit.model, "df", output), df, scale**0.5)
+        repair = Outliers(output, new_name(fit.model, "df", output), df, scale**0.5, come_in_stretches(values))
         yield Suspicion(repair, ratio - 1, boundary_p(ratio), f"A few values of {output} are far off")
