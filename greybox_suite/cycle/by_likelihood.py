@@ -10,7 +10,7 @@ from ..discovery.repairs import OF_VALUES
 from ..troubles.disturbance import Disturbance
 from .calming import calming
 from .revisiting import revisit
-from .rules import BY_LIKELIHOOD, EVENTLESS, HARMLESS, Rule, RuledWay
+from .rules import BY_LIKELIHOOD, HARMLESS, Rule, RuledWay
 from .search import Search
 from .trial import Trial
 from .trouble_search import as_it_is
@@ -31,7 +31,7 @@ class ByLikelihood(RuledWay):
     def rules(self) -> Sequence[Rule]:
         # Whoever names a suspect wants its law, also where that alone does not help the simulation.
         is_free = not self.search.suspect and self.search.now.fitted.model.states
-        return [rule for rule in BY_LIKELIHOOD if is_free or rule not in (EVENTLESS, HARMLESS)]
+        return [rule for rule in BY_LIKELIHOOD if is_free or rule is not HARMLESS]
 
     def stages(self) -> Iterator[None]:
         search, clues = self.search, self.search.clues
@@ -41,6 +41,8 @@ class ByLikelihood(RuledWay):
         search.candidates += self._offered()
         search.likeliest()
         search.join_troubles()
+        if (best := self._best()) and not (best.candidate.is_physics or best.candidate.kinds <= OF_VALUES):
+            search.add_troubles()  # misses that persist have several causes, and the screens cannot rank them
         if (best := self._best()) and (best.candidate.kinds <= OF_VALUES or best.looks_complete):
             yield
         search.add_troubles()
@@ -50,7 +52,7 @@ class ByLikelihood(RuledWay):
         search.join_troubles()
         if (best := self._best()) and not best.candidate.is_physics:
             yield
-        if search.may("law") and not (best and best.is_won_by_events and EVENTLESS in self.rules):
+        if search.may("law"):
             search.laws.begin()
             search.laws.in_time(clues.screening)
             search.laws.widen([search.suspect] if search.suspect else clues.suspects)
@@ -60,7 +62,7 @@ class ByLikelihood(RuledWay):
 
     def last_resort(self) -> bool:
         search, deficient = self.search, self.search.clues.deficient
-        if not deficient or ((best := self._best()) and best.is_won_by_events):
+        if not deficient:
             return False
         self.calm = calming(search.now, self.ranked(), self.places, self.verdict.criteria.alpha)
         # Whoever wrote an ODE has said which of the two is to be preferred.

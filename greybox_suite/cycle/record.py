@@ -19,6 +19,8 @@ from .verdict import Verdict
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_LISTED = 5  # rivals in a round's text
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Iteration(Summarised):
@@ -61,6 +63,8 @@ class Iteration(Summarised):
         if chosen := self.chosen:
             lines.append(f"Accepted: {chosen.title}.")
             lines += [f"The data cannot tell this from {rival}: {rival.experiment}." for rival in self.rivals]
+            if (more := len(self.rivals) - _MOST_LISTED) > 1:
+                lines[-more:] = [f"Nor from {more} more, which the table of candidates lists."]
         elif self.judged:
             best, outcome = next((pair for pair in self.judged if pair[1]), self.judged[0])
             lines.append(f"Nothing was accepted. The best candidate was {best.title}, but {outcome}.")

@@ -13,7 +13,7 @@ from .law_search import LawSearch
 from .search import Clues, Search
 from .settings import Settings
 from .trouble_search import TroubleSearch
-from .worth import diffusing_states, earns_as_adjustment, earns_as_physics, handicap
+from .worth import diffusing_states, earns_as_adjustment, earns_as_physics, handicap, left_open
 
 _PASSES = 3
 _CLEARLY = 1.0  # in BIC: less than this is no reason to exchange a repair, and could go round in circles
@@ -113,12 +113,10 @@ class _SecondLook:
             is_rival = is_physics and not own.is_physics
             return own.score + max(own.rarity, 0) - (handicap(self.best, own, self.places) + ALIKE if is_rival else 0)
 
-        better = min(
-            (own for own in candidates if not own.flaw and not isinstance(own.repairs[0], FreedConstant)),
-            key=rank,
-            default=None,
-        )
-        if better is None or rank(better) > self.best.score - _CLEARLY:
+        sound = (own for own in candidates if not own.flaw and not isinstance(own.repairs[0], FreedConstant))
+        ahead = sorted((own for own in sound if rank(own) <= self.best.score - _CLEARLY), key=rank)
+        better = next((own for own in ahead if not (own.is_physics and left_open(self.best.fitted, own.fitted))), None)
+        if better is None:
             return
         now = (
             f"{better.term.title} in {in_words(better.term.arguments)} for {better.target}"

@@ -63,7 +63,8 @@ class Round:
     @property
     def misled(self) -> bool:
         """Whether what the likelihood likes best is bad for simulation."""
-        return any(objection and objection.misleads for objection in self.objections.values())
+        first = next((why for own, why in self.objections.items() if own.is_physics), None)
+        return bool(first and first.misleads)
 
     def record(self) -> Iteration:
         way, laws, outcome = self.way, self.way.search.laws, self.outcome

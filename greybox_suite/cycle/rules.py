@@ -97,9 +97,11 @@ def matters_if_partial(trial: Trial) -> str | None:
     return None if is_sure else f"the model stays wrong, and {doubt}"
 
 
-def is_not_won_by_events(trial: Trial) -> Objection | None:
-    text = "the model stays wrong, and a few abrupt events rule the likelihood"
-    return Objection(text, leaves=frozenset(), misleads=True) if trial.is_won_by_events else None
+def matters_beside_the_physics(trial: Trial) -> str | None:
+    """A fault that could not be mended leaves its mark on the noise, which is then no finding of its own."""
+    if not trial.is_dwarfed or trial.cures():
+        return None
+    return "the model stays wrong, and this may be only a trace of a far larger fault"
 
 
 def does_no_harm_if_partial(trial: Trial) -> Objection | None:
@@ -160,15 +162,14 @@ def is_determined(trial: Trial) -> str | None:
 _FITTED = KINDS - {"disturbance"}
 USABLE = (Rule(_FITTED, is_sound), Rule(PHYSICS, holds_on_held_out_runs))
 KNOWN = (Rule(_FITTED, has_converged), Rule(PHYSICS, is_determined))
-EVENTLESS = Rule(PHYSICS, is_not_won_by_events)
 HARMLESS = Rule(PHYSICS, does_no_harm_if_partial)
 BY_LIKELIHOOD = (
     Rule(_FITTED, earns_its_place),
     *USABLE,
-    EVENTLESS,
     Rule(frozenset({"law"}), beats_wandering),
     Rule(PHYSICS, matters_if_partial),
     HARMLESS,
+    Rule((ADJUSTMENTS & _FITTED) - {"limit"}, matters_beside_the_physics),
     Rule(_FITTED - {"limit"}, beats_the_other_sort),
     Rule(ADJUSTMENTS & _FITTED, cures_if_it_absorbs),
     Rule(frozenset({"disturbance"}), is_all_that_is_left),

@@ -11,7 +11,6 @@ from ..diagnosis.held_out import held_out
 from ..discovery.candidates import ALIKE, Account, Candidate
 from ..discovery.terms import breaches
 from ..errors import NumericalError
-from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..optimiser.search import FINE
 from .trouble_search import adjusted
@@ -22,12 +21,12 @@ from .worth import (
     diffusing_states,
     earns_as_adjustment,
     earns_as_physics,
-    is_ruled_by_events,
     is_white,
+    left_open,
     simulation_error,
 )
 
-_RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
+_DWARFED = 4  # a gain in BIC that is this many times another's is of a different order
 
 
 @dataclass(frozen=True)
@@ -172,16 +171,12 @@ class Trial:
         fit = self.candidate.fitted
         return is_white(fit) and not any(own.fitted.loglik > fit.loglik + 5 for own in self.way.search.laws.trackings)
 
-    @cached_property
-    def is_won_by_events(self) -> bool:
-        """Whether abrupt events that the model lacks rule the likelihood, with this change as without it."""
-        is_law = bool(self.candidate.kinds & {"law", "term"} and self.old.fitted.model.states)
-        return (
-            is_law
-            and is_ruled_by_events(self.old.fitted)
-            and is_ruled_by_events(self.candidate.fitted)
-            and not self.looks_complete
-        )
+    @property
+    def is_dwarfed(self) -> bool:
+        """Whether a change of the physics gains several times as much."""
+        way, now = self.way, self.old.score
+        best = min((way.rank(own) for own in way.ranked() if own.is_physics and not own.flaw), default=now)
+        return now - best > _DWARFED * (now - way.rank(self.candidate)) > 0
 
     def cures(self) -> bool:
         """Whether no more is left than process noise. The full tests are spared where there is no hope."""
@@ -194,17 +189,4 @@ class Trial:
 
     @property
     def undetermined(self) -> list[str]:
-        """The new parameters that the data leaves open."""
-        old, new = self.old.fitted, self.outcome.final.fitted
-        names = np.array(new.problem.bases)
-        # A parameter that takes over from one that was open already adds nothing to that.
-        loose = new.information.undetermined & (_open_directions(new) > _open_directions(old))
-        table, fresh = new.parameters, new.problem.physical & ~new.problem.among(old.problem.bases)
-        loose |= (new.problem.lower == 0) & (table["se"] > _RIDGE * table["estimate"]).to_numpy()
-        return list(dict.fromkeys(names[loose & fresh].tolist()))
-
-
-def _open_directions(fit: Fitted) -> int:
-    information = fit.information
-    inert = information.inert & fit.problem.physical
-    return int(information.free.sum() - information.directions.shape[1] + inert.sum())
+        return left_open(self.old.fitted, self.outcome.final.fitted)

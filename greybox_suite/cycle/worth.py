@@ -10,9 +10,9 @@ from ..diagnosis.diffusion import diffusion_parameters
 from ..discovery.candidates import ALIKE, Account
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
-from ..troubles.outliers import come_in_stretches
 from ..uncertainty.covariance import boundary_p
 
+_RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
 SHAPES = 10  # how many distinct shapes the library has, in effect
 _TROUBLES = 10  # how many troubles are screened for, in a usual model
 
@@ -73,11 +73,20 @@ def is_white(fit: Fitted) -> bool:
     return bool(fit.likelihood.autocorrelation(fit.x) < 3 / fit.n_obs**0.5)
 
 
-def is_ruled_by_events(fit: Fitted) -> bool:
-    """Whether a few stretches of rows hold much of the misfit: the largest 2% hold 14% of normal squares."""
-    values = fit.likelihood.standardised(fit.x)[np.argsort(fit.problem.outputs, kind="stable")]
-    squares = np.sort(values**2)
-    return bool(squares[-max(len(squares) // 50, 1) :].sum() > squares.sum() / 4 and come_in_stretches(values))
+def left_open(old: Fitted, new: Fitted) -> list[str]:
+    """The new parameters that the data does not determine."""
+    names = np.array(new.problem.bases)
+    # A parameter that takes over from one that was open already adds nothing to that.
+    loose = new.information.undetermined & (_open_directions(new) > _open_directions(old))
+    table, fresh = new.parameters, new.problem.physical & ~new.problem.among(old.problem.bases)
+    loose |= (new.problem.lower == 0) & (table["se"] > _RIDGE * table["estimate"]).to_numpy()
+    return list(dict.fromkeys(names[loose & fresh].tolist()))
+
+
+def _open_directions(fit: Fitted) -> int:
+    information = fit.information
+    inert = information.inert & fit.problem.physical
+    return int(information.free.sum() - information.directions.shape[1] + inert.sum())
 
 
 def log_error(fit: Fitted, misses: np.ndarray) -> float:

@@ -63,10 +63,12 @@ class Design(Summarised):
 
     @property
     def separation(self) -> dict[str, float]:
+        """For each rival, the log-likelihood ratio against it that the run is expected to add."""
         return dict(self.planned.separation)
 
     @property
     def chance(self) -> dict[str, float]:
+        """For each rival, the chance that it is clearly behind after the run."""
         return dict(self.planned.chance)
 
     @property
