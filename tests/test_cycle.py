@@ -256,7 +256,7 @@ def test_a_law_in_two_variables_that_needs_only_one_is_simplified_unless_it_was_
     cycle = gb.ModelCycle(TANK, tank_data())
     chosen = cycle.step("k", "power of two").chosen
     assert [change.variables for change in cycle.result().changes] == [("h", "q")]
-    assert revisit(chosen, cycle._settings, 4)[0].relations["k"].terms[0].arguments == ("h",)
+    assert revisit(chosen, cycle._search(cycle.diagnose()), 4)[0].relations["k"].terms[0].arguments == ("h",)
 
 
 @pytest.mark.parametrize(
@@ -316,6 +316,12 @@ def test_arrhenius_in_celsius_is_tried_on_temperatures_only(name, expected):
     result = gb.ModelCycle(gb.Model(inputs=[name], observe={"y": "k"}, parameters={"k": 1}), data).run()
     assert (result.changes[0].law == "Arrhenius in Celsius") == expected
     assert not expected or result.fit.estimates["k_E"] == pytest.approx(5000, rel=0.01)
+
+
+def test_a_column_of_error_bars_is_no_cause():
+    model = gb.Model(**TANK.to_dict() | {"inputs": ["q", "bar", "unused"], "noise": {"level": "bar"}})
+    data = linear_tank(0).assign(bar=lambda own: 0.01 + 0.01 * own["level"], unused=lambda own: np.sin(own["t"]))
+    assert set(gb.screen(gb.fit(model, data)).table["variable"]) == {"h", "q", "unused"}
 
 
 def test_a_slip_of_sign_is_named_in_the_conclusion():

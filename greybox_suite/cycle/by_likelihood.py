@@ -18,6 +18,7 @@ from .verdict import Verdict
 from .worth import handicap, refund
 
 _SAME = 0.1  # in BIC: what is left between two fits of one model
+_USUAL = 2  # the rarity of a product or a square. A rarer term, such as a cube, is better said as a law.
 
 
 class ByLikelihood(RuledWay):
@@ -85,7 +86,9 @@ class ByLikelihood(RuledWay):
     def _is_a_law_too(self, term: Candidate) -> bool:
         """Whether a law is the same model in other words, as a yield that follows the substrate is for maintenance."""
         laws = (own for own in self.search.candidates if own.kinds == {"law"} and own.term and own.term.law)
-        return term.name == "term" and any(abs(own.score - term.score) < _SAME for own in laws)
+        return (
+            term.name == "term" and term.rarity <= _USUAL and any(abs(own.score - term.score) < _SAME for own in laws)
+        )
 
     def rank(self, candidate: Candidate) -> float:
         if candidate.fitted is self.search.now.fitted:
@@ -111,7 +114,7 @@ class ByLikelihood(RuledWay):
         )
 
     def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
-        return revisit(candidate, self.search.settings, self.places)
+        return revisit(candidate, self.search, self.places)
 
     def trackings(self, lead: Candidate | None) -> tuple[Tracking, ...]:
         search, laws = self.search, self.search.laws
@@ -133,4 +136,4 @@ class AsSupplied(ByLikelihood):
         return False
 
     def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
-        return revisit(candidate, self.search.settings, self.places, keep_new=True)
+        return revisit(candidate, self.search, self.places, keep_new=True)

@@ -105,7 +105,7 @@ class BySimulation(RuledWay):
 
     def second_look(self, candidate: Candidate) -> tuple[Account, list[str]]:
         # While the misses persist, a second look at earlier laws by their BIC would only add parameters.
-        return revisit(candidate, self.search.settings, self.places) if is_white(candidate.fitted) else (candidate, [])
+        return revisit(candidate, self.search, self.places) if is_white(candidate.fitted) else (candidate, [])
 
     def remark(self, candidate: Candidate) -> str:
         return f"(error {math.expm1(min(self._change(candidate), 5)):+.0%})"

@@ -45,7 +45,7 @@ class Criteria:
 
     def level(self, model: Model, held_out: bool) -> float:
         """Each test's share of alpha, among those that can be made."""
-        possible = {"diffusion": model.states, "inputs": model.inputs, "size": held_out}
+        possible = {"diffusion": model.states, "inputs": model.equations.physical_inputs, "size": held_out}
         return self.alpha / max(sum(bool(possible.get(test, True)) for test in self.tests), 1)
 
     def __str__(self) -> str:

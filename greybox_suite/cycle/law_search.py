@@ -168,7 +168,7 @@ class LawSearch:
         drifting, _ = with_tracked(model, target, tracked.diffusion, shifted=True)
         if (absorbing := attempt(self.fitted, drifting, [tracked.fitted.estimates])) is None:
             return
-        clearest = screen(absorbing, terms=[target], variables=[*model.equations.physical_states, *model.inputs]).table
+        clearest = screen(absorbing, terms=[target], variables=model.equations.variables).table
         names = list(clearest.query("significant")["variable"][:1])
         self._explore_pairs([(target, name) for name in names])
         firsts = [c for c in self.curves if c.target == target and c.slot and not c.slot.rest.terms]
@@ -192,11 +192,7 @@ class LawSearch:
         choices: list[tuple[str, ...]] = [(slot.variable,)]
         if in_two:
             first = slot.variable
-            others = [
-                name
-                for name in (*model.equations.physical_states, *model.inputs)
-                if name != first and path.varies(name)
-            ]
+            others = [name for name in model.equations.variables if name != first and path.varies(name)]
             ratios = [(a, b) for other in others for a, b in ((first, other), (other, first))]
             choices = [*ratios, *((f"{a}/{b}",) for a, b in ratios if " " not in first and path[b].min() > 0)]
             # The best single variable may only move with the two true ones, as a balance ties biomass to both.

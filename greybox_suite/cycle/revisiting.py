@@ -13,15 +13,15 @@ from .law_search import LawSearch
 from .search import Clues, Search
 from .settings import Settings
 from .trouble_search import TroubleSearch
-from .worth import diffusing_states, earns_as_adjustment, earns_as_physics, handicap, left_open
+from .worth import DWARFS, diffusing_states, earns_as_adjustment, earns_as_physics, handicap, left_open
 
 _PASSES = 3
 _CLEARLY = 1.0  # in BIC: less than this is no reason to exchange a repair, and could go round in circles
 
 
-def revisit(new: Candidate, settings: Settings, places: int, keep_new: bool = False) -> tuple[Account, list[str]]:
+def revisit(new: Candidate, search: Search, places: int, keep_new: bool = False) -> tuple[Account, list[str]]:
     """What the account becomes, and a note on each change."""
-    look = _SecondLook(new, settings, places)
+    look = _SecondLook(new, search.settings, places, search.now.score - new.score)
     for count in range(_PASSES):
         said = len(look.notes)
         for repair in look.best.others:
@@ -56,12 +56,16 @@ def _is_provisional(candidate: Candidate) -> bool:
 
 
 class _SecondLook:
-    def __init__(self, new: Candidate, settings: Settings, places: int) -> None:
+    def __init__(self, new: Candidate, settings: Settings, places: int, gain: float) -> None:
         self.new, self.settings, self.places, self.alpha = new, settings, places, settings.criteria.alpha
         self.best: Account = new
         self.latest, self.notes = new.term, list[str]()
         # Physics that was chosen under the wrong kind of noise may be in the wrong place altogether.
-        self.widely = not new.is_physics
+        self.widely, self.gain = not new.is_physics, gain
+
+    def _is_in_doubt(self, undone: Account) -> bool:
+        """A trouble cannot have made what gains far more than it does."""
+        return self.widely and undone.score - self.best.score < DWARFS * self.gain
 
     def _take(self, account: Account, note: str = "") -> None:
         self.best, self.latest = account, account.term if isinstance(account, Candidate) else None
@@ -95,7 +99,9 @@ class _SecondLook:
         if not earns:
             was_new = repair in self.new.repairs
             self._take(undone, "" if was_new else f"After this, {repair.title} was no longer needed.")
-        elif repair.kind in PHYSICS and (self.widely or (repair.kind == "term" and repair not in self.new.repairs)):
+        elif repair.kind in PHYSICS and (
+            self._is_in_doubt(undone) or (repair.kind == "term" and repair not in self.new.repairs)
+        ):
             self._exchange(repair.title, self._proposed_again(undone), is_physics=True)
         elif repair.kind in ADJUSTMENTS - OF_VALUES and repair not in self.new.repairs:
             search, kinds = TroubleSearch(undone, deficient, self.settings), ("spread", "offset")
@@ -141,7 +147,7 @@ class _SecondLook:
             self._take(Account(dropped.fitted, dropped.history), f"After this, {was} was no longer needed.")
             return
         search.explore([Slot(rest, variable, position) for variable in _singly(term)])
-        others = self._proposed_again(dropped) if dropped and self.widely else []
+        others = self._proposed_again(dropped) if dropped and self._is_in_doubt(dropped) else []
         self._exchange(was, [*search.candidates, *others], is_physics=True)
 
 

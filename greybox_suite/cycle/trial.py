@@ -18,6 +18,7 @@ from .verdict import Verdict
 from .wandering import beats_wandering, one_way
 from .way import Way
 from .worth import (
+    DWARFS,
     diffusing_states,
     earns_as_adjustment,
     earns_as_physics,
@@ -25,8 +26,6 @@ from .worth import (
     left_open,
     simulation_error,
 )
-
-_DWARFED = 4  # a gain in BIC that is this many times another's is of a different order
 
 
 @dataclass(frozen=True)
@@ -173,10 +172,11 @@ class Trial:
 
     @property
     def is_dwarfed(self) -> bool:
-        """Whether a change of the physics gains several times as much."""
+        """Whether a change of the physics, or heavy tails that would only hide one, gain several times as much."""
         way, now = self.way, self.old.score
-        best = min((way.rank(own) for own in way.ranked() if own.is_physics and not own.flaw), default=now)
-        return now - best > _DWARFED * (now - way.rank(self.candidate)) > 0
+        faults = (own for own in way.ranked() if own.is_physics or own.kinds == {"outliers"})
+        best = min((way.rank(own) for own in faults if not own.flaw), default=now)
+        return now - best > DWARFS * (now - way.rank(self.candidate)) > 0
 
     def cures(self) -> bool:
         """Whether no more is left than process noise. The full tests are spared where there is no hope."""

@@ -15,6 +15,7 @@ from ..uncertainty.covariance import boundary_p
 _RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
 SHAPES = 10  # how many distinct shapes the library has, in effect
 _TROUBLES = 10  # how many troubles are screened for, in a usual model
+DWARFS = 4  # a gain in BIC that is this many times another's is of a different order
 
 
 def _shared_parameters(fit: Fitted) -> int:

@@ -130,7 +130,8 @@ def _tests(projected: Projected, output: int) -> Iterator[tuple[Any, ...]]:
     lags = np.arange(min(_INPUT_LAGS, own.sum() // 10) + 1 if fit.model.states else 1)
     level = projected.projection.beyond(1.0 * own[:, None])
     rows = [np.maximum(np.nonzero(run.present)[0][:, None] - lags, 0) for run in fit.runs]
-    for position, name in enumerate(fit.model.inputs):
+    for name in fit.model.equations.physical_inputs:
+        position = fit.model.inputs.index(name)
         columns = np.concatenate([run.inputs[at, position] for run, at in zip(fit.runs, rows, strict=True)])
         columns = (columns - columns[own].mean(axis=0)) * own[:, None] * (np.ptp(columns[own], axis=0) > 0)
         if (drop := projected.drop(level.beyond(columns), level)).df:

@@ -120,7 +120,7 @@ def additive_model(
 ) -> AdditiveModel:
     """Fit the tracked term as a sum of splines in `variables`: by default every state and input that varies."""
     model, path = tracking.fitted.model, tracking.trajectory
-    known = [name for name in (*model.equations.physical_states, *model.inputs) if name != tracking.state]
+    known = [name for name in model.equations.variables if name != tracking.state]
     for name in variables or ():
         require(model, name, known, "a state or an input")
     names = [name for name in variables or known if path.varies(name)]

@@ -45,7 +45,7 @@ def own_rates(fit: Fitted, states: Sequence[str]) -> list[str]:
 def _all_forms(fit: Fitted, path: Trajectory, among: Sequence[str]) -> Iterator[Form]:
     equations = fit.model.equations
     states = [name for name in among if path.varies(name)]
-    inputs = [name for name in equations.inputs if path.varies(name)]
+    inputs = [name for name in equations.physical_inputs if path.varies(name)]
     variables = [*states, *inputs]
     yield Form("1", 0)
     yield from (Form(name, 0) for name in variables)

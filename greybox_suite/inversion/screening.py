@@ -66,9 +66,7 @@ def screen(
     fit = core_of(fit)
     check_alpha(alpha)
     equations, path = fit.model.equations, Trajectory.of(fit)
-    variables = (
-        [*equations.physical_states, *equations.inputs, *differences(equations)] if variables is None else variables
-    )
+    variables = [*equations.variables, *differences(equations)] if variables is None else variables
     knots = {variable: path.knots(variable, _KNOTS) for variable in variables if path.varies(variable)}
     rows, warnings = [], []
     for target in (targets(equations) if terms is None else terms) if knots else ():

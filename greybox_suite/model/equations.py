@@ -191,6 +191,18 @@ class Equations:
     def physical_states(self) -> tuple[str, ...]:
         return tuple(state for state in self.states if state not in self.noise_states)
 
+    @cached_property
+    def physical_inputs(self) -> tuple[str, ...]:
+        """Without those that only give a measurement's noise. That follows the value, and causes nothing."""
+        others = [*self.drift.values(), *self.observe.values(), *self.diffusion.values(), *self.initial_expressions()]
+        of_noise = self.reach([*self.noise.values(), *self.shapes]) - self.reach([*others, *self.event_expressions()])
+        return tuple(name for name in self.inputs if name not in of_noise)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What a law may depend on."""
+        return (*self.physical_states, *self.physical_inputs)
+
     def measured_by(self, state: str) -> str | None:
         """The first output that equals this state."""
         for column, expression in self.observe.items():

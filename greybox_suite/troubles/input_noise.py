@@ -132,7 +132,7 @@ def suspicions(scene: Scene) -> Iterator[Suspicion]:
     used = equations.reach(equations.drift.values())
     is_unsteady = used & set(equations.noise_states)
     for name, entry in equations.inputs.items():
-        if name in equations.used and entry.equals is None and not entry.smooth:
+        if name in equations.used and name in equations.physical_inputs and entry.equals is None and not entry.smooth:
             yield from _in_the_record(scene, name)
         if name in used and entry.equals is None and not is_unsteady:
             yield from _in_the_input(scene, name)
