@@ -25,6 +25,7 @@ def scattered(table, count):
 
 def main():
     path, folder, count, budget, result = sys.argv[1:]
+    logging.disable(logging.WARNING)  # printing would count against it
     importer = PetabImporter.from_yaml(path, output_folder=folder)
     problem, petab = importer.create_problem(), importer.petab_problem
     table = petab.parameter_df.query("estimate == 1")

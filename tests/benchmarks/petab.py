@@ -8,6 +8,7 @@ import contextlib
 import json
 import resource
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -50,7 +51,7 @@ def by_pypesto(options, name, starts):
     result, script = build.with_suffix(".json"), Path(__file__).with_name("peer_pypesto.py")
     arguments = [next(options.folder.glob(f"{name}_*/*.yaml")), build, starts, options.seconds, result]
     # -P, or this file would stand in for the library of the same name.
-    subprocess.run([options.pypesto, "-P", script, *map(str, arguments)], check=True, capture_output=True)
+    subprocess.run([options.pypesto, "-P", script, *map(str, arguments)], check=True, stdout=sys.stderr)
     return json.loads(result.read_text())
 
 
@@ -78,7 +79,9 @@ def expected(ends, best):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--pypesto", required=True, help="a Python with amici[petab], pypesto and fides")
+    parser.add_argument(
+        "--pypesto", required=True, help="a Python with amici[petab], pypesto and fides; its swig on the PATH"
+    )
     parser.add_argument("--build", type=Path, default=Path(tempfile.gettempdir()) / "amici", help="for its models")
     parser.add_argument("--starts", type=int, default=40)
     parser.add_argument("--seconds", type=float, default=90, help="for each tool's starts on each problem")
