@@ -59,7 +59,7 @@ class BySimulation(RuledWay):
         return [Rule(PHYSICS, self._lowers_the_error), *USABLE, Rule(PHYSICS, self._earns_with_diffusion), *KNOWN]
 
     def _lowers_the_error(self, trial: Trial) -> str | None:
-        enough = self.rank(trial.candidate) <= -_LEAST_FALL
+        enough = self._priced(trial.candidate) <= -_LEAST_FALL
         return None if enough else "it does not lower the simulation error by enough for its parameters"
 
     def _earns_with_diffusion(self, trial: Trial) -> str | None:
@@ -81,9 +81,13 @@ class BySimulation(RuledWay):
     def _change(self, candidate: Candidate) -> float:
         return self._error(candidate.fitted) - self._error(self.search.now.fitted)
 
-    def rank(self, candidate: Candidate) -> float:
+    def _priced(self, candidate: Candidate) -> float:
         extra = candidate.fitted.n_parameters - self.search.now.fitted.n_parameters
         return self._change(candidate) + _PRICE * extra
+
+    def rank(self, candidate: Candidate) -> float:
+        """Of those that do about as well, a law comes before a free curve."""
+        return self._priced(candidate) + _LEAST_FALL * bool(candidate.term and candidate.term.curve)
 
     def stages(self) -> Iterator[None]:
         if not self.verdict.falsified:
@@ -97,7 +101,7 @@ class BySimulation(RuledWay):
         laws.progress(f"fitting {len(slots)} free curves by simulation")
         search.candidates += filter(None, each(laws.proposer.curve, slots.values()))
         for curve in self.ranked()[:_CURVES]:
-            if self.rank(curve) < 0 or self._change(curve) < -_LEAST_FALL:
+            if self._priced(curve) < 0 or self._change(curve) < -_LEAST_FALL:
                 laws.progress(f"trying laws for {curve.target} in {in_words(curve.variables)}")
                 search.candidates += laws.proposer.from_curve(curve, _LAWS, math.inf, refine=False)
         search.add_states(())

@@ -8,6 +8,7 @@ from itertools import permutations
 import numpy as np
 from scipy import special
 
+from ..errors import NumericalError
 from .contender import Contender, Look
 from .proposal import Proposal
 
@@ -27,7 +28,11 @@ def _after_refit(own: Contender, look: Look, true: Look) -> tuple[float, np.ndar
     """Half the sum of squares that is left, in the new run and the old data together; and the step to there."""
     weights = np.sqrt(np.maximum(look.readable, true.readable))
     slopes, misses = look.slopes * weights[:, None], (look.misses - true.misses) * weights
-    scale = np.sqrt((whole := own.precision + slopes.T @ slopes).diagonal())
+    with np.errstate(over="ignore", invalid="ignore"):
+        whole = own.precision + slopes.T @ slopes
+        if not np.isfinite(whole.sum() + misses @ misses):
+            raise NumericalError("A rival runs away in this run.")
+    scale = np.sqrt(whole.diagonal())
     step = (
         -np.linalg.solve(whole / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), misses @ slopes / scale) / scale
     )

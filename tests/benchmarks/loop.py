@@ -88,7 +88,7 @@ class Case:
         first = carried_out(truth, sheet, draw)
         if not (before := gb.ModelCycle(self.model(), first).run()).rivals:
             return None
-        plan = {"duration": 30, "samples": 45, "gap": 0.3, "initial": {"x": self.start}}
+        plan = {"duration": 30, "every": 2 / 3, "initial": {"x": self.start}}
         plan["inputs"] = {"u": dict(zip(("min", "max"), self.allowed, strict=True), steps=3)}
         sheets = {"planned": before.design(plan).next_run, "repeated": sheet}
         sheets["random"] = pd.DataFrame({"t": t, "u": np.repeat(rng.uniform(*self.allowed, 3), 15)})
