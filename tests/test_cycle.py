@@ -13,7 +13,7 @@ from greybox_suite.discovery.proposing import Proposer
 from greybox_suite.discovery.relations import Relation, Slot, Term
 from greybox_suite.discovery.repairs import History
 
-from .benchmarks import systems_tuning
+from .benchmarks import systems_reserve, systems_tuning
 from .benchmarks.scoring import score
 from .examples import DECAY, LINE, RELAXING, TANK, decay_runs, relaxing_data, tank_data
 from .shared import BATCH, DATA, MODELS, ROOT, needs_shared
@@ -245,6 +245,10 @@ def test_a_static_model_goes_round_too():
 @pytest.mark.parametrize("system", ["room", "convection", "series", "oscillator"])
 def test_laws_in_other_fields(system):
     assert score(getattr(systems_tuning, system), draw=0)["passed"]
+
+
+def test_one_law_in_two_variables_beats_the_two_terms_that_say_the_same():
+    assert score(systems_reserve.car, draw=1)["passed"]
 
 
 def test_a_curve_that_starts_flat_finds_its_shape(wrong):

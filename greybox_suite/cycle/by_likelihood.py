@@ -7,6 +7,7 @@ from functools import cache, partial
 from ..diagnosis.tracking import Tracking
 from ..discovery.candidates import ALIKE, Account, Candidate
 from ..discovery.repairs import OF_VALUES
+from ..discovery.terms import AddedTerm
 from ..troubles.disturbance import Disturbance
 from .calming import calming
 from .revisiting import revisit
@@ -18,7 +19,6 @@ from .verdict import Verdict
 from .worth import handicap, refund
 
 _SAME = 0.1  # in BIC: what is left between two fits of one model
-_USUAL = 2  # the rarity of a product or a square. A rarer term, such as a cube, is better said as a law.
 
 
 class ByLikelihood(RuledWay):
@@ -44,7 +44,10 @@ class ByLikelihood(RuledWay):
         search.join_troubles()
         if (best := self._best()) and not (best.candidate.is_physics or best.candidate.kinds <= OF_VALUES):
             search.add_troubles()  # misses that persist have several causes, and the screens cannot rank them
-        if (best := self._best()) and (best.candidate.kinds <= OF_VALUES or best.looks_complete):
+        # Two terms may be one law in two variables, which only the wider search tries.
+        if (best := self._best()) and (
+            best.candidate.kinds <= OF_VALUES or (best.looks_complete and not best.candidate.is_a_sum)
+        ):
             yield
         search.add_troubles()
         search.add_terms()
@@ -84,11 +87,13 @@ class ByLikelihood(RuledWay):
         return handicap(physics, trouble, self.places) - self._refund(physics) if physics else 0.0
 
     def _is_a_law_too(self, term: Candidate) -> bool:
-        """Whether a law is the same model in other words, as a yield that follows the substrate is for maintenance."""
+        """Whether a law only says a plain term in other words, as a varying yield does maintenance.
+
+        A product or a power is better said as a law, which names the rate that it bends.
+        """
         laws = (own for own in self.search.candidates if own.kinds == {"law"} and own.term and own.term.law)
-        return (
-            term.name == "term" and term.rarity <= _USUAL and any(abs(own.score - term.score) < _SAME for own in laws)
-        )
+        is_plain = all(isinstance(own, AddedTerm) and own.form.is_plain for own in term.repairs)
+        return is_plain and any(abs(own.score - term.score) < _SAME for own in laws)
 
     def rank(self, candidate: Candidate) -> float:
         if candidate.fitted is self.search.now.fitted:

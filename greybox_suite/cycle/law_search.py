@@ -126,7 +126,8 @@ class LawSearch:
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or a repair of another kind has gained."""
         # Finer curves do not count: they are fitted in one place only, and would put its equals in the shade.
-        others = [*self.curves, *(other for other in self.candidates if other.term is None)]
+        # So would two terms at once, of which a curve in one variable is only the half.
+        others = [*self.curves, *(other for other in self.candidates if other.term is None and not other.is_a_sum)]
         base = self.proposer.now.evidence
         most = max(other.evidence for other in others) - base
         return curve.evidence - base > min(share * most, most - 5)

@@ -85,8 +85,7 @@ def matters_if_partial(trial: Trial) -> str | None:
     """
     gains, term = trial.gains, trial.candidate.term
     blocks = np.array([block.sum() for block in np.array_split(gains, min(_BLOCKS, len(gains)))])
-    is_a_sum = term is None and len(trial.candidate.repairs) > 1
-    if (is_a_sum or (term and term.in_two)) and trial.has_a_simpler_rival:
+    if (trial.candidate.is_a_sum or (term and term.in_two)) and trial.has_a_simpler_rival:
         doubt = "a law in one variable is the safer one to build on"
     elif gains.mean() < _LEAST_GAIN:
         doubt = f"its prediction error falls by only {gains.mean():.1%}"

@@ -101,6 +101,11 @@ class Candidate(Summarised, Account):
         return {repair.kind for repair in self.repairs}
 
     @property
+    def is_a_sum(self) -> bool:
+        """Whether it is two missing terms at once."""
+        return self.kinds == {"term"} and len(self.repairs) > 1
+
+    @property
     def is_physics(self) -> bool:
         return bool(self.kinds & PHYSICS)
 

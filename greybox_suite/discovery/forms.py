@@ -29,6 +29,11 @@ class Form:
         return self.text.format(K=half or f"{self.half:.6g}") if self.half else self.text
 
     @property
+    def is_plain(self) -> bool:
+        """A constant, a variable, a difference, or one of the model's own rates."""
+        return self.is_own or not self.rarity
+
+    @property
     def names(self) -> tuple[str, ...]:
         return parse(self.written(), "a form").names
 

@@ -80,7 +80,7 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
         if any(column.min() < -0.05 * column.max() for column in columns[:2]):
             return None
         columns = [np.maximum(column, 0) for column in columns[:2]] + columns[2:]
-    reference = _rounded(float(np.median(columns[0])), float(np.ptp(columns[0])))
+    reference = _rounded(float(np.median(columns[0])), float(np.ptp(columns[0]))) + 0.0  # never -0
     known: dict[str, Any] = dict(zip(law.variables, columns, strict=True)) | {
         law.reference_name: reference,
         "pi": np.pi,

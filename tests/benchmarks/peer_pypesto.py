@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from petab.v1 import Problem, flatten_timepoint_specific_output_overrides, lint
 from pypesto import optimize
 from pypesto.petab import PetabImporter
 
@@ -26,8 +27,10 @@ def scattered(table, count):
 def main():
     path, folder, count, budget, result = sys.argv[1:]
     logging.disable(logging.WARNING)  # printing would count against it
-    importer = PetabImporter.from_yaml(path, output_folder=folder)
-    problem, petab = importer.create_problem(), importer.petab_problem
+    petab = Problem.from_yaml(path)
+    if lint.measurement_table_has_timepoint_specific_mappings(petab.measurement_df, True, False):
+        flatten_timepoint_specific_output_overrides(petab)  # AMICI takes no other
+    problem = PetabImporter(petab, output_folder=folder, model_name=Path(folder).name).create_problem()
     table = petab.parameter_df.query("estimate == 1")
     nominal, times = np.array(petab.x_nominal_free_scaled), []
     for _ in range(5):
