@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, sparse
+from statsmodels.formula.api import ols
 
 import greybox_suite as gb
 from greybox_suite.objective import blocks
@@ -80,3 +81,15 @@ def test_the_memory_of_a_fit_and_its_errors_grows_in_proportion_to_the_runs():
 def test_a_singular_sparse_matrix_still_gives_a_step():
     matrix, right = sparse.csr_array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]]), np.array([2.0, 2, 3])
     assert matrix @ SparseCurvature(matrix).solve(right, 0) == pytest.approx(right)
+
+
+def test_validate_with_many_runs_is_an_analysis_of_covariance():
+    rng, runs = np.random.default_rng(0), 120
+    table = pd.DataFrame({"run": np.repeat(np.arange(runs), 4), "u": rng.normal(size=4 * runs)})
+    table["T"] = rng.normal(size=runs)[table["run"]]
+    table["y"] = rng.normal(size=runs)[table["run"]] + (2 + 0.1 * table["T"]) * table["u"] + rng.normal(size=4 * runs)
+    model = gb.Model(run="run", inputs=["u"], observe={"y": "a + k*u"}, parameters={"a": OWN, "k": 1})
+    found, expected = gb.validate(model, table, ["T"], permutations=19), ols("y ~ C(run) + u + u:T", table).fit()
+    assert found.df == (1, expected.df_resid)
+    assert found.probability == pytest.approx(expected.pvalues["u:T"], rel=1e-4)
+    assert found.coefficients.loc["k", "se"].to_numpy() == pytest.approx(expected.bse[["u", "u:T"]], rel=1e-4)

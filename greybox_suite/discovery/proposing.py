@@ -19,7 +19,6 @@ from ..estimation.trajectory import Trajectory
 from ..inversion.probing import probe
 from ..model.curve import Curve
 from ..model.edits import fresh_name
-from ..objective.linearised import without
 from .additive import precision_weights
 from .candidates import Account, Candidate, attempt, variables_of
 from .laws import CELSIUS, STEP, Law
@@ -206,10 +205,10 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tu
     frozen = [name for names in (term.scaling, *factors[1:]) for name in names]
     found = probe(curve.fitted, curve.target, {variable: knots.tolist()}, factor, frozen, factors[0])
     basis = found.curves[variable].basis
-    orthogonal, weights = np.linalg.qr(without(found.others, found.columns[variable]) @ np.linalg.inv(basis(knots)))
+    orthogonal, weights = np.linalg.qr(found.others(found.columns[variable]) @ np.linalg.inv(basis(knots)))
     if densely:
         points = np.append(knots, np.quantile(path[variable], np.linspace(0, 1, 8 * _FINE_KNOTS)))
         weights, knots = weights @ basis(knots) @ np.linalg.pinv(basis(points)), points
-    residuals = orthogonal.T @ without(found.others, found.residuals)
+    residuals = orthogonal.T @ found.others(found.residuals)
     target = weights @ term.value([knots], curve.fitted.estimates) - residuals
     return Evidence(_Knots(variable, knots), weights, target), float(residuals @ residuals)

@@ -5,14 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import NumericalError
+from ..objective.blocks import SPARSE_FROM, Matrix, dense
+from ..objective.by_run import ByRun
 from ..objective.likelihood import Innovated
-from ..objective.linearised import Linearised, linearise, span, unit_columns
+from ..objective.linearised import Linearised, linearise
 from ..objective.quadratic import Quadratic
 from ..optimiser.descent import Bounds, minimise
 from .conditions import CONSTANT, Term
 from .function import require_names
+from .slopes import CUTOFF, Slopes
 from .subjects import Subject
 
 Entry = tuple[str, str]  # a parameter and a term; "" for a parameter outside the relation
@@ -34,7 +38,12 @@ class _Mapped:
         at, matrix = self.inner.quadratic(self.design.parameters(a)), self.design.matrix
         prior = self.design.prior(a)
         gradient = at.gradient @ matrix + self.ridge * a + prior.residuals @ prior.jacobian
-        information = matrix.T @ at.information @ matrix + np.diag(self.ridge) + prior.jacobian.T @ prior.jacobian
+        information = matrix.T @ at.information @ matrix
+        if sparse.issparse(information):
+            rows = sparse.csr_array(prior.jacobian)
+            information = (information + sparse.diags_array(self.ridge) + rows.T @ rows).tocsr()
+        else:
+            information = information + np.diag(self.ridge) + prior.jacobian.T @ prior.jacobian
         return Quadratic(at.value + self._penalty(a), gradient, information)
 
     def _penalty(self, a: np.ndarray) -> float:
@@ -60,11 +69,12 @@ class Design:
                 self.entries.append((name, term.name))
                 columns.append(np.bincount(where.ravel(), term.values.ravel(), size))
                 self._places.append(where.flat[0])
-        for place in np.flatnonzero(~np.any(columns, axis=0) if columns else np.ones(size)):
-            self.entries.append((subject.names[place], ""))
-            columns.append(np.arange(size) == place)
-            self._places.append(place)
-        self.matrix = np.array(columns, dtype=float).T
+        self._rest = np.flatnonzero(~np.any(columns, axis=0) if columns else np.ones(size))
+        self.entries += [(subject.names[place], "") for place in self._rest]
+        self._places += list(self._rest)
+        parts = [sparse.csc_array(np.reshape(columns, (-1, size)).T), sparse.eye_array(size).tocsc()[:, self._rest]]
+        matrix = sparse.hstack(parts, "csr")
+        self.matrix: Matrix = matrix if len(self._rest) >= SPARSE_FROM else matrix.toarray()
         kinds = np.array([term for _, term in self.entries])
         self.in_relation, self.constant = kinds != "", kinds == CONSTANT
         self.spreads = subject.spreads[self._places]
@@ -90,13 +100,33 @@ class Design:
     def parameters(self, a: np.ndarray) -> np.ndarray:
         return np.asarray(self.matrix @ a + self.offset)
 
+    def slopes(self, by_value: np.ndarray, index: np.ndarray, runs: ByRun) -> Slopes:
+        """From the slopes in each run's parameters, which lie in x at its row of `index`."""
+        entry = np.full(len(self.offset), -1)
+        entry[self._rest] = np.flatnonzero(~self.in_relation)
+        is_own = (entry[index] >= 0).all(axis=0) & (np.diff(np.sort(index, axis=0), axis=0) > 0).all(axis=0)
+        own_at = entry[index[:, is_own & (len(index) > 1)]]
+        shared_at = np.setdiff1d(np.arange(len(self.entries)), own_at)
+        matrix = dense(self.matrix[:, shared_at])
+        shared = np.zeros((len(by_value), len(shared_at)))
+        for column, places in zip(by_value.T, index.T, strict=True):
+            shared += column[:, None] * matrix[places[runs.owners]]
+        return Slopes(runs, by_value[:, is_own & (len(index) > 1)], own_at, shared, shared_at)
+
+    @np.errstate(all="ignore")
+    def slopes_at(self, objective: Innovated, a: np.ndarray) -> Slopes:
+        return self.slopes(objective.regression(self.parameters(a))[1], objective.index, objective.runs)
+
     def prior(self, a: np.ndarray) -> Linearised:
         """The related parameters' priors, as further residuals. Each is on the parameter's mean over the runs."""
         subject, x = self.subject, self.parameters(a)
         residuals, jacobian = np.empty(len(subject.priors)), np.empty((len(subject.priors), len(a)))
         for row, (name, (mean, sd)) in enumerate(subject.priors.items()):
             where = subject.related[name]
-            residuals[row], jacobian[row] = (x[where].mean() - mean) / sd, self.matrix[where].mean(axis=0) / sd
+            residuals[row], jacobian[row] = (
+                (x[where].mean() - mean) / sd,
+                self.matrix[where].sum(axis=0) / len(where) / sd,
+            )
         return Linearised(residuals, jacobian)
 
     def coefficients(self, x: np.ndarray) -> np.ndarray:
@@ -198,6 +228,15 @@ class Estimate:
         return np.asarray(self.in_parameters.jacobian @ self.design.matrix)
 
     @cached_property
+    def slopes(self) -> Slopes:
+        """The same, kept by run."""
+        return self.design.slopes_at(self.objective, self.a)
+
+    @property
+    def n_values(self) -> int:
+        return sum(self.design.subject.sizes)
+
+    @cached_property
     def raw_residuals(self) -> np.ndarray:
         """From the typical values, as a run's own would take up whatever the conditions could explain."""
         misses = self.objective.filtered(self.x[self.objective.index]).value
@@ -213,22 +252,24 @@ class Estimate:
 
     def rank(self, among: np.ndarray) -> int:
         """Small singular values are dropped: they are combinations that the data does not determine."""
-        return span(self.jacobian[:, among & ~self.design.spreads]).shape[1]
+        return self.slopes.rank(among & ~self.design.spreads)
 
-    @property
+    @cached_property
     def df(self) -> int:
-        return len(self.jacobian) - self.rank(self.free)
+        return self.n_values - self.rank(self.free)
 
     @property
     def se(self) -> np.ndarray:
-        """NaN for a coefficient that is held, on a bound, or not determined."""
+        """NaN for a coefficient that is held, on a bound, not determined, or a single run's own."""
         among = self.inside & ~self.design.spreads
-        scaled, lengths = unit_columns(np.vstack([self.jacobian, self.design.prior(self.a).jacobian])[:, among])
-        _, sizes, right = np.linalg.svd(scaled, full_matrices=False)
-        right, sizes = right[sizes > 1e-7], sizes[sizes > 1e-7]
+        slopes, is_shared = self.slopes, among[self.slopes.shared_at]
+        prior = self.design.prior(self.a).jacobian[:, slopes.shared_at[is_shared]]
+        lengths = np.linalg.norm(np.vstack([slopes.shared[:, is_shared], prior]), axis=0) + 1e-150
+        _, sizes, right = np.linalg.svd(np.vstack([slopes.left(among), prior]) / lengths, full_matrices=False)
+        right, sizes = right[sizes > CUTOFF], sizes[sizes > CUTOFF]
         se = np.full(len(self.a), np.nan)
-        own = np.linalg.norm(right / sizes[:, None], axis=0) / lengths * np.sqrt(len(self.jacobian) / max(self.df, 1))
-        se[among] = np.where(np.sum(right**2, axis=0) > 1 - 1e-6, own, np.nan)
+        own = np.linalg.norm(right / sizes[:, None], axis=0) / lengths * np.sqrt(self.n_values / max(self.df, 1))
+        se[slopes.shared_at[is_shared]] = np.where(np.sum(right**2, axis=0) > 1 - 1e-6, own, np.nan)
         return se
 
     def cautions(self) -> list[str]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..objective.linearised import linearise, unit_columns
+from ..objective.blocks import dense
 from ..optimiser.curvature import Curvature, bounded_step
 from .design import Estimate
 
@@ -14,7 +14,7 @@ def f_ratio(before: Estimate, after: Estimate, q: int) -> tuple[float, float]:
     if subject.has_process_noise or subject.spread_names:
         return _with_slow_variation(before, after, q)
     # For least squares this is the partial F ratio exactly.
-    gain = 2 * max(before.at.value - after.at.value, 0) / len(after.jacobian)
+    gain = 2 * max(before.at.value - after.at.value, 0) / after.n_values
     return math.expm1(min(gain, 700)) * after.df / q, after.df
 
 
@@ -28,31 +28,29 @@ def _with_slow_variation(before: Estimate, after: Estimate, q: int) -> tuple[flo
     """
     design, side = after.design, int(bool(after.design.subject.spread_names))
     base = (before, after)[side]
-    lengths, ranks = unit_columns(after.jacobian)[1], [after.rank(own.free) for own in (before, after)]
 
     def log_information(a: np.ndarray) -> np.ndarray:
         """The log-determinant of the information on the coefficients, without and with the conditions."""
-        jacobian = linearise(base.objective, design.parameters(a)).jacobian @ design.matrix / lengths
-        sizes = (np.linalg.svd(jacobian[:, own.free & ~design.spreads], compute_uv=False) for own in (before, after))
-        return np.array([2 * np.log(own[:rank]).sum() for own, rank in zip(sizes, ranks, strict=True)])
+        slopes = design.slopes_at(base.objective, a)
+        return np.array([slopes.log_information(own.free & ~design.spreads, after.slopes) for own in (before, after)])
 
     a, df, at = base.a.copy(), float(after.df), base.at
     for count in range(1 + 3 * side):
         at = design.quadratic(base.objective, a) if count else at
         if not at.finite or not len(
-            spreads := np.flatnonzero(design.spreads & after.free & (np.diag(at.information) > 0))
+            spreads := np.flatnonzero(design.spreads & after.free & (at.information.diagonal() > 0))
         ):
             break
         scale, here, bounds = (
-            np.sqrt(np.diag(at.information)[spreads]),
+            np.sqrt(at.information.diagonal()[spreads]),
             log_information(a),
             design.bounds(a, after.free),
         )
         low, high = ((end - a)[spreads] * scale for end in (bounds.lower, bounds.upper))
         sizes = np.where(high > 0.01, 0.01, -0.01)
-        nudges = np.eye(len(a))[spreads] * (sizes / scale)[:, None]
+        nudges = (np.arange(len(a)) == spreads[:, None]) * (sizes / scale)[:, None]
         slopes = np.array([log_information(a + nudge) - here for nudge in nudges]).T / sizes
-        curvature = at.information[np.ix_(spreads, spreads)] / np.outer(scale, scale) + 1e-6 * np.eye(len(spreads))
+        curvature = dense(at.information[spreads][:, spreads]) / np.outer(scale, scale) + 1e-6 * np.eye(len(spreads))
         step = bounded_step(Curvature(curvature), at.gradient[spreads] / scale + slopes[side] / 2, 0.9 * low, high, 0)
         a[spreads] += step / scale
         inside = (step > low) & (step < high)

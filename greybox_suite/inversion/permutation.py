@@ -5,16 +5,17 @@ import math
 
 import numpy as np
 
-from ..objective.linearised import Linearised, linearise, span, without
+from ..objective.by_run import ByRun
 from ..optimiser.descent import minimise
 from .design import Estimate
+from .slopes import CUTOFF
 
 
-def _each_run_alone(before: Estimate) -> Linearised:
-    """The residuals as a linear function around the point where every run has parameters of its own.
+def _each_run_alone(before: Estimate) -> np.ndarray:
+    """Slopes in each run's parameters, and last the residuals: a linear function of them.
 
-    That point does not depend on the conditions, so it favours no arrangement. It is also near wherever
-    good conditions would lead, which the fit without them need not be.
+    It is taken where every run has parameters of its own. That point does not depend on the conditions, so it favours
+    no arrangement. It is also near wherever good conditions would lead, which the fit without them need not be.
     """
     subject, x = before.design.subject, before.x
     own = np.isin(np.arange(len(x)), np.concatenate([subject.related[name].ravel() for name in subject.varied]))
@@ -25,8 +26,10 @@ def _each_run_alone(before: Estimate) -> Linearised:
         0.5,
         30,
     )
-    linear = linearise(end.objective, end.x)
-    return Linearised(linear.residuals + linear.jacobian @ (x - end.x), linear.jacobian)
+    with np.errstate(all="ignore"):
+        residuals, slopes = end.objective.regression(end.x)
+    moves = (x - end.x)[end.objective.index][end.objective.runs.owners]
+    return np.column_stack([slopes, residuals + np.sum(slopes * moves, axis=1)])
 
 
 def permutation_test(before: Estimate, permutations: int, seed: int) -> tuple[float, float]:
@@ -37,26 +40,23 @@ def permutation_test(before: Estimate, permutations: int, seed: int) -> tuple[fl
     design, linear = before.design, _each_run_alone(before)
     subject, count = design.subject, len(design.subject.labels)
     # Each run's rows reduce to a triangle with the same sums of squares, so long runs cost nothing extra.
-    blocks = np.split(np.column_stack([linear.jacobian, linear.residuals]), np.cumsum(subject.sizes)[:-1])
-    reduced = []
-    for block in blocks:
-        used = block.any(axis=0)
-        reduced.append(np.zeros((min(len(block), used.sum()), block.shape[1])))
-        reduced[-1][:, used] = np.linalg.qr(block[:, used], mode="r")
-    rows = np.concatenate(reduced)
-    jacobian, residuals = rows[:, :-1], rows[:, -1]
+    reduced = [np.linalg.qr(block, mode="r") for block in np.split(linear, np.cumsum(subject.sizes)[:-1])]
+    rows, runs, index = np.concatenate(reduced), ByRun([len(own) for own in reduced]), before.objective.index
     plain = (design.constant | ~design.in_relation) & design.available & ~design.spreads
-    null = span(jacobian @ design.matrix[:, plain])
-    residuals = without(null, residuals)
+    null = design.slopes(rows[:, :-1], index, runs).projection(plain)
+    residuals, places = null(rows[:, -1]), index[runs.owners]
     terms = {term.name: term.values - term.values.mean() for term in design.terms}
     tested = [
         entry for entry, on in zip(design.entries, design.available & ~plain & ~design.spreads, strict=True) if on
     ]
-    slopes = {name: jacobian[:, subject.related[name].ravel()] for name, _ in tested}
+
+    def column(name: str, values: np.ndarray) -> np.ndarray:
+        change = np.bincount(subject.related[name].ravel(), values.ravel(), len(before.design.offset))
+        return np.asarray(np.sum(rows[:, :-1] * change[places], axis=1))
 
     def explained(order: np.ndarray) -> float:
-        columns = np.column_stack([slopes[name] @ terms[term][order].ravel() for name, term in tested])
-        return float(np.sum((residuals @ span(columns, null)) ** 2))
+        columns = np.column_stack([column(name, terms[term][order]) for name, term in tested])
+        return float(np.sum((residuals @ null.added(columns, CUTOFF)) ** 2))
 
     if count <= 12 and math.factorial(count) <= permutations + 1:
         orders = list(map(np.array, itertools.permutations(range(count))))

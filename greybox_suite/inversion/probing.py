@@ -10,15 +10,16 @@ from ..model.curve import Curve
 from ..model.edits import fresh_name, rebuilt, separated, without
 from ..model.extensions import keep_initial
 from ..objective.likelihood import Likelihood
-from ..objective.linearised import linearise, span
+from ..objective.linearised import span
+from ..objective.projection import Projection
 
 
 @dataclass(frozen=True)
 class Probe:
-    """`others` is an orthonormal basis of what the fit's own parameters can do to the residuals."""
+    """`others` takes out what the fit's own parameters can do to the residuals."""
 
     residuals: np.ndarray
-    others: np.ndarray
+    others: Projection
     curves: dict[str, Curve]
     columns: dict[str, np.ndarray]  # for each variable, the residuals' slopes in its curve's coefficients
 
@@ -52,19 +53,19 @@ def probe(
         likelihood = Likelihood.at(problem, problem.given)
     else:
         likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
-    linear = linearise(likelihood, problem.given)
+    with np.errstate(all="ignore"):
+        residuals, slopes = likelihood.regression(problem.given)
     inside = (problem.given > problem.lower) & (problem.given < problem.upper)
-    others = np.zeros((len(linear.residuals), 0))
-    if np.isfinite(linear.jacobian).all():
-        others = linear.jacobian[:, inside & ~problem.among([*coefficients, *frozen, *same_size])]
-        if len(same_size) > 1:
-            shapes, sizes = linear.jacobian[:, problem.among(same_size)], problem.given[problem.among(same_size)]
-            others = np.hstack([others, span(shapes, span((shapes @ sizes)[:, None]))])
-        others = span(others)
-    columns = {
-        variable: np.nan_to_num(
-            linear.jacobian[:, [problem.names.index(name) for name in curve.coefficients]], posinf=0, neginf=0
-        )
-        for variable, curve in curves.items()
-    }
-    return Probe(np.nan_to_num(linear.residuals), others, curves, columns)
+    free = (inside & ~problem.among([*coefficients, *frozen, *same_size]))[problem.index]
+    if not (is_finite := np.isfinite(slopes).all()):
+        slopes, free = np.nan_to_num(slopes, posinf=0, neginf=0), free & False
+    moving, is_own, used = slopes * free[likelihood.runs.owners], problem.per_run[problem.index[0]], free.any(axis=0)
+    shared = moving[:, used & ~is_own]
+    if len(same_size) > 1 and is_finite:
+        places = problem.among(same_size)[problem.index[0]]
+        shapes, sizes = slopes[:, places], problem.given[problem.index[0]][places]
+        shared = np.hstack([shared, span(shapes, span((shapes @ sizes)[:, None]))])
+    order = list(problem.equations.parameters)
+    columns = {name: slopes[:, [order.index(own) for own in curve.coefficients]] for name, curve in curves.items()}
+    others = Projection.of(likelihood.runs, moving[:, used & is_own], shared, cutoff=1e-7)
+    return Probe(np.nan_to_num(residuals), others, curves, columns)

@@ -16,7 +16,6 @@ from ..estimation.result import Fit, core_of
 from ..estimation.trajectory import Trajectory
 from ..model.edits import require_target
 from ..model.equations import Equations
-from ..objective.linearised import span, without
 from .probing import probe
 
 _KNOTS = 4
@@ -78,9 +77,9 @@ def screen(
             continue
         for variable, columns in found.columns.items():
             # A mere change of level is no dependence, so it joins the fit's own parameters.
-            null = np.column_stack([found.others, span(columns[:, :1], found.others, 1e-5)])
-            added, residuals = span(columns[:, 1:], null, 1e-5), without(null, found.residuals)
-            df, left = added.shape[1], len(residuals) - null.shape[1] - added.shape[1]
+            null = found.others.beyond(columns[:, :1], 1e-5)
+            added, residuals = null.added(columns[:, 1:], 1e-5), null(found.residuals)
+            df, left = added.shape[1], null.df - added.shape[1]
             if df and left > 0:
                 drop = float(np.sum((added.T @ residuals) ** 2))
                 # A value far inside its censored range leaves no residual, which says nothing of the noise.

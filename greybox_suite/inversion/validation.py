@@ -248,10 +248,10 @@ def validate(
 
 
 def require_room(near: Estimate, free: np.ndarray) -> None:
-    if (rank := near.rank(free)) >= len(near.jacobian):
+    if (rank := near.rank(free)) >= near.n_values:
         labels = near.design.subject.labels
         raise DataError(
-            f"No degrees of freedom are left: {rank} coefficients for the {len(near.jacobian)} values of the runs "
+            f"No degrees of freedom are left: {rank} coefficients for the {near.n_values} values of the runs "
             f"{some_runs(labels)}. Use fewer conditions, or limit "
             "the parameters with vary."
         )

@@ -198,8 +198,26 @@ def against_nlme():
     row("that from one start, as nlme uses", f"{single:.2f} s")
 
 
+def analyses():
+    """Second-order decays from a start of their own, taken for first-order ones."""
+    model = gb.Model(run="run", drift={"x": "-k*x"}, observe={"y": "x"}, parameters={"k": {"start": 0.5, "min": 0}})
+    tables = []
+    for runs in (100, 1000):
+        rng, t = np.random.default_rng(0), np.arange(10) / 2
+        x = 1 / (1 / rng.uniform(1, 5, (runs, 1)) + 0.3 * t)
+        own = {"run": np.repeat(np.arange(runs), 10), "t": np.tile(t, runs), "y": rng.normal(x, 0.03).ravel()}
+        tables.append(pd.DataFrame(own | {"T": np.repeat(rng.normal(size=runs), 10)}))
+    for name, call in (
+        ("validate", lambda table: gb.validate(model, table, ["T"])),
+        ("the cycle", lambda table: gb.ModelCycle(model, table, conditions=[]).run()),
+    ):
+        call(tables[0][:100])  # loads the libraries
+        few, many = seconds(*(partial(call, table) for table in tables), repeat=1)
+        row(f"{name}, 1,000 runs against 100", f"time {many / few:.1f} ({many:.0f} s)", "about 10")
+
+
 def main():
-    parts = {part.__name__: part for part in (events, families, effects, growth)}
+    parts = {part.__name__: part for part in (events, families, effects, growth, analyses)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--against", type=Path, help="another checkout, for models that need none of the three")
