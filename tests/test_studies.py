@@ -206,7 +206,7 @@ def test_coverage_when_runs_differ(runs, diffusion):
     assert_coverage(f"{runs} runs, {'SDE' if diffusion else 'ODE'}", intervals, truth)
 
 
-@pytest.mark.parametrize(("runs", "diffusion"), [(12, False), (12, True), (40, False)])
+@pytest.mark.parametrize(("runs", "diffusion"), [(12, False), (12, True), (40, False), (40, True)])
 def test_validate_keeps_its_level_when_runs_differ(runs, diffusion):
     model, draws = decaying(diffusion), (decays(seed, runs, sigma=0.2 * diffusion) for seed in range(DRAWS))
     share = np.mean([gb.validate(model, data, ["T"], permutations=0).probability < 0.05 for data in draws])

@@ -1,6 +1,8 @@
 """On measured data: each rate is deleted from its model in turn. What does the cycle put in its place?
 
-python -m tests.benchmarks.deletions MODEL DATA RATE...
+python -m tests.benchmarks.deletions MODEL DATA RATE... [--rounds 5]
+
+The rate "none" leaves the model whole.
 """
 
 import argparse
@@ -21,10 +23,12 @@ def main():
     parser.add_argument("model", type=gb.Model.load)
     parser.add_argument("data")
     parser.add_argument("rates", nargs="+")
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    for name in (None, *options.rates):
-        result = gb.ModelCycle(without_rate(options.model, name) if name else options.model, options.data).run()
-        print(f"## {f'Without {name}' if name else 'Whole'}: {result.verdict}\n{result.conclusion}\n", flush=True)
+    for name in options.rates:
+        model = options.model if name == "none" else without_rate(options.model, name)
+        result = gb.ModelCycle(model, options.data, max_rounds=options.rounds).run()
+        print(f"## Without {name}: {result.verdict}\n{result.conclusion}\n", flush=True)
 
 
 if __name__ == "__main__":
