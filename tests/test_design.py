@@ -153,3 +153,14 @@ def test_the_whole_loop_by_its_commands(tmp_path):
     sheet.assign(y=gb.simulate(truth, sheet, noise=True, seed=1)["y"]).to_csv(tmp_path / "second.csv", index=False)
     after = greybox("cycle", "m.toml", "first.csv", "second.csv")
     assert after["changes"][0]["law"] == "power" and not after["rivals"]
+
+
+def test_draws_that_the_data_rules_out_raise_no_alarm():
+    """Over a narrow range Hill's law has a bent ridge. Along it the level stays far below the limit."""
+    truth = changed(TANK, drift={"h": "q - 0.6*sqrt(h)"}, parameters={}, initial={"h": 1}, noise=0.01)
+    first = pd.DataFrame({"t": np.arange(60) / 2, "q": np.repeat([0.5, 0.8, 0.6], 20)})
+    starts = {name: {"start": start, "min": 0} for name, start in (("a", 3.2), ("K", 0.09), ("n", 0.6))}
+    hill = changed(TANK, drift={"h": "q - a*h/(1 + (h/K)^n)"}, parameters=starts)
+    plan = {"duration": 30, "every": 3, "inputs": {"q": 0.9}, "limits": {"h": {"max": 5}}}
+    design = gb.design(hill, first.join(gb.simulate(truth, first, noise=True)["y"]), plan)
+    assert not [own for own in design.warnings if "limit is broken" in own]

@@ -24,6 +24,7 @@ from .proposal import Proposal
 
 TOLERANCE = 1e-5
 _VAGUE = 1e-8  # the precision, relative to its size, of a parameter of which nothing is known
+_RULED_OUT = 10  # in log-likelihood, beyond twice the loss that the covariance foresees
 
 
 def with_chosen_starts(model: Model, chosen: Collection[str], place: str) -> tuple[Model, dict[str, dict[str, Any]]]:
@@ -148,6 +149,17 @@ class Contender:
             between = self.fitted.x[self.fitted.problem.index].std(axis=0, ddof=1)
             root = np.hstack([root, np.diag(between)[:, self.own & ~chosen]])
         return np.asarray(root)
+
+    def allows(self, theta: np.ndarray) -> bool:
+        """Whether the data finds these shared values about as likely as their covariance says. On a bent ridge most
+        normal draws fall far off it."""
+        if self.fitted is None:
+            return True
+        fit, shared = self.fitted, ~self.own
+        shared[self.problem.population.positions] = False  # a draw holds the run's own effect there
+        step, at = np.zeros(len(fit.x)), fit.solution.optimum.at
+        step[fit.problem.index[0, shared]] = (theta - self.theta)[shared]
+        return bool(fit.likelihood.value(fit.x + step) - at.value < step @ at.information @ step + _RULED_OUT)
 
     @cached_property
     def _watching(self) -> Filter:

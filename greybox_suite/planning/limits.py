@@ -52,16 +52,19 @@ class Limits:
         """The share of draws of the parameters with which a limit is broken, under the worst contender."""
         proposal, worst = self.space.at(point, rounded=True, watched=True), 0.0
         for own in self.contenders if self._sides else ():
-            theta, wandering, broken = own.theta_for(proposal.initial), own.wandering(proposal), 0
+            theta, wandering, broken = own.theta_for(proposal.initial), own.wandering(proposal), []
             ends = [np.where(own.free, bound, theta) for bound in (own.problem.lower, own.problem.upper)]
-            for _ in range(count := _DRAWS if own.scatter.size or np.any(wandering) else 1):
-                drawn = np.clip(theta + own.scatter @ rng.standard_normal(own.scatter.shape[1]), *ends)
+            draws = []
+            for _ in range(_DRAWS if own.scatter.size or np.any(wandering) else 1):
+                draws.append(drawn := np.clip(theta + own.scatter @ rng.standard_normal(own.scatter.shape[1]), *ends))
                 try:
                     mean, none = own.course(proposal, drawn)
-                    broken += not max(self._excess(own, mean + rng.standard_normal() * wandering, none)) <= 1e-9
+                    broken.append(not max(self._excess(own, mean + rng.standard_normal() * wandering, none)) <= 1e-9)
                 except NumericalError:
-                    broken += 1
-            worst = max(worst, broken / count)
+                    broken.append(True)
+            if np.mean(broken) > RISK:
+                broken = [one for one, drawn in zip(broken, draws, strict=True) if own.allows(drawn)] or broken
+            worst = max(worst, float(np.mean(broken)))
         return worst
 
     def refusal(self, point: np.ndarray) -> GreyboxError:
