@@ -22,16 +22,16 @@ class Chooser:
         self.space, self.aim, self.limits = space, aim, limits
         self.failure: NumericalError | None = None
 
-    def worth(self, point: np.ndarray) -> float:
+    def worth(self, point: np.ndarray, rounded: bool = False) -> float:
         try:
-            return self.aim(self.space.at(point))
+            return self.aim(self.space.at(point, rounded))
         except NumericalError as error:
             self.failure = error
             return _FAILED
 
     def _rank(self, point: np.ndarray) -> tuple[float, float]:
-        """Runs that keep the limits come first."""
-        return float(self.limits.excess(point, rounded=True).max(initial=0)), -self.worth(point)
+        """Of the run as the sheet has it: rounding can tip a rival over an edge. Those that keep the limits lead."""
+        return float(self.limits.excess(point, rounded=True).max(initial=0)), -self.worth(point, rounded=True)
 
     def _climbed(self, point: np.ndarray, iterations: int = _ITERATIONS) -> np.ndarray:
         # A state that starts on its limit, or rests there, cannot keep any distance from it.
@@ -54,7 +54,7 @@ class Chooser:
             for place in _PLACES if position < self.space.n_times else (0, 0.1, 1):
                 trial = np.where(np.arange(len(point)) == position, place, point)
                 if (excess := self.limits.excess(trial, True).max(initial=0)) <= best[0] and (
-                    rank := (excess, -self.worth(trial))
+                    rank := (excess, -self.worth(trial, rounded=True))
                 ) < best:
                     point, best = trial, rank
         return point
@@ -77,7 +77,7 @@ class Chooser:
             rough = each(partial(self._improved, iterations=_ITERATIONS // 3), ranked[:starts])
             ranked = [self._improved(min(rough, key=self._rank), _ITERATIONS)]
         point = ranked[0]
-        if self.worth(point) == _FAILED and self.failure:
+        if self.worth(point, rounded=True) == _FAILED and self.failure:
             raise self.failure
         for _ in range(4):
             if self._rank(point)[0] > 1e-9:
