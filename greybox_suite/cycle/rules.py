@@ -83,9 +83,9 @@ def matters_if_partial(trial: Trial) -> str | None:
 
     So a change that leaves the model wrong must also matter, and gain throughout the data.
     """
-    gains, term = trial.gains, trial.candidate.term
+    gains = trial.gains
     blocks = np.array([block.sum() for block in np.array_split(gains, min(_BLOCKS, len(gains)))])
-    if (trial.candidate.is_a_sum or (term and term.in_two)) and trial.has_a_simpler_rival:
+    if trial.is_elaborate and trial.has_a_simpler_rival:
         doubt = "a law in one variable is the safer one to build on"
     elif gains.mean() < _LEAST_GAIN:
         doubt = f"its prediction error falls by only {gains.mean():.1%}"

@@ -9,7 +9,7 @@ import numpy as np
 from .._display import in_words
 from ..diagnosis.held_out import held_out
 from ..discovery.candidates import ALIKE, Account, Candidate
-from ..discovery.terms import breaches
+from ..discovery.terms import AddedTerm, breaches
 from ..errors import NumericalError
 from ..estimation.fitting import refit
 from ..optimiser.search import FINE
@@ -109,6 +109,13 @@ class Trial:
     def beats_wandering(self) -> bool:
         tracked = self.way.search.laws.tracking(self.candidate.target) if self.candidate.term else None
         return beats_wandering(self.candidate, tracked, self.extra, self.way.places, self.way.verdict.criteria.alpha)
+
+    @property
+    def is_elaborate(self) -> bool:
+        """Whether it is a law in two variables, two terms, or a term that is rarer than a product."""
+        own = self.candidate
+        is_rare = any(isinstance(repair, AddedTerm) and repair.form.is_rare for repair in own.repairs)
+        return own.is_a_sum or is_rare or bool(own.term and own.term.in_two)
 
     @property
     def has_a_simpler_rival(self) -> bool:

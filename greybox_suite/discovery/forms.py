@@ -34,6 +34,11 @@ class Form:
         return self.is_own or not self.rarity
 
     @property
+    def is_rare(self) -> bool:
+        """More so than a product or a square."""
+        return self.rarity > 2
+
+    @property
     def names(self) -> tuple[str, ...]:
         return parse(self.written(), "a form").names
 

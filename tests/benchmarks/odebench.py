@@ -9,6 +9,7 @@ import re
 import sys
 import time
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -126,7 +127,11 @@ def by_sindy(system, draw):
             powers, weights = model.feature_library.powers_, model.coefficients()
 
             def predict(start, times, powers=powers, weights=weights):
+                calls = count()
+
                 def rates(_, x):
+                    if next(calls) > 20_000:
+                        raise ValueError("It has run away.")
                     return np.clip(weights @ np.prod(np.clip(x, -1e4, 1e4) ** powers, axis=1), -1e5, 1e5)
 
                 return solve_ivp(rates, times[[0, -1]], start, "LSODA", times, rtol=1e-6).y.T
