@@ -241,6 +241,14 @@ def test_published_problems(name):
 
 
 @needs_shared
+@pytest.mark.parametrize("starts", [1, None])
+@pytest.mark.parametrize("edit", [lambda model: model, gb.to_sde], ids=["ode", "sde"])
+def test_an_optimum_beside_a_blow_up_is_not_left_for_one_that_only_long_steps_have(edit, starts):
+    own = imported(PUBLISHED, "Crauste")
+    assert gb.fit(edit(own.model), own.data, starts=starts).loglik == pytest.approx(LOGLIKS["Crauste"], abs=0.01)
+
+
+@needs_shared
 def test_a_condition_overrides_an_initial_assignment():
     """AMICI's figure is that of control tumours which get the virus too. The authors' values are optimal without."""
     own = imported(PUBLISHED, "Liu")

@@ -13,7 +13,7 @@ from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..errors import DataError, NumericalError
 from ..model.edits import with_diffusion, with_plain_noise
-from ..objective.likelihood import FINEST_TOLERANCE, Likelihood
+from ..objective.likelihood import FINEST_TOLERANCE, SEARCH_TOLERANCE, Likelihood
 from .descent import Bounds, Optimum, minimise
 from .projection import linear_parameters, projected_start
 from .starts import Starts
@@ -24,6 +24,8 @@ SAME_OPTIMUM = 0.1  # in log-likelihood
 _RANKING = 0.01  # the gain left untaken by a search with few iterations, which only ranks a candidate
 _REPLACED = 4  # failed starts, for each that was solved
 _EQUAL = 0.02
+_UNSETTLED = 1.0  # an integration error beyond this means that the optimum may be made by the steps
+_CAREFUL = 1e-8  # the tolerance of a second descent, after such an optimum
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
 
 
@@ -39,6 +41,11 @@ class Solution:
     first_failure: str = ""
     twin: np.ndarray | None = None  # a distant optimum that fits as well
 
+    @property
+    def sure_value(self) -> float:
+        """Of the objective, with no credit for what shorter steps take away."""
+        return self.optimum.at.value + (0 if self.integration_error < _UNSETTLED else self.integration_error)
+
 
 def bounds_of(problem: Problem) -> Bounds:
     # A curve's coefficient may start all but at zero, which says nothing of its size.
@@ -51,13 +58,18 @@ def _iterations(problem: Problem) -> int:
 
 
 def descend(
-    problem: Problem, x: np.ndarray, bounds: Bounds, known: Iterable[Optimum[Likelihood]] = (), iterations: int = 0
+    problem: Problem,
+    x: np.ndarray,
+    bounds: Bounds,
+    known: Iterable[Optimum[Likelihood]] = (),
+    iterations: int = 0,
+    tolerance: float = SEARCH_TOLERANCE,
 ) -> Optimum[Likelihood]:
     """One start's way down, cut short where it arrives beside an optimum that is already known."""
     x = np.clip(x, bounds.lower, bounds.upper)
     known = [optimum for optimum in known if optimum.converged]
     limit = 5000 + 50 * max(len(run.time) for run in problem.runs) if known or iterations else MAX_STEPS
-    likelihood = Likelihood.at(problem, x, limit=limit).require_finite(x)
+    likelihood = Likelihood.at(problem, x, tolerance, limit).require_finite(x)
     if iterations:  # a candidate that comes to need far more steps than it began with is not worth following
         likelihood.limit = min(limit, 1000 + 4 * max(len(grid.row) for grid in likelihood.grids))
     arrived: list[Optimum[Likelihood]] = []
@@ -204,6 +216,7 @@ class _Race:
 
     def __init__(self, problem: Problem, bounds: Bounds, iterations: int = 0) -> None:
         self.problem, self.bounds, self.iterations = problem, bounds, iterations
+        self.starts: list[np.ndarray] = []
         self.ends: list[Optimum[Likelihood] | NumericalError] = []
 
     @property
@@ -218,7 +231,17 @@ class _Race:
 
     def run(self, starts: list[np.ndarray]) -> None:
         """These starts know of earlier ones but not of each other, so they may run side by side."""
+        self.starts += starts
         self.ends += each(self._end, starts)
+
+    def _more_carefully(self, found: Solution, precision: float) -> Solution:
+        """Beside a blow-up, long steps can lead to where only they give a solution. Short ones do not."""
+        start = next(x for x, end in zip(self.starts, self.ends, strict=True) if end is self.optima[0])
+        try:
+            again = settle(descend(self.problem, start, self.bounds, tolerance=_CAREFUL), self.bounds, precision, 0)
+        except NumericalError:
+            return found
+        return min(found, again, key=lambda own: own.sure_value)
 
     def in_doubt(self) -> bool:
         """Whether the best value has yet to be reached by three starts."""
@@ -241,7 +264,7 @@ class _Race:
         equal = [end for end in self.ends if isinstance(end, Optimum) and end.at.value < optima[0].at.value + tie]
         for optimum in equal[:1] + optima:
             # Rough steps can flatter an optimum, so the next is tried if the first falls behind it.
-            if best and optimum.at.value > best.optimum.at.value - SAME_OPTIMUM - rounding:
+            if best and optimum.at.value > best.sure_value - SAME_OPTIMUM - rounding:
                 break
             if not any(np.array_equal(optimum.x, other.x) for other in tried):
                 tried.append(optimum)
@@ -250,9 +273,11 @@ class _Race:
                 except NumericalError as error:
                     failures.append(error)
                     continue
-                best = solution if best is None or solution.optimum.at.value < best.optimum.at.value else best
+                best = solution if best is None or solution.sure_value < best.sure_value else best
         if best is None:
             raise failures[0]
+        if best.integration_error > self.problem.n_obs and not self.iterations:  # shorter steps take another path
+            best = self._more_carefully(best, precision)
         reached = tuple(-end.at.value if isinstance(end, Optimum) else np.nan for end in self.ends)
         first = str(self.ends[0]) if isinstance(self.ends[0], NumericalError) else ""
         moves = [
