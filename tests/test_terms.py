@@ -65,6 +65,16 @@ def test_a_flow_between_two_states_is_one_repair_with_one_coefficient(epidemic, 
     assert gb.ModelCycle(tmp_path / "model.toml", epidemic).run().changes == ()
 
 
+def test_a_rival_in_another_balance_puts_the_place_of_the_fault_in_doubt():
+    """Only the total is measured, and both parts start and decay alike, so either could have the missing source."""
+    data = measured(lambda x: (1 - 0.5 * x,), [(6,)], "T")
+    both = gb.Model(
+        drift={"A": "-0.5*A", "B": "-0.5*B"}, observe={"yT": "A + B"}, initial={"A": 3, "B": 3}, diffusion=0
+    )
+    assert "The fault may lie elsewhere" in gb.ModelCycle(both, data).run().conclusion
+    assert "elsewhere" not in gb.ModelCycle(model({"T": "-0.5*T"}, {}), data).run().conclusion
+
+
 def test_a_term_that_breaks_a_balance_says_so():
     data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B), [(3, 0), (1, 2)], "AB")
     result = gb.ModelCycle(model({"A": "-k*A", "B": "k*A"}, {"k": 0.5}), data).run()

@@ -155,9 +155,9 @@ def test_many_runs_do_tell_a_law_from_chance():
     assert [own.variables for own in result.changes] == [("T",)] and not result.adjustments
 
 
-def trial(is_elaborate=False, **measures):
+def trial(is_elaborate=False, cures=False, **measures):
     candidate, way = SimpleNamespace(term=None, repairs=[], flaw=None), SimpleNamespace(vouched_for=[])
-    return SimpleNamespace(candidate=candidate, way=way, cures=lambda: False, is_elaborate=is_elaborate, **measures)
+    return SimpleNamespace(candidate=candidate, way=way, cures=lambda: cures, is_elaborate=is_elaborate, **measures)
 
 
 def test_each_rule_needs_only_its_measures():
@@ -165,7 +165,10 @@ def test_each_rule_needs_only_its_measures():
     assert rules.matters_if_partial(trial(gains=even)) is None
     assert "only a part" in rules.matters_if_partial(trial(gains=patchy))
     assert "only 1" in rules.matters_if_partial(trial(gains=np.full(240, 0.01)))
-    assert "safer" in rules.matters_if_partial(trial(gains=even, is_elaborate=True, has_a_simpler_rival=True))
+    elaborate = {"gains": even, "is_elaborate": True, "has_a_simpler_rival": True}
+    assert "safer" in rules.matters_if_partial(trial(**elaborate))
+    assert "safer" in rules.matters_if_partial(trial(**elaborate, cures=True, moves_the_fault=True))
+    assert rules.matters_if_partial(trial(**elaborate, cures=True, moves_the_fault=False)) is None
     assert rules.does_no_harm_if_partial(trial(gains=even, rise=0.3)).misleads
     assert rules.holds_on_held_out_runs(trial(held_out=(10, 9))) is None
     assert "determine K" in rules.is_determined(trial(undetermined=["K"]))

@@ -1,9 +1,11 @@
 """A cycle's first lines, in an engineer's words: what was wrong, what replaced it, and what that gained."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from .._display import in_words
 from ..model.edits import is_ode
+from ..model.equations import Equations
 from .findings import Adjustment, Change
 from .record import Iteration
 
@@ -24,6 +26,7 @@ def answer(
             else "fits"
         )
         lines += [*troubles, f"With this the model {how}{_gain(iterations[0], iterations[-1])}."]
+        lines += _other_places(iterations, changes)
     elif last.falsified:
         lines = ["The model is falsified, and its equations were left as they are.", *troubles]
     elif not last.criteria.tolerance and last.residuals.tests.empty:
@@ -56,6 +59,8 @@ def _said_once(adjustments: Sequence[Adjustment]) -> list[str]:
 def _gain(first: Iteration, last: Iteration) -> str:
     before, after = (own.verdict.residuals.errors.drop_duplicates("output", keep="last") for own in (first, last))
     both = before.merge(after, on="output", suffixes=("", "_after"))
+    if math.inf in set(before["simulation_rmse"]):
+        return ", and it no longer blows up in simulation" * (math.inf not in set(after["simulation_rmse"]))
     both["ratio"] = both["simulation_rmse_after"] / both["simulation_rmse"]
     fallen = both[both["ratio"] < 0.9].sort_values("ratio")[:2]
     sizes = [
@@ -64,6 +69,28 @@ def _gain(first: Iteration, last: Iteration) -> str:
     ]
     where = "error on the held-out data" if (fallen["runs"] == "held-out").any() else "simulation error"
     return f", and its {where} falls {in_words(sizes)}" if sizes else ""
+
+
+def _entered(equations: Equations, target: str) -> set[str]:
+    """The balances and outputs in which a change of the target shows."""
+    formulas = [*equations.drift.items(), *equations.observe.items()]
+    if any(name == target for name, _ in formulas):
+        return {target}
+    return {name for name, own in formulas if target in equations.reach([own])}
+
+
+def _other_places(iterations: Sequence[Iteration], changes: Sequence[Change]) -> Iterator[str]:
+    """A rival in another equation puts the place of the fault in doubt, and not only its form."""
+    changed = {own.target for own in changes}
+    for iteration in iterations:
+        if (chosen := iteration.chosen) and chosen.is_physics and chosen.target in changed:
+            equations = iteration.fit.core.model.equations
+            here = {name for own in chosen.repairs for name in getattr(own, "signs", ())}
+            here |= _entered(equations, chosen.target)
+            rivals = (own for own in iteration.rivals if own.target not in changed)
+            others = [str(own) for own in rivals if not here & _entered(equations, own.target)][:2]
+            if others:
+                yield f"The fault may lie elsewhere. The data is explained about as well by {'; or by '.join(others)}."
 
 
 def _other_troubles(iterations: Sequence[Iteration], adjustments: Sequence[Adjustment]) -> Iterator[str]:

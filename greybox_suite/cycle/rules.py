@@ -86,14 +86,14 @@ def matters_if_partial(trial: Trial) -> str | None:
     gains = trial.gains
     blocks = np.array([block.sum() for block in np.array_split(gains, min(_BLOCKS, len(gains)))])
     if trial.is_elaborate and trial.has_a_simpler_rival:
-        doubt = "a law in one variable is the safer one to build on"
+        doubt = "a simpler change is the safer one to build on"
     elif gains.mean() < _LEAST_GAIN:
         doubt = f"its prediction error falls by only {gains.mean():.1%}"
     elif blocks.mean() < special.stdtrit(len(blocks) - 1, 0.975) * blocks.std(ddof=1) / math.sqrt(len(blocks)):
         doubt = "the gain comes from only a part of the data"
     else:
         return None
-    is_sure = trial.candidate in trial.way.vouched_for or trial.cures()
+    is_sure = trial.candidate in trial.way.vouched_for or (trial.cures() and not trial.moves_the_fault)
     return None if is_sure else f"the model stays wrong, and {doubt}"
 
 

@@ -114,14 +114,18 @@ class Trial:
     def is_elaborate(self) -> bool:
         """Whether it is a law in two variables, two terms, or a term that is rarer than a product."""
         own = self.candidate
-        is_rare = any(isinstance(repair, AddedTerm) and repair.form.is_rare for repair in own.repairs)
+        is_rare = own.is_rare and any(isinstance(repair, AddedTerm) for repair in own.repairs)
         return own.is_a_sum or is_rare or bool(own.term and own.term.in_two)
 
     @property
     def has_a_simpler_rival(self) -> bool:
-        """Whether a law in one variable gains at least half as much."""
+        """Whether a law in one variable, or a common term, gains at least half as much."""
         halfway = (self.old.score + self.candidate.score) / 2
-        return any(own.term and len(own.variables) < 2 and own.score < halfway for own in self.way.ranked())
+        return any(
+            len(own.variables) < 2 if own.term else own.kinds == {"term"} and not (own.is_rare or own.is_a_sum)
+            for own in self.way.ranked()
+            if own.score < halfway
+        )
 
     @property
     def better_than_diffusion(self) -> str | None:
@@ -193,6 +197,12 @@ class Trial:
         if self.looks_complete and self.outcome.verdict.misspecified:
             way.no_cure.add(mine)
         return self.looks_complete and mine not in way.no_cure
+
+    @property
+    def moves_the_fault(self) -> bool:
+        """Whether a state that needed no diffusion needs it now."""
+        now, before = (set(own.diffusion.deficient_states) for own in (self.outcome.verdict, self.way.verdict))
+        return bool((now - before) & set(self.old.fitted.model.states))
 
     @property
     def undetermined(self) -> list[str]:

@@ -106,6 +106,11 @@ class Candidate(Summarised, Account):
         return self.kinds == {"term"} and len(self.repairs) > 1
 
     @property
+    def is_rare(self) -> bool:
+        """More so than a product or a square."""
+        return self.rarity > 2
+
+    @property
     def is_physics(self) -> bool:
         return bool(self.kinds & PHYSICS)
 

@@ -34,11 +34,6 @@ class Form:
         return self.is_own or not self.rarity
 
     @property
-    def is_rare(self) -> bool:
-        """More so than a product or a square."""
-        return self.rarity > 2
-
-    @property
     def names(self) -> tuple[str, ...]:
         return parse(self.written(), "a form").names
 

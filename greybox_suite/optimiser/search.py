@@ -1,5 +1,6 @@
 """From several starts to the best optimum, with the integration error checked there."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -236,12 +237,12 @@ class _Race:
 
     def _more_carefully(self, found: Solution, precision: float) -> Solution:
         """Beside a blow-up, long steps can lead to where only they give a solution. Short ones do not."""
-        start = next(x for x, end in zip(self.starts, self.ends, strict=True) if end is self.optima[0])
-        try:
-            again = settle(descend(self.problem, start, self.bounds, tolerance=_CAREFUL), self.bounds, precision, 0)
-        except NumericalError:
-            return found
-        return min(found, again, key=lambda own: own.sure_value)
+        rough = self.optima[0]
+        for x in (rough.x, next(x for x, end in zip(self.starts, self.ends, strict=True) if end is rough)):
+            with contextlib.suppress(NumericalError):
+                again = settle(descend(self.problem, x, self.bounds, tolerance=_CAREFUL), self.bounds, precision, 0)
+                return min(found, again, key=lambda own: own.sure_value)
+        return found
 
     def in_doubt(self) -> bool:
         """Whether the best value has yet to be reached by three starts."""
