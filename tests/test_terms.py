@@ -81,6 +81,14 @@ def test_a_term_that_breaks_a_balance_says_so():
     assert terms(result) == {"B": "- k_B*B"} and "no longer conserves the total of A and B" in result.summary()
 
 
+def test_a_law_that_drains_an_empty_state_says_so():
+    data = measured(lambda x: (-0.3 - 0.2 * x,), [(9,), (7,)], "x", end=6)
+    keys = {"drift": {"x": "-r"}, "define": {"r": "k*x"}, "observe": {"yx": "x"}, "parameters": {"k": 0.3}}
+    drained = gb.ModelCycle(gb.Model(**keys), data).step("r", "linear")
+    assert "With this law x can now fall below zero." in drained.notes
+    assert "below zero" not in gb.ModelCycle(gb.Model(**keys), data).step("k", "linear", force=True).summary()
+
+
 def test_a_model_that_blows_up_without_its_term_gets_it_back():
     data = measured(lambda x: [0.9 * x - 0.1 * x**3], [(0.1,), (6,)], "x")
     result = gb.ModelCycle(model({"x": "r*x"}, {"r": 1}), data, rule_out=["law"]).run()

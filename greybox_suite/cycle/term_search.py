@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from .._display import in_words
 from .._parallel import each
-from ..discovery.candidates import ALIKE, Account, Candidate, attempt, refitted
+from ..discovery.candidates import ALIKE, BREACH, Account, Candidate, attempt, refitted
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import Repair
 from ..discovery.slips import FreedConstant, Rescaled
@@ -25,8 +25,7 @@ from .worth import diffusing_states, is_white
 _LEAST_DROP = 4  # two standard errors: in few rows a misfit inflates the noise, and hides most of what a term gains
 _NEAR_THE_TOP = 5  # leads
 _LOST = 2  # a fitted noise level this many times the data's roughness means that the filter does not follow the data
-_BREACH = 2  # in BIC, for a term that breaks a balance, or lets a state go negative
-_OVERDRAWN = 20  # and for one that fits by taking an unmeasured amount below zero. No veto: it may be a velocity.
+_OVERDRAWN = 20  # in BIC, for a term that fits by taking an unmeasured amount below zero. It may be a velocity.
 
 
 def following(fit: Fitted) -> Fitted:
@@ -62,7 +61,7 @@ def _candidate(now: Account, fitted: Fitted, repairs: tuple[Repair, ...], rarity
     first, title = repairs[0], in_words(own.title for own in repairs)
     name = "term" if isinstance(first, AddedTerm) else "constant" if isinstance(first, FreedConstant) else "slip"
     rarity += isinstance(first, Rescaled) and bool(first.name)  # unless the factor is round, a term says it better
-    rarity += _BREACH * bool(breaches(repairs, now.fitted)) + _OVERDRAWN * bool(overdrawn(now.fitted, fitted))
+    rarity += BREACH * bool(breaches(repairs, now.fitted)) + _OVERDRAWN * bool(overdrawn(now.fitted, fitted))
     return Candidate(fitted, now.history.then(*repairs), repairs, name, first.target, title, rarity=rarity)
 
 

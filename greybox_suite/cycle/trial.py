@@ -9,7 +9,7 @@ import numpy as np
 from .._display import in_words
 from ..diagnosis.held_out import held_out
 from ..discovery.candidates import ALIKE, Account, Candidate
-from ..discovery.terms import AddedTerm, breaches
+from ..discovery.terms import AddedTerm, breaches, signs_lost_by_a_law
 from ..errors import NumericalError
 from ..estimation.fitting import refit
 from ..optimiser.search import FINE
@@ -171,6 +171,8 @@ class Trial:
             )
         if lost := breaches(chosen.repairs, self.old.fitted):
             notes.append(f"With this term {in_words(lost)}.")
+        elif chosen.kinds == {"law"} and (lost := signs_lost_by_a_law(self.old.fitted, chosen.fitted)):
+            notes.append(f"With this law {in_words(lost)}.")
         if chosen.target in final.relations and any(term.curve for term in final.relations[chosen.target].terms):
             notes.append("No law in the library comes close to the free curve, so the curve itself was kept.")
         return Outcome(chosen, Account(fit, final.history), settings.verdict(fit), notes)

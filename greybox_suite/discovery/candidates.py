@@ -22,6 +22,8 @@ from .relations import Relation, Slot, Term
 from .repairs import PHYSICS, History, Repair
 
 ALIKE = 4.0  # in BIC: odds of about seven to one, within which the data does not choose
+BREACH = 2  # in BIC, for a change that breaks a balance, or lets a state go negative
+RARE = 4  # in BIC, for a second choice among the forms of a term, or for one among the laws
 _ITERATIONS = 40  # enough to rank a candidate; the chosen one is fitted to the end
 _FAR = 1e4
 

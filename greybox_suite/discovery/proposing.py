@@ -20,11 +20,12 @@ from ..inversion.probing import probe
 from ..model.curve import Curve
 from ..model.edits import fresh_name
 from .additive import precision_weights
-from .candidates import Account, Candidate, attempt, variables_of
+from .candidates import BREACH, RARE, Account, Candidate, attempt, variables_of
 from .laws import CELSIUS, STEP, Law
 from .matching import Evidence, Match, match
 from .relations import Slot, Term, law_term, written_in
 from .repairs import Rewrite
+from .terms import signs_lost_by_a_law
 
 KNOTS, _FINE_KNOTS = 6, 15
 _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is not refitted
@@ -67,7 +68,12 @@ class Proposer:
         repair = Rewrite(target, slot.filled(term), starts, relation)
         new = relation.terms[min(slot.position, len(relation.terms) - 1)]
         history, variables = self.now.history.then(repair), variables_of(model, target)
-        return Candidate(fitted, history, (repair,), relation.title, target, relation.text, variables, slot, new)
+        rarity = BREACH * bool(signs_lost_by_a_law(self.fitted, fitted))
+        # Added to the user's own law, it is a missing term, and of a rarer shape than the usual ones.
+        rarity += RARE * (slot.rest.operator == "+" and any(not (own.law or own.curve) for own in slot.rest.terms))
+        return Candidate(
+            fitted, history, (repair,), relation.title, target, relation.text, variables, slot, new, rarity
+        )
 
     def beside(self, candidate: Candidate) -> tuple["Proposer", Slot]:
         """For building on a candidate: a proposer at its fit, and its slot as it is written there."""

@@ -14,6 +14,7 @@ from ..model.edits import fresh_name, identifier, rebuilt, without
 from ..model.expression import parse
 from ..model.model import Model
 from ..objective.likelihood import Likelihood
+from .candidates import RARE
 from .forms import Form, forms
 from .repairs import Repair
 from .slips import FreedConstant, Rescaled, Shifted, rescalings
@@ -21,7 +22,6 @@ from .terms import AddedTerm
 
 _MOST_COLUMNS = 160  # forms times states; the cost of the pass grows with it
 _MOST_STATES = 8
-_SECOND = 4  # in BIC, for a second choice among the forms, or for one among the laws
 _OF_A_LAW = 3  # parameters
 _STRAY = 4  # in BIC, for a flow that does not follow its source, or a sensor with a gain
 _NEW = 1e-6  # the squared share of a column that the model's own parameters cannot make, below which it adds nothing
@@ -171,12 +171,12 @@ def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int
         if drop and sizes.all():
             first = _term(taken, shapes[pair[0]], {state: sizes[0]})
             second = _term({*taken, *first.names.values()}, shapes[pair[1]], {state: sizes[1]})
-            yield Lead((first, second), drop, 2, first.form.rarity + second.form.rarity + _SECOND)
+            yield Lead((first, second), drop, 2, first.form.rarity + second.form.rarity + RARE)
     for variable in (*model.states, *model.inputs):
         own = [column for column, form in shapes.items() if set(form.names) <= {variable}]
         if len(own) > _OF_A_LAW:
             term = replace(_term(taken, Form("1", 0), {state: 1.0}), open=True)
-            yield Lead((term,), regression.together(own) - (len(own) - _OF_A_LAW), _OF_A_LAW, _SECOND, variable)
+            yield Lead((term,), regression.together(own) - (len(own) - _OF_A_LAW), _OF_A_LAW, RARE, variable)
 
 
 def _slips(

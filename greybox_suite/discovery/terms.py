@@ -137,6 +137,22 @@ def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:
                     yield f"{state} can now fall below zero"
 
 
+def signs_lost_by_a_law(before: Fitted, after: Fitted) -> list[str]:
+    """For a change that adds no state. It is judged along the old runs, which spares a pass of the smoother."""
+    path, old, new = Trajectory.of(before), before.model.equations, after.model.equations
+    values = dict(zip(new.parameters, after.problem.natural_thetas(after.thetas)[path.run].T, strict=True))
+    values |= {name: path.values[name] for name in (*old.states, *old.inputs)}
+    found = []
+    for state in (own for own in old.physical_states if path[own].min() > -0.02 * path[own].max()):
+        empty = {state: 0 * path.time}
+        with np.errstate(all="ignore"):
+            was = np.min(_scope(before, empty)(old.drift[state]))
+            now, usual = (new.scope(values | own, path.time, NUMPY)(new.drift[state]) for own in (empty, {}))
+        if was >= 0 and np.min(now) < -0.02 * np.max(np.abs(usual)):
+            found.append(f"{state} can now fall below zero")
+    return found
+
+
 def _scope(fit: Fitted, changed: Mapping[str, np.ndarray]) -> Scope:
     """Along the runs, with other values for some states."""
     equations, path = fit.model.equations, Trajectory.of(fit)
