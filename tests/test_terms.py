@@ -81,6 +81,13 @@ def test_a_term_that_breaks_a_balance_says_so():
     assert terms(result) == {"B": "- k_B*B"} and "no longer conserves the total of A and B" in result.summary()
 
 
+def test_a_change_found_in_too_few_values_to_test_is_said_to_mean_little():
+    data = measured(lambda x: (1 - 0.5 * x,), [(6,)], "T")[0][::9]
+    known = model({"T": "-0.5*T"}, {}, noise=0.02, initial={"T": 6}, diffusion=0)
+    result = gb.ModelCycle(known, data).run()
+    assert terms(result) == {"T": "+ k_T"} and "That means little" in result.conclusion
+
+
 def test_a_law_that_drains_an_empty_state_says_so():
     data = measured(lambda x: (-0.3 - 0.2 * x,), [(9,), (7,)], "x", end=6)
     keys = {"drift": {"x": "-r"}, "define": {"r": "k*x"}, "observe": {"yx": "x"}, "parameters": {"k": 0.3}}

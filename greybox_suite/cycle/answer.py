@@ -26,6 +26,8 @@ def answer(
             else "fits"
         )
         lines += [*troubles, f"With this the model {how}{_gain(iterations[0], iterations[-1])}."]
+        if not (last.falsified or last.criteria.tolerance) and last.residuals.tests.empty:
+            lines.append("That means little: the data is too few to test the residuals, and other changes may fit too.")
         lines += _other_places(iterations, changes)
     elif last.falsified:
         lines = ["The model is falsified, and its equations were left as they are.", *troubles]

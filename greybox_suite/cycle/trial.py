@@ -119,13 +119,12 @@ class Trial:
 
     @property
     def has_a_simpler_rival(self) -> bool:
-        """Whether a law in one variable, or a common term, gains at least half as much."""
+        """Whether a law in one variable gains at least half as much; or a common term, beside a single rare one."""
         halfway = (self.old.score + self.candidate.score) / 2
-        return any(
-            len(own.variables) < 2 if own.term else own.kinds == {"term"} and not (own.is_rare or own.is_a_sum)
-            for own in self.way.ranked()
-            if own.score < halfway
-        )
+        close = [own for own in self.way.ranked() if own.score < halfway]
+        terms = (own for own in close if own.kinds == {"term"} and not (own.is_rare or own.is_a_sum))
+        is_one_term = self.candidate.kinds == {"term"} and not self.candidate.is_a_sum
+        return any(own.term and len(own.variables) < 2 for own in close) or (is_one_term and any(terms))
 
     @property
     def better_than_diffusion(self) -> str | None:
