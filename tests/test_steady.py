@@ -120,3 +120,11 @@ def test_there_may_be_none(drift, said):
 def test_bad_entries(steady, said):
     with pytest.raises(gb.ModelError, match=said):
         gb.Model(**CHEMOSTAT | {"steady": steady})
+
+
+def test_replicates_at_one_time_are_drawn_with_a_level_that_can_be_seen():
+    biomass, sugar = at_rest(0.2)
+    data = pd.DataFrame({"t": 0.0, "D": 0.2, "biomass": biomass + np.array([-0.02, 0, 0.02]), "sugar": sugar})
+    model = gb.Model(**CHEMOSTAT | {"parameters": {"Y": 0.4}, "constants": {"mu_max": 0.6, "K": 0.8}})
+    level = gb.fit(model, data).plot("biomass").lines[0]
+    assert np.ptp(level.get_xdata()) > 0 and level.get_ydata() == pytest.approx(biomass)

@@ -80,6 +80,14 @@ def mark_events(ax: Axes, model: Model, grid: Grid) -> None:
             ax.plot(times, heights, "|", ms=6, mew=1.6, color=color, label=name, transform=edge, zorder=4)
 
 
+def _along(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of a line, and which rows it shows. At a single place, as for a steady state, it is a short level."""
+    if not np.ptp(at):
+        return at[0] + np.array([-0.5, 0.5]), np.zeros(2, dtype=int)
+    order = np.argsort(at, kind="stable")
+    return at[order], order
+
+
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
     ax, (j, k) = axes(ax), chosen(fit.model, fit.core.runs, output, run)
     own = fit.core.runs[k]
@@ -90,10 +98,10 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
             simulation = simulated_finely(engine, theta, own)
 
     def draw(at: np.ndarray, path: Path, name: str, color: str) -> None:
-        order = np.argsort(at, kind="stable")
-        ax.plot(at[order], path.outputs[order, j], color=color, lw=1.3, label=name, zorder=3)
+        at, order = _along(at)
+        ax.plot(at, path.outputs[order, j], color=color, lw=1.3, label=name, zorder=3)
         lower, upper = path.limits(engine, 0.95)
-        band(ax, at[order], lower[order, j], upper[order, j], color)
+        band(ax, at, lower[order, j], upper[order, j], color)
 
     if len(engine.random):
         draw(*predicted_with_jumps(engine, theta, grid), "one step ahead", MODEL)
@@ -113,9 +121,8 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
     own, simulated = checked.runs[k], checked.sketches[k]
     x, label = abscissa(checked.model, own)
     if simulated is not None:
-        at = simulated.time if checked.model.states else x
-        order = np.argsort(at, kind="stable")
-        ax.plot(at[order], simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
+        at, order = _along(simulated.time if checked.model.states else x)
+        ax.plot(at, simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
         mark_events(ax, checked.model, simulated.grid)
     family = checked.model.equations.measurements[checked.model.outputs[j]].family
     draw_measured(ax, x, own.outputs[:, j], own.sides[:, j], family, of_all(checked.runs, j))
