@@ -1,6 +1,6 @@
 """A missing term: a summand in one drift, or a flow out of one state and into another."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -127,14 +127,25 @@ def _lost_balances(term: AddedTerm, before: Fitted) -> Iterator[str]:
             yield f"the model no longer conserves the total of {in_words(members)}"
 
 
-def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:
-    path, form = Trajectory.of(before), parse(term.form.written(), "a form")
-    for state, sign in term.signs.items():
+def _amounts(fit: Fitted, states: Iterable[str]) -> Iterator[tuple[str, Scope]]:
+    """Those of the states that the runs and the drift keep above zero, each with the runs where it is empty."""
+    path = Trajectory.of(fit)
+    for state in states:
         if path[state].min() > -0.02 * path[state].max():
-            empty = _scope(before, {state: 0 * path.time})
+            empty = _scope(fit, {state: 0 * path.time})
             with np.errstate(all="ignore"):
-                if np.min(empty(before.model.equations.drift[state])) >= 0 > np.min(sign * empty(form)):
-                    yield f"{state} can now fall below zero"
+                least = np.min(empty(fit.model.equations.drift[state]))
+            if least >= 0:
+                yield state, empty
+
+
+def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:
+    form = parse(term.form.written(), "a form")
+    for state, empty in _amounts(before, term.signs):
+        with np.errstate(all="ignore"):
+            least = np.min(term.signs[state] * empty(form))
+        if least < 0:
+            yield f"{state} can now fall below zero"
 
 
 def signs_lost_by_a_law(before: Fitted, after: Fitted) -> list[str]:
@@ -143,12 +154,11 @@ def signs_lost_by_a_law(before: Fitted, after: Fitted) -> list[str]:
     values = dict(zip(new.parameters, after.problem.natural_thetas(after.thetas)[path.run].T, strict=True))
     values |= {name: path.values[name] for name in (*old.states, *old.inputs)}
     found = []
-    for state in (own for own in old.physical_states if path[own].min() > -0.02 * path[own].max()):
+    for state, _ in _amounts(before, old.physical_states):
         empty = {state: 0 * path.time}
         with np.errstate(all="ignore"):
-            was = np.min(_scope(before, empty)(old.drift[state]))
             now, usual = (new.scope(values | own, path.time, NUMPY)(new.drift[state]) for own in (empty, {}))
-        if was >= 0 and np.min(now) < -0.02 * np.max(np.abs(usual)):
+        if np.min(now) < -0.02 * np.max(np.abs(usual)):
             found.append(f"{state} can now fall below zero")
     return found
 
