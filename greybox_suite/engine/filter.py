@@ -56,7 +56,7 @@ class Filter:
         self, thetas: np.ndarray, rows: np.ndarray, counts: np.ndarray, derivatives: bool
     ) -> list[np.ndarray]:
         n = self.kernel.n_states
-        values = self.kernel.beginning[derivatives](thetas, rows, counts=counts)
+        values = self.kernel.pointwise.beginning[derivatives](thetas, rows, counts=counts)
         values = values.reshape(len(rows), 1 + derivatives * thetas.shape[1], -1)
         jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
         return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
@@ -73,7 +73,7 @@ class Filter:
         if not self.kernel.n_states:
             return np.empty((len(rows), 0))
         if not len(self.random):
-            means = self.kernel.initial_mean[derivatives](thetas, rows, counts=counts)
+            means = self.kernel.pointwise.initial_mean[derivatives](thetas, rows, counts=counts)
             if self._settling:
                 self._settling.into(means.reshape(len(rows), -1, self.kernel.n_states), thetas, rows)
             return means
@@ -141,7 +141,7 @@ class Filter:
 
     def _matrices(self, thetas: np.ndarray, group: Group, piece: slice, derivatives: bool) -> np.ndarray:
         """A linear model's matrices for each step, computed once for a run's steps that are alike."""
-        varying = self.kernel.matrix_inputs
+        varying = self.kernel.pointwise.matrix_inputs
         if (key := (piece.start, piece.stop, *varying)) not in group.alike:
             steps, owners = group.steps[piece], np.repeat(np.arange(len(thetas)), group.counts)[piece]
             fraction, exponent = np.frexp(steps[:, 1])
@@ -228,7 +228,7 @@ class Filter:
         self, theta: np.ndarray, time: np.ndarray, inputs: np.ndarray, states: np.ndarray
     ) -> dict[str, np.ndarray]:
         """The drift, outputs, definitions and variances at these points."""
-        sweep, shapes = self.kernel.terms
+        sweep, shapes = self.kernel.pointwise.terms
         return _unpacked(sweep(theta, np.column_stack([time, inputs, states])), shapes)
 
     def check(self, theta: np.ndarray, run: Run, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ from ..measurement.instrument import Instrument
 from ..model.equations import Equations
 from . import tape
 from .integrator import covariance_step, mean_step
+from .pointwise import Pointwise
 from .schedule import Schedule
 from .size import require_buildable
 from .sweep import Jacobians, Sweep, dense
@@ -56,6 +57,7 @@ class Kernel:
     ) -> None:
         self.system = system = System(equations, stochastic)
         require_buildable(system, equations.source)
+        self.pointwise = Pointwise(system)
         self.instruments, self.is_plain = instruments, all(own.is_plain for own in instruments)
         self.precision = 1e-15 if not equations.states else 1e-12 if system.exact else 1e-9  # of an output
         self._zeros = column([system.theta[i] for i, name in enumerate(equations.parameters) if name in zeros])
@@ -362,45 +364,6 @@ class Kernel:
             errors[system.random] = ca.sqrt(errors[system.random] ** 2 + ca.sum2(relative**2))
         results = [ca.densify(self._packed(update.after)), ca.densify(errors)]
         return ca.Function("trial", [self._carry, ca.vertcat(system.theta, self._row), control], results, {"cse": True})
-
-    def _pointwise(self, parts: list[Any], derivatives: bool) -> Sweep:
-        system, value = self.system, self.system.at_a_point(dense(parts))
-        result = ca.horzcat(value, ca.jacobian(value, system.theta)) if derivatives else value
-        return Sweep(system.theta, ca.vertcat(system.t, system.u), ca.vec(result), compilable=system.compilable)
-
-    @cached_property
-    def beginning(self) -> dict[bool, Sweep]:
-        """`theta, t, u ->` the initial mean and variances, and there the drift's Jacobian and the diffusion."""
-        system = self.system
-        there = system.at([system.jacobian, system.diffusion_variance], system.initial_mean, system.u, system.t)
-        parts = [system.initial_mean, system.initial_variance, *there]
-        return {derivatives: self._pointwise(parts, derivatives) for derivatives in (False, True)}
-
-    @cached_property
-    def initial_mean(self) -> dict[bool, Sweep]:
-        """As much of `beginning` as an ODE needs."""
-        return {derivatives: self._pointwise([self.system.initial_mean], derivatives) for derivatives in (False, True)}
-
-    @cached_property
-    def matrix_inputs(self) -> list[int]:
-        """The inputs that a linear model's matrices depend on."""
-        system = self.system
-        matrices = ca.vertcat(ca.vec(system.jacobian), system.diffusion_variance)
-        return [j for j in range(system.u.numel()) if ca.depends_on(matrices, system.u[j])]
-
-    @cached_property
-    def terms(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:
-        """`theta, t, u, x ->` the model's expressions at that point, with the shape of each part."""
-        system = self.system
-        names = ("drift", "outputs", "defined", "diffusion_variance", "noise_variance", "shapes", "clipped")
-        parts = {name: getattr(system, name) for name in names}
-        sweep = Sweep(
-            system.theta,
-            ca.vertcat(system.t, system.u, system.x),
-            system.at_a_point(dense(list(parts.values()))),
-            compilable=system.compilable,
-        )
-        return sweep, {name: (part.numel(),) for name, part in parts.items()}
 
 
 _KERNELS: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
