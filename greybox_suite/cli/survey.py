@@ -18,8 +18,8 @@ from ..data.table import Table, folded, without_unit
 from ..data.units import is_time_name, stated_unit
 from ..errors import DataError
 from ..measurement.family import ABOVE, BELOW
-from ..model.equations import SECONDS
 from ..model.model import Model
+from ..model.resolution import SECONDS
 
 _MOST_OUTPUTS = 6
 

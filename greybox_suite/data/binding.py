@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.entries import Input
-from ..model.equations import SECONDS, Equations
+from ..model.equations import Equations
 from ..model.measurements import Measurement
+from ..model.resolution import SECONDS
 from . import suspicions
 from .clock import Clock, read_clock, time_columns
 from .numbers import numbers

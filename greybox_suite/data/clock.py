@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from ..model.equations import SECONDS, Equations
+from ..model.equations import Equations
+from ..model.resolution import SECONDS
 from . import zones
 from .dates import has_dates
 from .numbers import looks_numeric, numbers

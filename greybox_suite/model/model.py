@@ -13,7 +13,8 @@ import tomli_w
 from .._display import FORMAT, Summarised, text_table
 from ..errors import ModelError
 from . import rewriting
-from .equations import TABLES, Equations
+from .equations import Equations
+from .resolution import TABLES
 
 MAX_BYTES = 4_000_000
 

@@ -26,8 +26,8 @@ from ..importing.imported import Imported
 from ..inversion.completion import Completion
 from ..inversion.validation import Validation
 from ..model.edits import fresh_name, rebuilt
-from ..model.equations import SECONDS
 from ..model.model import Model
+from ..model.resolution import SECONDS
 from ..planning.result import Design
 from ..prediction.preview import Preview
 
