@@ -107,11 +107,25 @@ class Information:
             )
         return float(self.x[self.noise_levels][0])
 
-    def where_determined(self, slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`values`, with NaN for the quantities whose slopes lie along what the data leaves open."""
+    def leaves_open(self, slopes: np.ndarray) -> np.ndarray:
+        """Which of the quantities with these slopes in the parameters depend on something undetermined."""
         plain = slopes / self._scale
         loose = row_squares(plain @ self._white.null) > 1e-6 * row_squares(plain[:, self.free])
-        return np.where(loose | slopes[:, self.inert].any(axis=1), np.nan, np.maximum(values, 0))
+        return np.asarray(loose | slopes[:, self.inert].any(axis=1))
+
+    def leeway(self, slopes: np.ndarray) -> np.ndarray:
+        """How far the quantities with these slopes move if the undetermined parameters change by their own size."""
+        size = np.fmax(np.abs(self.x), np.abs(self.problem.given))
+        size = np.where(size > 0, size, 1)
+        null = dense(self._white.null)
+        # A tied group moves until its largest member has changed that much.
+        steps = np.max(np.where(np.abs(null) > 1e-3, (size * self._scale)[:, None], 0), axis=0)
+        moves = np.hstack([slopes / self._scale @ null * steps, (slopes * size)[:, self.inert]])
+        return np.sqrt(row_squares(moves))
+
+    def where_determined(self, slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`values`, with NaN for the quantities whose slopes lie along what the data leaves open."""
+        return np.where(self.leaves_open(slopes), np.nan, np.maximum(values, 0))
 
     @property
     def wants_observed(self) -> bool:
