@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar
 
+from ._effort import Budget, charged_to, current_budget
 from .errors import GreyboxError
 
 Item = TypeVar("Item")
@@ -40,19 +41,32 @@ def parallel(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
         yield
 
 
-def _alone(function: Callable[[Item], Result], item: Item) -> Result:
+def _alone(function: Callable[[Item], Result], item: Item, share: Budget | None) -> tuple[Result, Budget | None]:
     token = _JOBS.set(1)
     try:
-        return function(item)
+        with charged_to(share):
+            return function(item), share
     finally:
         _JOBS.reset(token)
 
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The function's result for each item, in order. No item may depend on another's result."""
-    items = list(items)
-    if _JOBS.get() == 1 or len(items) < 2:
-        return [function(item) for item in items]
-    from joblib import Parallel, delayed
+    """The function's result for each item, in order. No item may depend on another's result.
 
-    return list(Parallel(_JOBS.get())(delayed(_alone)(function, item) for item in items))
+    Under a budget each item gets an equal share of what is left, so that the order of the work does not matter.
+    """
+    items = list(items)
+    if len(items) < 2:
+        return [function(item) for item in items]
+    budget = current_budget()
+    tasks = [(function, item, budget and budget.part(budget.left / len(items))) for item in items]
+    if _JOBS.get() == 1:
+        done = [_alone(*task) for task in tasks]
+    else:
+        from joblib import Parallel, delayed
+
+        done = Parallel(_JOBS.get())(delayed(_alone)(*task) for task in tasks)
+    for _, share in done:
+        if budget and share:
+            budget.absorb(share)
+    return [result for result, _ in done]

@@ -3,50 +3,109 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from .._display import in_words
-from ..model.edits import is_ode
+from ..diagnosis.withheld import END, HELD_OUT, ROWS, RUNS, Withheld
 from ..model.equations import Equations
+from ..prediction.widening import Widening
 from .findings import Adjustment, Change
 from .record import Iteration
+from .verdict import Verdict
+
+_WITHHELD = {
+    HELD_OUT: "On the held-out runs",
+    RUNS: "On runs that were withheld in turn",
+    END: "On the last third of the record, which was withheld",
+    ROWS: "On rows that were withheld in turn",
+}
+_CUT_SHORT = {
+    "effort": "The search had spent its effort. More may help: --effort 3, with --resume to go on from here.",
+    "time": "The time was up before the search had ended. --resume goes on from here.",
+    "interrupted": "The search was interrupted, and this is the best model so far. --resume goes on from here.",
+}
+_SAME_ERROR = 0.02  # a relative difference that is not worth two figures
 
 
 def answer(
     iterations: Sequence[Iteration], changes: Sequence[Change], adjustments: Sequence[Adjustment], stopped: str
 ) -> list[str]:
+    """What was found, and whether the model now holds."""
     last = iterations[-1].verdict
     troubles = [*_said_once(adjustments), *_other_troubles(iterations, adjustments)]
+    is_untested = not (last.falsified or last.criteria.tolerance) and last.residuals.tests.empty
     if changes:
-        shown = ((own.text, f"  {own}" * (own.kind == "term" or bool(own.support))) for own in changes)
-        lines = [line for pair in shown for line in pair if line]
-        how = (
-            "is better, but still falsified"
-            if last.falsified
-            else "is accurate enough"
-            if last.criteria.tolerance
-            else "fits"
-        )
-        lines += [*troubles, f"With this the model {how}{_gain(iterations[0], iterations[-1])}."]
-        if not (last.falsified or last.criteria.tolerance) and last.residuals.tests.empty:
+        lines = [*_changes_in_words(changes), *troubles, f"With this the model {_how_it_stands(last)}."]
+        if is_untested:
             lines.append("That means little: the data is too few to test the residuals, and other changes may fit too.")
         lines += _other_places(iterations, changes)
     elif last.falsified:
         lines = ["The model is falsified, and its equations were left as they are.", *troubles]
-    elif not last.criteria.tolerance and last.residuals.tests.empty:
+    elif is_untested:
         lines = [
             "The model is unfalsified, but that means little: this data does not allow its residuals to be tested."
         ]
     elif last.disturbed:
         lines = ["No fault was found in the equations.", *troubles]
+    elif adjustments:
+        is_open = any(rival.is_physics for iteration in iterations for rival in iteration.rivals)
+        lines = ["The equations need no change." if is_open else "The equations hold.", *troubles]
     else:
-        is_open = any(rival.is_physics for own in iterations for rival in own.rivals)
-        lines = (
-            ["The equations need no change." if is_open else "The equations hold.", *troubles]
-            if adjustments
-            else [f"The model holds as it is: it is unfalsified by {last.criteria}."]
-        )
-    if changes and last.falsified and last.residuals.fit.model.states and is_ode(last.residuals.fit.model):
-        lines.append("Take it as an approximation that was chosen to simulate well, not as the true mechanism.")
-    return lines + [_why_not(iterations[-1], stopped)] * last.falsified
+        lines = [f"The model holds as it is: it is unfalsified by {last.criteria}."]
+    if stopped == "undecided":
+        lines.append(f"Two explanations fit about equally: {'; or '.join(iterations[-2].undecided)}.")
+    if stopped in _CUT_SHORT:
+        lines.append(_CUT_SHORT[stopped])
+    elif last.falsified:
+        lines.append(_why_not(iterations[-1], stopped))
+    return lines
+
+
+def about_withheld_data(
+    before: Withheld | None, after: Withheld | None, is_changed: bool, widening: Widening | None, is_too_little: bool
+) -> list[str]:
+    """How the user's model and the result predict withheld data, in every output, and how far the band holds."""
+    if after is None:
+        why = "there is too little data to withhold any" if is_too_little else "that could not be done in this run"
+        lines = [f"The predictions were not checked on withheld data: {why}."]
+        return lines + ([f"The bands are widened {widening.in_words()}."] if widening else [])
+    errors = [
+        _change_of_error(output, before.errors[output] if before else None, error, is_changed)
+        for output, error in after.errors.items()
+    ]
+    lines = [f"{_WITHHELD[after.how]}, the mean error {in_words(errors)}."]
+    if is_changed:
+        lines[0] += " The form was chosen with that data in view, so a new run may do worse."
+    counts = np.sum(~np.isnan(after.misses), axis=0)
+    share = np.average(list(after.covered({}).values()), weights=counts[counts > 0])
+    line = f"The fit's own 95% band holds {share:.0%} of those values."
+    return [*lines, f"{line} Its predictions get a wider one: {widening.in_words()}." if widening else line]
+
+
+def _change_of_error(output: str, before: float | None, after: float, is_changed: bool) -> str:
+    if before is None or not is_changed:
+        return f"in {output} is {after:.2g}"
+    if math.isclose(before, after, rel_tol=_SAME_ERROR):
+        return f"in {output} stays at {after:.2g}"
+    if before == math.inf:
+        return f"in {output} is {after:.2g}, where your model blows up"
+    digits = 3 if f"{before:.2g}" == f"{after:.2g}" else 2
+    sizes = (np.format_float_positional(error, digits, fractional=False, trim="-") for error in (before, after))
+    return f"in {output} {'falls' if after < before else 'RISES'} from {' to '.join(sizes)}"
+
+
+def _changes_in_words(changes: Sequence[Change]) -> Iterator[str]:
+    for change in changes:
+        if change.text:
+            yield change.text
+        if change.kind == "term" or change.support:
+            yield f"  {change}"
+
+
+def _how_it_stands(verdict: Verdict) -> str:
+    if verdict.falsified:
+        return "is still falsified: take it as an approximation, not as the true mechanism"
+    return "is accurate enough" if verdict.criteria.tolerance else "fits"
 
 
 def _said_once(adjustments: Sequence[Adjustment]) -> list[str]:
@@ -56,21 +115,6 @@ def _said_once(adjustments: Sequence[Adjustment]) -> list[str]:
         f"{head}." if head and any(later[2] == tail for later in parts[position + 1 :]) else f"{head}{stop}{tail}"
         for position, (head, stop, tail) in enumerate(parts)
     ]
-
-
-def _gain(first: Iteration, last: Iteration) -> str:
-    before, after = (own.verdict.residuals.errors.drop_duplicates("output", keep="last") for own in (first, last))
-    both = before.merge(after, on="output", suffixes=("", "_after"))
-    if math.inf in set(before["simulation_rmse"]):
-        return ", and it no longer blows up in simulation" * (math.inf not in set(after["simulation_rmse"]))
-    both["ratio"] = both["simulation_rmse_after"] / both["simulation_rmse"]
-    fallen = both[both["ratio"] < 0.9].sort_values("ratio")[:2]
-    sizes = [
-        f"from {own.simulation_rmse:.2g} to {own.simulation_rmse_after:.2g} in {own.output}"
-        for own in fallen.itertuples()
-    ]
-    where = "error on the held-out data" if (fallen["runs"] == "held-out").any() else "simulation error"
-    return f", and its {where} falls {in_words(sizes)}" if sizes else ""
 
 
 def _entered(equations: Equations, target: str) -> set[str]:
@@ -107,12 +151,12 @@ def _other_troubles(iterations: Sequence[Iteration], adjustments: Sequence[Adjus
 def _why_not(last: Iteration, stopped: str) -> str:
     if last.slip:
         return f"{last.slip} Constants are never changed unasked: correct it, or move it to [parameters]."
-    if stopped == "undecided":
-        return f"Two explanations fit about equally, so neither was taken: {'; or '.join(last.undecided)}."
     if stopped == "round limit":
         return "The limit on rounds was reached; more may help."
     if stopped != "nothing helps":
         return "The cycle has not been run to its end."
+    if last.notes:
+        return " ".join(last.notes)
     if last.verdict.screening.table["significant"].any():
         return "The residuals still follow what was measured, but no further change that was tried earns its place."
     return (

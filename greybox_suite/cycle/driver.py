@@ -1,53 +1,73 @@
-"""ModelCycle: drives the steps, to the end or one round at a time."""
+"""ModelCycle: the search from start to end, or steered one round at a time."""
 
-import contextlib
-from collections.abc import Mapping, Sequence
-from functools import partial
-from itertools import islice
+import math
+import os
+import time as clock
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from .._display import Progress, in_words, silent
+from .._effort import Budget, OutOfTime, charged_to, counted, survived
 from ..data.runs import Data, load_runs
-from ..discovery.candidates import Account
+from ..discovery.candidates import Account, Candidate
 from ..discovery.laws import LAWS, Law
 from ..discovery.repairs import KINDS, History
 from ..errors import GreyboxError, NumericalError
-from ..estimation.fitted import Fitted, with_covariance
-from ..estimation.fitting import fit, recording_support
+from ..estimation.fitting import fit
 from ..estimation.result import Fit
 from ..inversion.conditions import Conditions, recorded_conditions
-from ..inversion.validation import Validation, validate
-from ..model.edits import is_ode, require, require_target, to_sde
-from ..model.model import Model, ModelLike, as_model
+from ..inversion.validation import validate
+from ..model.edits import declares_diffusion, is_ode, require, require_target, to_ode, to_sde
+from ..model.model import ModelLike, as_model
+from ..troubles.disturbance import NoDiffusion
 from ..uncertainty.covariance import require_choice
-from .by_likelihood import AsSupplied, ByLikelihood
-from .by_simulation import BySimulation
+from . import beam, checkpoint
+from .conclusion import Conclusion
 from .criteria import Criteria
-from .findings import adjustments_of, changes_of, supports_of
-from .pruning import prune
+from .node import Node
 from .record import Iteration
 from .result import CycleResult
-from .rivals import close_to, in_place_of
-from .round import Round
-from .search import Clues, Search
+from .score import Scorer
+from .second_look import as_ode
 from .settings import Settings
-from .supplied import offered_models, try_law
+from .steering import steered_round
+from .supplied import OfferedModels
+from .tree import Tree
 from .verdict import Verdict
 
-_MOST_RIVALS = 4  # that are kept as models
-_MOST_ADJUSTMENTS = 8  # rounds; they are not counted in `max_rounds`, and this only rules out an endless loop
+_SEARCH_WORK, _CHECK_WORK = 55.0, 15.0  # at an effort of 1: for the search, and for checking its finalists
+_CHECK_AFTER_INTERRUPT = 5.0
+_SEARCH_TIME = 0.7  # the share of a time limit that the search gets
+_OTHER_PLACES = 12  # besides the screened pairs of term and variable: two kinds of state, and ten sorts of term
 
 
 class ModelCycle:
     """Find where a model is wrong and what should stand there.
 
-    `run()` goes round until the model is unfalsified or nothing helps. To steer it, read `diagnose()` and
-    call `step()` with a suspect or a law. `holdout` runs are never fitted. `laws` are added to the library,
-    and `candidates` are whole models to try as well. `conditions` are validated against at the end; by default
-    they are the columns that are constant within each run and differ between runs. `rule_out` lists the kinds of
-    explanation that are not to be tried: law, state, term, noise, outliers, limit, spread, offset, memory, input_noise
-    or disturbance. `temperatures` names the states and inputs that are in Celsius, for Arrhenius' law, where neither
-    the name nor the column's unit shows it.
+    `run()` searches for the best account of the data, and checks it on withheld data. To steer it, read `diagnose()`,
+    call `step()` with a suspect or a law, and end with `result()` or `run()`.
+
+    Args:
+        model: a Model, or the path of its file.
+        data: the runs to fit: a path, a DataFrame, or a list or dict of them.
+        holdout: runs that are never fitted. They take the place of the data that the cycle would withhold itself.
+        criteria: what falsifies a model.
+        laws: further laws for the library.
+        candidates: whole models to try as well.
+        conditions: those to validate against at the end. By default they are the columns that are constant within each
+            run and differ between runs.
+        max_rounds: the most changes of the physics.
+        rule_out: the kinds of explanation not to try: law, state, term, noise, outliers, limit, spread, offset, memory,
+            input_noise or disturbance.
+        temperatures: the states and inputs that are in Celsius, for Arrhenius' law, where neither the name nor the
+            column's unit shows it.
+        effort: multiplies the work that the search may do. Work is counted, not timed, so one seed gives one result.
+        time: a limit in seconds by the clock. The first fit of the model and its tests are always finished.
+        resume: the folder of a saved result of this model and data, whose search is to go on.
+        robust: whether to use the outlier-resistant likelihood.
+        seed: that of everything random.
+        progress: is called with a line of text as the work goes on.
     """
 
     def __init__(
@@ -63,37 +83,43 @@ class ModelCycle:
         max_rounds: int = 5,
         rule_out: Sequence[str] = (),
         temperatures: Sequence[str] = (),
+        effort: float = 1.0,
+        time: float | None = None,
+        resume: str | os.PathLike[str] | None = None,
         robust: bool = False,
         seed: int = 0,
         progress: Progress = silent,
     ) -> None:
-        model = as_model(model)
+        self._model = model = as_model(model)
         if max_rounds < 0 or not all(isinstance(law, Law) for law in laws):
             raise GreyboxError('max_rounds cannot be negative, and laws are given as Law("name", "a*x/(K + x)").')
-        self._model = to_sde(model) if model.states else model
+        for name, value in (("effort", effort), ("time", time)):
+            if value is not None and not 0 < value < math.inf:
+                raise GreyboxError(f"{name} must be a number above zero, not {value}.")
         self._runs = load_runs(model.equations, data)
         unseen = None if holdout is None else load_runs(model.equations, holdout)
-        self._offered = [as_model(candidate) for candidate in candidates]
         ruled_out = {rule_out} if isinstance(rule_out, str) else set(rule_out)
         for kind in ruled_out:
             require_choice("A kind to rule out", kind, tuple(sorted(KINDS)))
         warm = (temperatures,) if isinstance(temperatures, str) else tuple(temperatures)
         for name in warm:
             require(model, name, [*model.states, *model.inputs], "a state or an input, so it cannot be a temperature")
-        kinds = KINDS - ruled_out
-        criteria = criteria or Criteria()
-        self._settings = Settings(unseen, criteria, (*laws, *LAWS), kinds, seed, progress, warm, is_ode(model))
+        allows_diffusion = "disturbance" not in ruled_out or declares_diffusion(model)
+        criteria, library = criteria or Criteria(), (*laws, *LAWS)
+        self._settings = Settings(
+            unseen, criteria, library, KINDS - ruled_out, seed, self._report, warm, max_rounds, allows_diffusion
+        )
         # Mistakes in the options should show now, not after the search.
-        self._settings.criteria.limits_for(model)
+        criteria.limits_for(model)
         Conditions.of_runs(self._runs, model.equations).terms(conditions or ())
-        for offered in self._offered:
-            load_runs(offered.equations, self._runs)
-        self._conditions, self._max_rounds, self._robust = conditions, max_rounds, robust
-        self._iterations: list[Iteration] = []
-        self._verdict: Verdict | None = None
-        self._diffusing: Fitted | None = None  # once the model goes on as an ODE, its fit with diffusion
-        self._history = History(self._model)
-        self._notes: list[str] = []
+        self._offered = OfferedModels([as_model(candidate) for candidate in candidates], self._runs, seed)
+        self._problem = checkpoint.fingerprint(model, self._runs)
+        self._saved = None if resume is None else checkpoint.saved_state(resume, self._problem)
+        self._conditions, self._robust, self._effort, self._time = conditions, robust, effort, time or math.inf
+        self._progress, self._standing = progress, ""
+        self._tree: Tree | None = None
+        self._users: list[Node] = []
+        self._steered: list[Iteration] = []
 
     @property
     def fit(self) -> Fit:
@@ -101,19 +127,9 @@ class ModelCycle:
         return self.diagnose().residuals.fit
 
     def diagnose(self) -> Verdict:
-        """Fit and test the model as it now stands, without changing it."""
-        if self._verdict is None:
-            settings = self._settings
-            first = fit(
-                self._model,
-                self._runs,
-                robust=self._robust,
-                seed=settings.seed,
-                progress=lambda step: settings.progress(f"fitting, {step}"),
-            )
-            settings.progress("testing the residuals, the diffusion and every term")
-            self._history, self._verdict = History.beginning_with(first.core), settings.verdict(first.core)
-        return self._verdict
+        """Fit and test the model as it now stands, without changing it. An ODE is given diffusion for this."""
+        tree = self._begun()
+        return tree.verdict(tree.root)
 
     def step(
         self,
@@ -123,129 +139,135 @@ class ModelCycle:
         *,
         force: bool = False,
     ) -> Iteration:
-        """One round. A `suspect` limits the search to that term, and a `law` to that law.
+        """Make one round, and return its record.
 
-        The law is a library name, a Law, or an expression in the model's names, whose new `parameters` are
-        found from the data unless given. It must earn its place like any other, unless `force` is set.
+        Args:
+            suspect: the only term to find a law for.
+            law: the only law to try there: a library name, a Law, or an expression in the model's names.
+            parameters: the expression's new parameters. By default their starts are found from the data.
+            force: take the law even if it does not earn its place.
         """
-        verdict = self.diagnose()
+        tree = self._begun()
         if suspect:
             require_target(self.fit.core.model, suspect)
         elif law or parameters or force:
             raise GreyboxError('Say which term the law is for, as in step("mu", "Monod").')
-        if suspect and self._diffusing:  # a law that is asked for is judged by the likelihood
-            again = self._fitted(self._history.model(self.fit.core, self._diffusing))
-            verdict = self._verdict = self._settings.verdict(again)
-            self._diffusing = None
-        if self._diffusing:
-            return self._take(Round(BySimulation(self._search(verdict), verdict, self._diffusing)))
-        if not (suspect or verdict.falsified):
-            self._iterations.append(Iteration(verdict))
-            return self._iterations[-1]
-        search = self._search(verdict, suspect)
-        if suspect and law:
-            try_law(search.laws, suspect, law, parameters)
-            return self._take(Round(AsSupplied(search, verdict), force))
-        offered = partial(
-            offered_models, search.now, [] if suspect else self._offered, self._settings.seed, self._notes
-        )
-        iteration = self._take(current := Round(ByLikelihood(search, verdict, offered)))
-        return self._by_simulation() or iteration if current.misled and not current.outcome else iteration
+        with charged_to(Budget(self._effort * _SEARCH_WORK, effort=max(self._effort, 1))):
+            iteration, chosen = steered_round(tree, suspect, law, parameters, force)
+        self._steered.append(iteration)
+        self._tree = tree.restarted_from(chosen or tree.root)
+        return iteration
 
-    def _fitted(self, model: Model) -> Fitted:
-        return fit(model, self._runs, robust=self._robust, seed=self._settings.seed).core
+    def run(self, after_step: Callable[[CycleResult], object] | None = None) -> CycleResult:
+        """Search until nothing more helps, or the effort or the time is spent. Ctrl-C ends it with the best so far.
 
-    def _search(self, verdict: Verdict, suspect: str | None = None) -> Search:
-        return Search(Account(verdict.residuals.fitted, self._history), Clues.of(verdict), self._settings, suspect)
+        Args:
+            after_step: is called with the result so far after each step of the search, for instance to save it.
+        """
+        began, tree, stopped = clock.time(), self._begun(), None
+        if not (self.diagnose().falsified and self._settings.most_changes):
+            return self._concluded(None, Budget(), began + self._time, steered=tree.root)
+        budget = Budget(self._effort * _SEARCH_WORK, began + _SEARCH_TIME * self._time, max(self._effort, 1))
 
-    def _by_simulation(self) -> Iteration | None:
-        """A round on the model as an ODE, if it can be fitted as one."""
-        self._settings.progress("the likelihood and pure simulation disagree: fitting the model as an ODE")
-        # Estimates made with much diffusion can be a worse start for an ODE than the user's own.
-        model, fits = self._history.model(self.fit.core, as_ode=True), []
-        own = self._model.parameters["start"].dropna()
-        for start in (model, model.with_starts(own[own.index.isin(model.parameters.index)].to_dict())):
-            with contextlib.suppress(NumericalError):
-                fits.append(self._fitted(start))
-        if not fits:
-            return None
-        verdict = self._settings.verdict(max(fits, key=lambda ode: ode.loglik))
-        return self._take(Round(BySimulation(self._search(verdict), verdict, self.fit.core)))
+        def on_step(leader: Node) -> None:
+            self._standing = f"best so far: {leader.title}; {budget.left / budget.limit:.0%} of the effort left; "
+            if after_step:
+                with tree.without_limit():
+                    after_step(self._conclusion().so_far(leader))
 
-    def _take(self, current: Round) -> Iteration:
-        """Record the round, and go on from what it accepted."""
-        self._iterations.append(current.record())
-        if outcome := current.outcome:
-            self._verdict, self._history = outcome.verdict, outcome.final.history
-            self._diffusing = current.way.diffusing(outcome.chosen)
-            if any(repair.is_whole for repair in outcome.chosen.repairs):
-                self._offered = [model for model in self._offered if model.name != outcome.chosen.expression]
-        return self._iterations[-1]
-
-    def run(self) -> CycleResult:
-        """Go round until the model is unfalsified, nothing helps, or the physics has had `max_rounds` changes."""
-        while self.diagnose().falsified:
-            made = [iteration.chosen.is_physics for iteration in self._iterations if iteration.chosen]
-            if sum(made) >= self._max_rounds or len(made) - sum(made) >= _MOST_ADJUSTMENTS:
-                return self._result("round limit")
-            self._settings.progress(f"round {len(self._iterations) + 1}: the model is falsified")
-            if (iteration := self.step()).chosen is None:
-                return self._result(
-                    "wrong constant" if iteration.slip else "undecided" if iteration.undecided else "nothing helps"
-                )
-        return self._result("unfalsified")
+        try:
+            self._fit_as_written()
+            on_step(tree.root)
+            self._offered.require_same_data(tree.first.account.fitted)
+            if self._saved:
+                self._report("going on with the saved search")
+                checkpoint.restore(tree, self._saved)
+            with charged_to(budget):
+                stopped = None if beam.search(tree, budget, on_step) else "effort"
+        except OutOfTime:
+            stopped = "time"
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        self._standing = ""
+        return self._concluded(stopped, budget, began + self._time)
 
     def result(self) -> CycleResult:
-        """The account so far."""
-        return self._result("by the user" if self.diagnose().falsified else "unfalsified")
+        """The account so far, checked on withheld data."""
+        return self._concluded(None, Budget(), math.inf, steered=self._begun().root)
 
-    def _result(self, stopped: str) -> CycleResult:
-        verdict, iterations, notes = self.diagnose(), list(self._iterations), list(self._notes)
-        if not iterations or iterations[-1].verdict is not verdict:
-            iterations.append(Iteration(verdict))
-        final, account = self.fit.core, Account(self.fit.core, self._history)
-        changes, adjustments = changes_of(account), adjustments_of(account)
-        if changes or adjustments:
-            self._settings.progress("dropping what is no longer needed")
-            final, dropped = prune(verdict, iterations[0].fit.core)
-            final = recording_support(final, supports_of(account))
-            adjustments = adjustments_of(Account(final, self._history))
-            notes += [*dropped, "The standard errors take the chosen form as given; they do not allow for the search."]
-        if changes and self._settings.holdout:
-            notes.append(
-                "The held-out runs could veto a change, so their error is a little optimistic. For an "
-                "unbiased figure, keep a further run unseen."
-            )
-        if self._diffusing and verdict.falsified:
-            final = with_covariance(final, "sandwich", form="hac", lags=max(len(run.time) for run in self._runs) // 5)
-            notes.append(
-                "The final model is an ODE, whose misses persist from row to row. Its standard errors allow for "
-                "that only roughly (Newey-West)."
-            )
-        validation = self._validation(final, notes)
-        said, rivals = tuple(dict.fromkeys(notes)), self._rivals(Account(final, self._history))
-        return CycleResult(Fit(final), tuple(iterations), changes, stopped, validation, said, adjustments, rivals)
+    def _report(self, message: str) -> None:
+        self._progress(self._standing + message)
 
-    def _rivals(self, final: Account) -> dict[str, Model]:
-        pairs = [
-            (own.chosen, other)
-            for own in self._iterations
-            if own.chosen and own.chosen.is_physics
-            for other in close_to(own.chosen, [candidate for candidate, _ in own.judged], own.rivals)
-        ]
-        pairs.sort(key=lambda pair: pair[1].score - pair[0].score)
-        models = filter(None, (in_place_of(*pair, final) for pair in pairs))
-        return {f"rival_{number}": own for number, own in enumerate(islice(models, _MOST_RIVALS), 1)}
+    def _begun(self) -> Tree:
+        """The search, whose root is at first the user's model with diffusion."""
+        if self._tree is None:
+            settings, model = self._settings, self._model
+            first = self._fitted(to_sde(model) if model.states else model).core
+            self._report("testing the residuals, the diffusion and every term")
+            verdict, account = settings.verdict(first), Account(first, History.beginning_with(first))
+            places = len(verdict.screening.table) + _OTHER_PLACES
+            scorer = Scorer(places, tuple(settings.laws), settings.criteria.alpha, declares_diffusion(model))
+            root = Node(account, scorer(account), is_admitted=True, verdict=verdict)
+            self._tree = Tree(root, root, settings, scorer, self._offered)
+        return self._tree
 
-    def _validation(self, final: Fitted, notes: list[str]) -> Validation | None:
+    def _fitted(self, model: ModelLike) -> Fit:
+        seed = self._settings.seed
+        return fit(
+            model, self._runs, robust=self._robust, seed=seed, progress=lambda at: self._report(f"fitting, {at}")
+        )
+
+    def _fit_as_written(self) -> None:
+        """Fit the user's model as an ODE too. That is the model as written, unless its file gives it diffusion."""
+        tree, model = self._begun(), self._model
+        if self._users:
+            return
+        first, ode = tree.first, None
+        if model.states:
+            found = [as_ode(first.account)]
+            try:
+                plain, repair = self._fitted(model if is_ode(model) else to_ode(model)).core, NoDiffusion("model")
+                history = first.account.history.then(repair)
+                found.insert(0, Candidate(plain, history, (), "second look", repair.target, repair.title))
+            except NumericalError:
+                pass  # without diffusion it may blow up from every start
+            best = max(filter(None, found), key=lambda candidate: round(candidate.fitted.loglik, 1), default=None)
+            ode = best and tree.add_as_ode_of_the_first(best)
+        self._users = [node for node in ((first, ode) if declares_diffusion(model) else (ode, first)) if node]
+
+    def _conclusion(self) -> Conclusion:
+        tree = self._begun()
+        return Conclusion(tree, self._users, self._steered, checkpoint.state_of(tree, self._problem))
+
+    def _concluded(
+        self, stopped: str | None, spent: Budget, deadline: float, steered: Node | None = None
+    ) -> CycleResult:
+        self._fit_as_written()
+        work = _CHECK_AFTER_INTERRUPT if stopped == "interrupted" else max(self._effort, 1) * _CHECK_WORK
+        budget = Budget(work, deadline, failures=spent.failures)
+        with charged_to(budget):
+            result = self._conclusion().result(stopped, steered)
+        result = self._validated(result, Budget(work, deadline, failures=spent.failures))
+        faults = tuple(f"{failure.what}: {failure.reason}" for failure in budget.failures if failure.is_fault)
+        return replace(result, faults=faults, notes=(*self._offered.failures, *result.notes))
+
+    def _validated(self, result: CycleResult, budget: Budget) -> CycleResult:
         conditions = self._conditions
         if conditions is None:
-            conditions = recorded_conditions(self._runs, final.model.equations)
+            conditions = recorded_conditions(self._runs, result.model.equations)
         if not conditions:
-            return None
-        self._settings.progress(f"validating against {in_words(conditions)}")
+            return result
+        self._report(f"validating against {in_words(conditions)}")
+        if self._conditions:  # what the user asked for is not cut short
+            budget.limit = math.inf
         try:
-            return validate(final.model, self._runs, conditions, robust=self._robust, seed=self._settings.seed)
-        except GreyboxError as error:
-            notes.append(f"The model could not be validated against {in_words(conditions)}. {error}")
-            return None
+            with charged_to(budget), survived("the validation"), counted():
+                seed = self._settings.seed
+                return replace(
+                    result, validation=validate(result.model, self._runs, conditions, robust=self._robust, seed=seed)
+                )
+            reason = budget.failures[-1].reason
+        except OutOfTime:
+            reason = "The time was up."
+        note = f"The model could not be validated against {in_words(conditions)}. {reason}"
+        return replace(result, notes=(*result.notes, note))

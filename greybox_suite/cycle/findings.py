@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from .._display import in_words
 from ..discovery.candidates import Account, variables_of
@@ -9,8 +10,11 @@ from ..discovery.missing_states import AddedState
 from ..discovery.repairs import ADJUSTMENTS, SuppliedLaw
 from ..discovery.slips import Rescaled, Shifted
 from ..discovery.terms import AddedTerm
+from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
+from ..model.edits import is_ode
 from ..model.expression import parse
+from ..model.model import Model
 from ..troubles.outliers import Outliers
 from .rivals import support
 from .supplied import Offered
@@ -30,6 +34,13 @@ class Change:
     support: Mapping[str, tuple[float, float]]
     kind: str = "law"
     text: str = ""
+
+    @property
+    def title(self) -> str:
+        """In a few words."""
+        if self.kind == "term":
+            return f"{self.expression} in {self.target}"
+        return f"{self.law} for {self.target}"
 
     def __str__(self) -> str:
         ranges = in_words(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in self.support.items())
@@ -51,6 +62,37 @@ class Adjustment:
 
     def __str__(self) -> str:
         return self.text
+
+
+@dataclass(frozen=True, eq=False)
+class Finalist:
+    """One of the models between which the cycle chose.
+
+    Attributes:
+        file: the name under which `model` is saved.
+        score: the cycle's score; lower is better.
+        withheld: each output's mean absolute error on withheld data; None if that was not measured.
+    """
+
+    file: str
+    model: Model
+    changes: tuple[Change, ...]
+    adjustments: tuple[Adjustment, ...]
+    score: float
+    withheld: Mapping[str, float] | None
+    fit: Fit
+
+    @property
+    def title(self) -> str:
+        """How it differs from the user's model, in a few words."""
+        parts = [change.title for change in self.changes]
+        parts += [f"{adjustment.kind.replace('_', ' ')} of {adjustment.target}" for adjustment in self.adjustments]
+        return "; ".join(parts) or "your model" + (" as an ODE" if self.model.states and is_ode(self.model) else "")
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values."""
+        repairs = {"changes": list(map(vars, self.changes)), "adjustments": list(map(vars, self.adjustments))}
+        return {"file": self.file, **repairs, "score": self.score, "withheld": self.withheld}
 
 
 def _terms(account: Account, laws: Mapping[str, Change]) -> list[Change]:

@@ -1,27 +1,25 @@
 """The search for a law: where to look, and what to try there."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import permutations
 
 import pandas as pd
 
 from .._display import in_words
+from .._effort import counted, spend, survived
 from .._parallel import each
 from ..diagnosis.tracking import Tracking, track
 from ..discovery.additive import AdditiveModel, additive_model
-from ..discovery.candidates import Account, Candidate, attempt, variables_of
+from ..discovery.candidates import MOST_WORK, Account, Candidate, variables_of
 from ..discovery.proposing import Proposer
 from ..discovery.relations import Relation, Slot, Term
-from ..errors import GreyboxError
 from ..inversion.screening import screen
-from ..model.extensions import with_tracked
 from .settings import Settings
 
 _FIRST_PAIRS, _WIDER_PAIRS = 3, 5
 _AS_MUCH = 0.8
+_WORK_OF_AN_ADDITIVE_MODEL = 0.25
 _LAWS = 6  # refitted for the best curve; half as many for its close rivals
 
 
@@ -40,7 +38,7 @@ class LawSearch:
 
     @property
     def curves(self) -> list[Candidate]:
-        return sorted(filter(None, self._curves.values()), key=lambda curve: curve.score)
+        return sorted(filter(None, self._curves.values()), key=lambda curve: curve.bic)
 
     @property
     def trackings(self) -> list[Tracking]:
@@ -49,10 +47,9 @@ class LawSearch:
     def tracking(self, target: str) -> Tracking | None:
         if target not in self._trackings and self.fitted.model.states:
             self.progress(f"tracking {target}")
-            try:
+            self._trackings[target] = None
+            with survived(f"tracking {target}", MOST_WORK):
                 self._trackings[target] = track(self.fitted, target, self.alpha)
-            except GreyboxError:
-                self._trackings[target] = None
         return self._trackings.get(target)
 
     def additive(self, target: str) -> AdditiveModel | None:
@@ -61,7 +58,8 @@ class LawSearch:
             self._additive[target], tracked = None, self.tracking(target)
             if tracked and tracked.confirmed:
                 self.progress(f"additive model of {target}")
-                with contextlib.suppress(GreyboxError):  # too few rows, or nothing that varies
+                with survived(f"the additive model of {target}"), counted():
+                    spend(_WORK_OF_AN_ADDITIVE_MODEL * (1 + self.fitted.n_obs / 1000))
                     self._additive[target] = additive_model(tracked, seed=self.seed)
         return self._additive[target]
 
@@ -118,16 +116,17 @@ class LawSearch:
             self._explored.append(curve)
             assert curve.slot
             self.progress(f"trying laws for {curve.target} in {curve.slot.variable}")
-            to_beat = min(candidate.score for candidate in self.candidates if candidate.is_physics)
+            to_beat = min(candidate.bic for candidate in self.candidates if candidate.is_physics)
             self.candidates += self.proposer.from_curve(
-                curve, _LAWS if curve.score < curves[0].score + 6 else _LAWS // 2, to_beat
+                curve, _LAWS if curve.bic < curves[0].bic + 6 else _LAWS // 2, to_beat
             )
 
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or a repair of another kind has gained."""
         # Finer curves do not count: they are fitted in one place only, and would put its equals in the shade.
         # So would two terms at once, of which a curve in one variable is only the half.
-        others = [*self.curves, *(other for other in self.candidates if other.term is None and not other.is_a_sum)]
+        others = [*self.curves, *(other for other in self.candidates if other.term is None and len(other.repairs) < 2)]
+        others = [other for other in others if not any(repair.is_only_reported for repair in other.repairs)]
         base = self.proposer.now.evidence
         most = max(other.evidence for other in others) - base
         return curve.evidence - base > min(share * most, most - 5)
@@ -158,31 +157,6 @@ class LawSearch:
             best = screen(self.fitted, self.alpha, variables=["t"]).table[:1].query("significant")
             if len(best) and not best["drop"].iloc[0] < _AS_MUCH * screening["drop"].max():
                 self._explore_pairs([(best["target"].iloc[0], "t")])
-
-    def look_ahead(self) -> None:
-        """Two factors at once. Alone, a variable that merely moves with both can beat either of the true ones."""
-        tracked = max((own for own in self.trackings if own.confirmed), key=lambda own: own.fitted.loglik, default=None)
-        if tracked is None or tracked.target in self.relations:
-            return
-        # In the tracked fit the rest of the fault is absorbed, so a true variable stands out.
-        model, target = self.fitted.model, tracked.target
-        drifting, _ = with_tracked(model, target, tracked.diffusion, shifted=True)
-        if (absorbing := attempt(self.fitted, drifting, [tracked.fitted.estimates])) is None:
-            return
-        clearest = screen(absorbing, terms=[target], variables=model.equations.variables).table
-        names = list(clearest.query("significant")["variable"][:1])
-        self._explore_pairs([(target, name) for name in names])
-        firsts = [c for c in self.curves if c.target == target and c.slot and not c.slot.rest.terms]
-        pairs: list[Candidate] = []
-        for first in (curve for curve in firsts if curve.variables == tuple(names)):
-            proposer, _ = self.proposer.beside(first)
-            seconds = [other.slot.variable for other in firsts if other is not first and other.slot][:3]
-            self.progress(f"fitting {target} in {names[0]}, times a curve in a second variable")
-            slots = [Slot(first.relations[target], second) for second in seconds]
-            pairs += filter(None, each(partial(proposer.curve, tracking=tracked), slots))
-        for best in sorted(pairs, key=lambda pair: pair.score)[:1]:
-            if best.fitted.loglik > tracked.fitted.loglik:
-                self.candidates += [best, *self.proposer.from_curve(best, _LAWS, best.score)]
 
     def _from_tracking(self, curve: Candidate, count: int, in_two: bool) -> None:
         """Laws that start from the tracked target, as in Kristensen's paper."""

@@ -1,48 +1,70 @@
-"""Once a model has been changed, dropping the diffusion and the parameters that only covered for the fault."""
+"""A finalist in its final form: without what only covered for the fault, and with diffusion that suits its state."""
 
 import contextlib
 import math
+from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from .._display import in_words
+from .._effort import survived
 from ..diagnosis.diffusion import diffusion_parameters
+from ..discovery.terms import amounts_among
 from ..errors import GreyboxError
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
-from ..model.edits import rebuilt, tidied, without
+from ..estimation.trajectory import Trajectory
+from ..model.edits import rebuilt, tidied, without, without_diffusion_of
 from ..model.model import Model
 from ..model.summands import without_multiples
 from ..optimiser.search import FINE
-from .verdict import Verdict
+
+_NEARLY_EMPTY = 0.01  # of an amount's largest value: below this, a diffusion that is otherwise constant fades
 
 
-def prune(verdict: Verdict, first: Fitted) -> tuple[Fitted, list[str]]:
-    """The leanest fit that is as good, and what was dropped. `first` is the fit before any change."""
-    fit, notes = verdict.residuals.fitted, []
-    equations = fit.model.equations
-    idle = [
-        s
-        for s in equations.physical_states
-        if diffusion_parameters(equations, s) and s not in verdict.diffusion.deficient_states
-    ]
-    if idle:
-        diffusion = {state: 0 if state in idle else value.text for state, value in equations.diffusion.items()}
-        keys = fit.model.to_dict() | {"diffusion": diffusion if any(diffusion.values()) else 0}
-        if leaner := _if_as_good(fit, keys):
-            fit = leaner
-            notes.append(f"The diffusion of {in_words(idle)} was no longer significant, and was set to zero.")
-    was = first.parameters["t"].abs()
-    for name, parameter in fit.model.equations.parameters.items():
-        in_dynamics = name in equations.physical and name not in equations.initial_only()
-        now = fit.parameters.reindex([name]).iloc[0]
-        faded = abs(now["t"]) < 2 or now["estimate"] == 0
-        may_be_zero = parameter.min <= 0 <= parameter.max and not parameter.prior
-        idle_now = in_dynamics and may_be_zero and faded and was.get(name, 0) > 2
-        if idle_now and (leaner := _if_as_good(fit, _at_zero(fit.model, name))):
+def pruned(fit: Fitted, disturbed: Collection[str], first: Fitted) -> tuple[Fitted, list[str]]:
+    """The fit to the end, and notes on what was dropped.
+
+    Args:
+        disturbed: the states that keep their diffusion.
+        first: the fit before any change.
+    """
+    equations, notes = fit.model.equations, []
+    idle = [s for s in equations.physical_states if diffusion_parameters(equations, s) and s not in disturbed]
+    if leaner := _refitted(fit, without_diffusion_of(fit.model, idle) if idle else fit.model):
+        fit = leaner
+        if idle:
+            notes.append(f"The diffusion of {in_words(idle)} does not earn its place, and was set to zero.")
+    for name in _faded_parameters(fit, first):
+        leaner = _refitted(fit, tidied(fit.model, _at_zero(fit.model, name))) if name in fit.estimates else None
+        if leaner and leaner.converged and 2 * (fit.loglik - leaner.loglik) < min(math.log(fit.n_obs), 6):
             fit = leaner
             how = "was set to zero" if name in fit.model.equations.names else "its term was taken out"
             notes.append(f"{name} only covered for the fault: it is no longer needed, and {how}.")
+    for state in amounts_among(fit, [state for state in disturbed if state in fit.model.states]):
+        if vanishing := _with_vanishing_diffusion(fit, state):
+            fit = vanishing
+            notes.append(f"{state} is an amount, so its diffusion vanishes with it.")
     return fit, notes
+
+
+def _refitted(near: Fitted, model: Model) -> Fitted | None:
+    with survived("a finalist's last fit"):
+        return refit(near, model, [{}, near.spread_levels()], precision=FINE)
+    return None
+
+
+def _faded_parameters(fit: Fitted, first: Fitted) -> list[str]:
+    """The rates that the first fit needed, and that this one cannot tell from zero."""
+    equations, found = fit.model.equations, []
+    for name in equations.parameters.keys() & (equations.physical - equations.initial_only()):
+        parameter = equations.parameters[name]
+        if name in fit.estimates and parameter.min <= 0 <= parameter.max and not parameter.prior:
+            has_faded = abs(fit.parameters.loc[name, "t"]) < 2 or fit.estimates[name] == 0
+            if has_faded and abs(first.parameters["t"].get(name, 0)) > 2:
+                found.append(name)
+    return sorted(found)
 
 
 def _at_zero(model: Model, name: str) -> dict[str, Any]:
@@ -58,14 +80,17 @@ def _at_zero(model: Model, name: str) -> dict[str, Any]:
     return keys
 
 
-def _if_as_good(fit: Fitted, keys: dict[str, Any]) -> Fitted | None:
-    try:
-        leaner = refit(fit, tidied(fit.model, keys), precision=FINE)
-    except GreyboxError:
+def _with_vanishing_diffusion(fit: Fitted, state: str) -> Fitted | None:
+    """The better of two forms: in proportion to the amount, or constant until the amount has all but run out."""
+    equations, keys = fit.model.equations, fit.model.to_dict()
+    level = equations.diffusion[state].bare_name
+    if level != f"sigma_{state}" or level not in fit.estimates:  # the user's own form stays
         return None
-    dropped = fit.n_parameters - leaner.n_parameters
-    return (
-        leaner
-        if leaner.converged and 2 * (fit.loglik - leaner.loglik) < dropped * min(math.log(fit.n_obs), 6)
-        else None
-    )
+    amounts, fits = np.abs(Trajectory.of(fit)[state]), []
+    nearly_empty = float(f"{_NEARLY_EMPTY * amounts.max():.1g}")
+    forms = {f"{level}*{state}": amounts.mean(), f"{level}*{state}/({nearly_empty:g} + abs({state}))": 1}
+    for form, size in forms.items():
+        keys["diffusion"] = {name: value.text for name, value in equations.diffusion.items()} | {state: form}
+        keys["parameters"][level] = {"start": fit.estimates[level] / size, "min": 0.0}
+        fits.append(_refitted(fit, rebuilt(fit.model, keys)))
+    return max(filter(None, fits), key=lambda found: (found.converged, found.loglik), default=None)

@@ -1,5 +1,6 @@
 """The record of one round: its evidence and its decision."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._display import Summarised, figures, in_words, strict
+from .._effort import Failure
 from ..comparison.result import Comparison
 from ..diagnosis.tracking import Tracking
 from ..discovery.additive import AdditiveModel
@@ -37,6 +39,8 @@ class Iteration(Summarised):
     judged: tuple[tuple[Candidate, str], ...] = ()
     undecided: tuple[str, ...] = ()  # a change of the physics and a trouble, between which the data cannot choose
     slip: str = ""  # a constant that seems to be wrong, in words
+    scores: tuple[float, ...] = ()  # of those that were judged
+    failures: tuple[Failure, ...] = ()  # what could not be tried, and why
 
     @property
     def fit(self) -> Fit:
@@ -50,12 +54,14 @@ class Iteration(Summarised):
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """Everything that was refitted, best first, with why it was not accepted where it was considered."""
+        """Everything that was tried, best first, with why it was not accepted where that is known."""
         rows = [
-            (c.target, c.name, c.expression, ", ".join(c.variables), c.fit.loglik, c.fit.bic, outcome)
-            for c, outcome in self.judged
+            (c.target, c.name, c.expression, ", ".join(c.variables), c.fit.loglik, c.fit.bic, outcome, score)
+            for (c, outcome), score in zip(self.judged, self.scores, strict=True)
         ]
-        return pd.DataFrame(rows, columns=["target", "law", "expression", "variables", "loglik", "bic", "outcome"])
+        rows += [("", "", lost.what, "", math.nan, math.nan, lost.reason, math.nan) for lost in self.failures]
+        columns = ["target", "law", "expression", "variables", "loglik", "bic", "outcome", "score"]
+        return pd.DataFrame(rows, columns=columns)
 
     def findings(self) -> list[str]:
         """What the search found, in sentences."""

@@ -1,10 +1,14 @@
 """What a cycle ended with."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from .._display import FORMAT, Summarised, figures, in_words, strict, text_table, warning_lines
+from ..diagnosis.withheld import Withheld
 from ..estimation.cautions import wrong_signs
 from ..estimation.result import Fit
 from ..inversion.validation import Validation
@@ -12,8 +16,8 @@ from ..model.model import Model
 from ..planning.designing import design
 from ..planning.plan import PlanLike
 from ..planning.result import Design
-from .answer import answer
-from .findings import Adjustment, Change
+from .answer import about_withheld_data, answer
+from .findings import Adjustment, Change, Finalist
 from .record import Iteration
 
 if TYPE_CHECKING:
@@ -22,11 +26,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CycleResult(Summarised):
-    """What a cycle ended with. `stopped` says why: `unfalsified`, `nothing helps`, `undecided`, `wrong constant`,
-    `round limit` or `by the user`.
+    """What a cycle ended with.
 
-    `changes` is what was changed in the physics, and `adjustments` what was learnt about the experiment. `rivals` are
-    the closest models that the data cannot tell from the final one, by the names under which they are saved.
+    Attributes:
+        fit: that of the final model. Its `prediction_intervals` have the cycle's widening.
+        iterations: the rounds that led to it.
+        changes: what was changed in the physics.
+        stopped: why the search ended: `unfalsified`, `nothing helps`, `undecided`, `wrong constant`, `round limit`,
+            `effort`, `time`, `interrupted` or `by the user`.
+        validation: that against the operating conditions, if there are any.
+        adjustments: what was learnt about the experiment.
+        rivals: the closest models that the data cannot tell from the final one, by the names of their files.
+        finalists: the models between which it chose, the result first.
+        faults: the errors of this program that cost a candidate. There should be none.
     """
 
     fit: Fit
@@ -37,6 +49,33 @@ class CycleResult(Summarised):
     notes: tuple[str, ...]
     adjustments: tuple[Adjustment, ...] = ()
     rivals: Mapping[str, Model] = field(default_factory=dict)
+    finalists: tuple[Finalist, ...] = ()
+    faults: tuple[str, ...] = ()
+    # The package's own: the withheld data as the user's model and the result predict it, and the search's state.
+    forecasts: tuple[Withheld | None, Withheld | None] = (None, None)
+    has_too_little_data: bool = False
+    search: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def withheld(self) -> dict[str, dict[str, float]]:
+        """By output, how well withheld data is predicted; empty if nothing could be withheld.
+
+        `before` and `after` are the mean absolute errors of the user's model and of the result. `covered` is the share
+        of the values inside the result's 95% band, after any widening.
+        """
+        before, after = self.forecasts
+        if after is None:
+            return {}
+        widening = self.fit.core.widening
+        covered = after.covered(widening.factors if widening else {})
+        return {
+            output: {
+                "before": before.errors[output] if before else math.nan,
+                "after": error,
+                "covered": covered[output],
+            }
+            for output, error in after.errors.items()
+        }
 
     @property
     def verdict(self) -> str:
@@ -51,7 +90,9 @@ class CycleResult(Summarised):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those about the data, then those of the final fit and of its tests."""
-        return tuple(dict.fromkeys([*self._suspicions, *self.fit.warnings, *self.iterations[-1].verdict.warnings]))
+        faults = [f"A candidate was lost to an error of greybox-suite itself. {fault}" for fault in self.faults[:3]]
+        tests = self.iterations[-1].verdict.warnings
+        return tuple(dict.fromkeys([*self._suspicions, *self.fit.warnings, *tests, *faults]))
 
     @property
     def _suspicions(self) -> list[str]:
@@ -83,13 +124,29 @@ class CycleResult(Summarised):
 
     def headline(self) -> list[str]:
         """The conclusion as lines: what was wrong, what replaced it, and what that gained."""
-        return [*answer(self.iterations, self.changes, self.adjustments, self.stopped), *self.doubts]
+        found = answer(self.iterations, self.changes, self.adjustments, self.stopped)
+        is_changed = bool(self.changes or self.adjustments)
+        checked = about_withheld_data(*self.forecasts, is_changed, self.fit.core.widening, self.has_too_little_data)
+        return [*found, *checked, *self.doubts]
 
     @property
     def next_command(self) -> str:
         """The command that plans a run to tell the rivals apart, in the folder of the saved result; or nothing."""
         files = " ".join(f"{name}.toml" for name in self.rivals)
         return f"greybox design model.toml DATA --plan PLAN --rivals {files}" * bool(files)
+
+    @property
+    def finalist_table(self) -> pd.DataFrame:
+        """A row for each finalist: its file, its score, its error in each output, and what it is."""
+        rows = []
+        for finalist in self.finalists:
+            errors = {f"error in {output}": error for output, error in (finalist.withheld or {}).items()}
+            rows.append({"file": finalist.file, "score": finalist.score, **errors})
+        return pd.DataFrame(rows).assign(model=[finalist.title for finalist in self.finalists])
+
+    def plot_withheld(self, output: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """One output's withheld values, with their predictions before and after, and the result's 95% band."""
+        return figures("cycle").withheld(self, output, ax)
 
     def design(self, plan: PlanLike, seed: int = 0) -> Design:
         """The next run within a plan: to tell the rivals apart or, without any, to pin the parameters down."""
@@ -109,9 +166,13 @@ class CycleResult(Summarised):
                 "changes": [vars(change) for change in self.changes],
                 "adjustments": [vars(adjustment) for adjustment in self.adjustments],
                 "rivals": {name: own.name for name, own in self.rivals.items()},
+                "withheld": self.withheld,
+                "finalists": [finalist.to_dict() for finalist in self.finalists],
+                "faults": self.faults,
                 "fit": self.fit.to_dict(),
                 "iterations": [iteration.to_dict() for iteration in self.iterations],
                 "validation": self.validation and self.validation.to_dict(),
+                "search": self.search,
             }
         )
 
@@ -125,6 +186,8 @@ class CycleResult(Summarised):
         ]
         if self.rivals:
             lines.append(f"Other forms fit about as well. To plan a run that decides: {self.next_command}")
+        if len(self.finalists) > 1:
+            lines += ["", "Finalists, with their mean errors on withheld data", text_table(self.finalist_table)]
         for number, iteration in enumerate(self.iterations, 1):
             lines += ["", f"Round {number}", *(f"  {line}" for line in iteration.summary().splitlines())]
         if self.validation:

@@ -1,22 +1,19 @@
 """Where a chosen law is supported, and which other laws the data cannot tell from it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._display import in_words
-from ..discovery.candidates import ALIKE, Account, Candidate
+from ..discovery.candidates import ALIKE, Candidate
 from ..discovery.repairs import OF_VALUES
-from ..errors import GreyboxError
 from ..estimation.trajectory import Trajectory
-from ..model.edits import tidied
-from ..model.model import Model
 
 
 @dataclass(frozen=True)
 class Rival:
-    """An explanation that fits about as well, `behind` by this much in BIC, and the experiment that would decide."""
+    """An explanation that fits about as well, `behind` by this much in the score, and the experiment that would decide."""
 
     name: str
     target: str
@@ -49,12 +46,13 @@ def is_plain(candidate: Candidate) -> bool:
     return bool(term and candidate.slot and not term.in_two)
 
 
-def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, ...]:
+def rivals(chosen: Candidate, behind: Mapping[Candidate, float]) -> tuple[Rival, ...]:
+    """`behind` has each candidate's score less that of the chosen one."""
     path, found = Trajectory.of(chosen.fitted), dict[tuple[str, str], Rival]()
-    for other in sorted(candidates, key=lambda candidate: candidate.score):
+    for other in sorted(behind, key=behind.__getitem__):
         is_curve = bool(other.term and other.term.curve)
         if (
-            other.score > chosen.score + ALIKE
+            abs(behind[other]) > ALIKE
             or is_curve
             or (other.target, other.expression) == (chosen.target, chosen.expression)
             or other.flaw
@@ -91,7 +89,7 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
                 other.name,
                 other.target,
                 other.expression if other.kinds == {"law"} else other.title,
-                other.score - chosen.score,
+                behind[other],
                 experiment,
                 ranges,
                 other.is_physics,
@@ -99,28 +97,6 @@ def rivals(chosen: Candidate, candidates: Sequence[Candidate]) -> tuple[Rival, .
             ),
         )
     return tuple(found.values())
-
-
-def close_to(chosen: Candidate, candidates: Sequence[Candidate], listed: Sequence[Rival]) -> list[Candidate]:
-    """The candidates behind those rivals that are physics, less any that is the chosen model in other words."""
-    names = {(own.name, own.target, own.behind) for own in listed if own.is_physics and abs(own.behind) > 1e-3}
-    return [own for own in candidates if (own.name, own.target, own.score - chosen.score) in names]
-
-
-def in_place_of(chosen: Candidate, other: Candidate, final: Account) -> Model | None:
-    """The final model, had the other been chosen; None if the chosen one is gone, or later repairs need it."""
-    history, later = final.history, final.history.repairs[len(other.history.repairs) - len(other.repairs) :]
-    if not any(own in final.others or own.target in final.relations for own in chosen.repairs):
-        return None
-    kept = (own for own in later if own not in chosen.repairs and (own.kind, own.target) != ("law", chosen.target))
-    try:
-        model = replace(history, repairs=(*other.history.repairs, *kept)).model(final.fitted, other.fitted)
-        diffusion = {state: own.text for state, own in final.fitted.model.equations.diffusion.items()}
-        kept_diffusion = {state: diffusion.get(state, own.text) for state, own in model.equations.diffusion.items()}
-        name = f"{other.name} for {other.target}" if other.kinds == {"law"} else other.title
-        return tidied(model, model.to_dict() | {"diffusion": kept_diffusion, "name": name})
-    except GreyboxError:
-        return None
 
 
 def _apart(chosen: Candidate, other: Candidate, seen: np.ndarray) -> tuple[tuple[float, float], ...]:

@@ -20,7 +20,8 @@ class Settings:
     seed: int
     progress: Progress
     temperatures: tuple[str, ...] = ()
-    is_ode: bool = False  # as the user wrote the model
+    most_changes: int = 5  # of the physics
+    allows_diffusion: bool = True  # in the result
 
     def verdict(self, fit: Fitted) -> Verdict:
         return verdict_on(fit, self.holdout, self.criteria, self.kinds)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..comparison.comparing import require_same_data
+from ..data.runs import Run, load_runs
 from ..discovery.candidates import Account, Candidate, attempt, variables_of
 from ..discovery.laws import Law
 from ..discovery.relations import Relation, Slot
@@ -25,6 +26,10 @@ class Offered(Repair):
     is_whole = True
     model: Model
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        return ("offered model",)
+
     def apply(self, model: Model) -> Model:
         return self.model
 
@@ -32,25 +37,45 @@ class Offered(Repair):
         return f'The offered model "{self.model.name}" explains the data better.'
 
 
-def offered_models(now: Account, models: Sequence[Model], seed: int, failures: list[str]) -> list[Candidate]:
-    """Each is fitted afresh. The physics found so far is not in it, so it has to beat that too."""
-    found, current = [], now.fitted
-    for model in models:
-        whole = to_sde(model) if model.states else model
-        try:
-            own = fit(whole, current.runs, robust=current.problem.robust, seed=seed).core
-        except NumericalError as error:
-            failures.append(f'The offered model "{model.name}" could not be fitted. {error}')
-            continue
-        repair = Offered("model", own.model)
-        account = Account(own, replace(now.history, repairs=(repair,)))
-        # The troubles found so far are the experiment's, so they go with any model that can hold them.
-        for earlier in (other for other in now.others if other.kind in ADJUSTMENTS):
-            account = adjusted(account, [earlier]) or account
-        require_same_data(current, account.fitted)
-        added = tuple(state for state in model.states if state not in current.model.states)
-        found.append(Candidate(account.fitted, account.history, (repair,), "offered model", "model", model.name, added))
-    return found
+class OfferedModels:
+    """The whole models that the user wants tried. `failures` says which could not be fitted."""
+
+    def __init__(self, models: Sequence[Model], runs: Sequence[Run], seed: int) -> None:
+        for model in models:
+            load_runs(model.equations, runs)
+        self._models, self._seed = models, seed
+        self._fits: list[Fitted] | None = None
+        self.failures: list[str] = []
+
+    def beside(self, now: Account) -> list[Candidate]:
+        """Each with the troubles found so far: those are the experiment's, and go with any model that can hold them."""
+        found = []
+        for fitted in self._fitted(now.fitted):
+            model, repair = fitted.model, Offered("model", fitted.model)
+            account = Account(fitted, replace(now.history, repairs=(repair,)))
+            for earlier in (other for other in now.others if other.kind in ADJUSTMENTS):
+                account = adjusted(account, [earlier]) or account
+            added = tuple(state for state in model.states if state not in now.fitted.model.states)
+            found.append(
+                Candidate(account.fitted, account.history, (repair,), "offered model", "model", model.name, added)
+            )
+        return found
+
+    def _fitted(self, like: Fitted) -> list[Fitted]:
+        if self._fits is None:
+            self._fits = []
+            for model in self._models:
+                whole = to_sde(model) if model.states else model
+                try:
+                    self._fits.append(fit(whole, like.runs, robust=like.problem.robust, seed=self._seed).core)
+                except NumericalError as error:
+                    self.failures.append(f'The offered model "{model.name}" could not be fitted. {error}')
+        return self._fits
+
+    def require_same_data(self, first: Fitted) -> None:
+        """Fit them, and refuse one whose likelihood is of other values than the first fit's."""
+        for fitted in self._fitted(first):
+            require_same_data(first, fitted)
 
 
 def try_law(search: LawSearch, suspect: str, law: str | Law, parameters: Mapping[str, Any] | None) -> None:

@@ -9,23 +9,21 @@ from itertools import takewhile
 
 from .._display import in_words
 from .._parallel import each
-from ..discovery.candidates import ALIKE, BREACH, Account, Candidate, attempt, refitted
+from ..discovery.candidates import Account, Candidate, attempt, refitted
 from ..discovery.missing_states import AddedState
 from ..discovery.repairs import Repair
-from ..discovery.slips import FreedConstant, Rescaled
+from ..discovery.slips import FreedConstant
 from ..discovery.term_screening import Lead, screen_terms
-from ..discovery.terms import AddedTerm, breaches, overdrawn
+from ..discovery.terms import AddedTerm, doubts_about
 from ..errors import GreyboxError
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from .law_search import LawSearch
 from .settings import Settings
-from .worth import diffusing_states, is_white
 
 _LEAST_DROP = 4  # two standard errors: in few rows a misfit inflates the noise, and hides most of what a term gains
 _NEAR_THE_TOP = 5  # leads
 _LOST = 2  # a fitted noise level this many times the data's roughness means that the filter does not follow the data
-_OVERDRAWN = 20  # in BIC, for a term that fits by taking an unmeasured amount below zero. It may be a velocity.
 
 
 def following(fit: Fitted) -> Fitted:
@@ -41,12 +39,6 @@ def following(fit: Fitted) -> Fitted:
     return fit
 
 
-def is_plain_cure(candidate: Candidate) -> bool:
-    """Whether it is a term of the commonest sort, and by a quick look leaves nothing to explain."""
-    fit = candidate.fitted
-    return candidate.kinds == {"term"} and candidate.rarity <= 0 and is_white(fit) and not diffusing_states(fit)
-
-
 def _made(near: Fitted, repairs: Sequence[Repair]) -> Fitted | None:
     try:
         model = reduce(lambda model, repair: repair.apply(model), repairs, near.model)
@@ -54,26 +46,26 @@ def _made(near: Fitted, repairs: Sequence[Repair]) -> Fitted | None:
         return None
     # From zero, the first step moves all parameters together, as the screen did.
     terms = [own.names for own in repairs if isinstance(own, AddedTerm)]
-    return attempt(near, model, [{names["k"]: 0.0 for names in terms if "k" in names and "Y" not in names}])
+    start = {names["k"]: 0.0 for names in terms if "k" in names and "Y" not in names}
+    return attempt(near, model, [start], in_words(repair.title for repair in repairs))
 
 
-def _candidate(now: Account, fitted: Fitted, repairs: tuple[Repair, ...], rarity: float) -> Candidate:
-    first, title = repairs[0], in_words(own.title for own in repairs)
+def _candidate(now: Account, fitted: Fitted, repairs: tuple[Repair, ...]) -> Candidate:
+    first, title = repairs[0], in_words(repair.title for repair in repairs)
     name = "term" if isinstance(first, AddedTerm) else "constant" if isinstance(first, FreedConstant) else "slip"
-    rarity += isinstance(first, Rescaled) and bool(first.name)  # unless the factor is round, a term says it better
-    rarity += BREACH * bool(breaches(repairs, now.fitted)) + _OVERDRAWN * bool(overdrawn(now.fitted, fitted))
-    return Candidate(fitted, now.history.then(*repairs), repairs, name, first.target, title, rarity=rarity)
+    repairs = (replace(first, doubts=doubts_about(repairs, now.fitted, fitted)), *repairs[1:])
+    return Candidate(fitted, now.history.then(*repairs), repairs, name, first.target, title)
 
 
 def _fitted(now: Account, near: Fitted, lead: Lead) -> list[Candidate]:
     """The lead, and what its fit suggests that needs no new parameter."""
     if (fitted := _made(near, lead.repairs)) is None:
         return []
-    found = _candidate(now, fitted, lead.repairs, lead.rarity)
+    found = _candidate(now, fitted, lead.repairs)
     for variant in lead.repairs[0].variants(fitted) if len(lead.repairs) == 1 else ():
-        other = refitted(found, now.history.then(variant))
-        if other and other.score < found.score:
-            return [_candidate(now, other.fitted, (variant,), 0)]
+        other = refitted(found, now.history.then(variant), variant.title)
+        if other and other.bic < found.bic:
+            return [_candidate(now, other.fitted, (variant,))]
     return [found]
 
 
@@ -110,11 +102,8 @@ class TermSearch:
         if not new:
             return []
         self.settings.progress(f"trying {new[0].repairs[0].title}" + f", and {len(new) - 1} more" * (len(new) > 1))
-        found = _fitted(self.now, self._near, new[0])
-        if not self._tried and any(is_plain_cure(own) for own in found):  # then only its close rivals are of interest
-            new = list(takewhile(lambda own: own.drop >= new[0].drop - ALIKE, new))
         self._tried += len(new)
-        return found + [own for more in each(partial(_fitted, self.now, self._near), new[1:]) for own in more]
+        return [candidate for found in each(partial(_fitted, self.now, self._near), new) for candidate in found]
 
     def of_any_shape(self) -> list[Candidate]:
         """A term that is a law in one variable, where that promises more than any of the usual forms."""
@@ -125,4 +114,4 @@ class TermSearch:
         assert isinstance(term, AddedTerm)
         search = LawSearch(Account(fitted, self.now.history.then(term)), self.settings, found)
         search.explore(search.slots(term.names["k"], lead.variable))
-        return [replace(own, repairs=(term, *own.repairs), rarity=lead.rarity) for own in found]
+        return [replace(own, repairs=(term, *own.repairs)) for own in found]

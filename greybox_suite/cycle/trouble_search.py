@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 from .._display import in_words
 from .._parallel import each
-from ..discovery.candidates import Account, Candidate, attempt
+from ..discovery.candidates import Account, Candidate, attempt, candidate_of
 from ..discovery.repairs import Repair
 from ..errors import ModelError
 from ..troubles.screens import screen_troubles
@@ -23,19 +23,8 @@ def adjusted(now: Account, repairs: Sequence[Repair]) -> Candidate | None:
     except ModelError:
         return None
     start = {name: value for repair in repairs for name, value in repair.start(now.fitted).items()}
-    fitted = attempt(now.fitted, model, [start])
-    return _candidate(Account(fitted, now.history.then(*repairs)), repairs) if fitted else None
-
-
-def _candidate(account: Account, repairs: Sequence[Repair]) -> Candidate:
-    kinds, targets = (in_words(dict.fromkeys(getattr(own, part) for own in repairs)) for part in ("kind", "target"))
-    title = in_words(repair.title for repair in repairs)
-    return Candidate(account.fitted, account.history, tuple(repairs), kinds, targets, title)
-
-
-def as_it_is(now: Account, repairs: Sequence[Repair]) -> Candidate:
-    """For repairs that change no equation."""
-    return _candidate(Account(now.fitted, now.history.then(*repairs)), repairs)
+    fitted = attempt(now.fitted, model, [start], in_words(repair.title for repair in repairs))
+    return fitted and candidate_of(fitted, now.history, repairs)
 
 
 class TroubleSearch:
@@ -72,9 +61,3 @@ class TroubleSearch:
         if new:
             self.settings.progress(f"trying {in_words(dict.fromkeys(own[0].title for own in new))}")
         return list(filter(None, each(partial(adjusted, self.now), new)))
-
-    def beside(self, first: Candidate, kinds: Collection[str]) -> list[Candidate]:
-        """Candidates with one more trouble than `first` has."""
-        search = TroubleSearch(first, self.scene.deficient, self.settings)
-        found = search.propose(kinds, search.strength(kinds) / 2)
-        return [_candidate(own, (*first.repairs, *own.repairs)) for own in found]

@@ -105,14 +105,14 @@ def pinpoint(fit: Fit | Fitted, alpha: float = 0.01) -> Pinpointing:
             (state, entry["estimate"], entry["t"], ratios[state], boundary_p(ratios[state]), state not in removed)
         )
     deficient = tuple(state for state in tested if state not in removed)
-    return Pinpointing(deficient, _suspects(equations, set(deficient)), tuple(rows), tuple(warnings))
+    return Pinpointing(deficient, suspects_of(equations, set(deficient)), tuple(rows), tuple(warnings))
 
 
 def _has_diffusion(fit: Fitted, state: str) -> bool:
     return bool(fit.x[fit.problem.among(diffusion_parameters(fit.problem.equations, state))].any())
 
 
-def _suspects(equations: Equations, deficient: set[str]) -> tuple[str, ...]:
+def suspects_of(equations: Equations, deficient: set[str]) -> tuple[str, ...]:
     """First the terms that enter every deficient state and no other."""
     entering = {state: equations.reach([drift]) for state, drift in equations.drift.items()}
     overlaps = {}

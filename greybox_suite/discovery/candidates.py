@@ -4,28 +4,28 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._display import Summarised
-from ..errors import GreyboxError, ModelError
+from .._display import Summarised, in_words
+from .._effort import survived
+from ..errors import ModelError
 from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
 from ..model.arithmetic import NUMPY
-from ..model.edits import is_ode
 from ..model.model import Model
 from .relations import Relation, Slot, Term
 from .repairs import PHYSICS, History, Repair
 
 ALIKE = 4.0  # in BIC: odds of about seven to one, within which the data does not choose
-BREACH = 2  # in BIC, for a change that breaks a balance, or lets a state go negative
-RARE = 4  # in BIC, for a second choice among the forms of a term, or for one among the laws
 _ITERATIONS = 40  # enough to rank a candidate; the chosen one is fitted to the end
 _FAR = 1e4
+MOST_WORK = 6.0  # of one candidate's fit, so that a stiff one does not use up the search
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,8 +56,15 @@ class Account:
         return fit.loglik + credit - _volume_of_starts(fit, self.history.start_ranges)
 
     @cached_property
-    def allowance(self) -> float:
-        """To be added to the evidence where it is held against physics.
+    def flaw(self) -> str | None:
+        """Why it cannot be trusted within the data's range, if it cannot."""
+        terms = [term for relation in self.relations.values() for term in relation.terms]
+        flaws = chain((_pole(self.fitted, term) for term in terms), (other.flaw(self.fitted) for other in self.others))
+        return next(filter(None, flaws), None)
+
+    @cached_property
+    def few_runs_correction(self) -> float:
+        """To be added to the evidence of runs that differ at random.
 
         A line goes through any two runs, so of R runs only R - 2 speak for a law against their differing by chance.
         That share of what the runs' own values cost is therefore given back. Offsets have no typical value to fit,
@@ -73,11 +80,10 @@ class Account:
         return cost * min(spent / len(self.fitted.runs), 1) if math.isfinite(cost) else 0.0
 
     @cached_property
-    def score(self) -> float:
-        """BIC, plus 2 for each law in two variables, since there were more pairs to choose from."""
-        pairs = sum(term.in_two for relation in self.relations.values() for term in relation.terms)
-        score = math.log(self.fitted.n_obs) * self.fitted.n_parameters - 2 * self.evidence + 2 * pairs
-        return score if math.isfinite(score) else math.inf
+    def bic(self) -> float:
+        """Of the evidence. The proposers use it to decide what is worth a fit; the cycle's score decides the rest."""
+        bic = math.log(self.fitted.n_obs) * self.fitted.n_parameters - 2 * self.evidence
+        return bic if math.isfinite(bic) else math.inf
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,7 +97,6 @@ class Candidate(Summarised, Account):
     variables: tuple[str, ...] = ()
     slot: Slot | None = None
     term: Term | None = None  # the new one
-    rarity: float = 0.0  # in BIC: how much less likely its form was beforehand than the commonest
 
     @cached_property
     def fit(self) -> Fit:
@@ -103,23 +108,8 @@ class Candidate(Summarised, Account):
         return {repair.kind for repair in self.repairs}
 
     @property
-    def is_a_sum(self) -> bool:
-        """Whether it is two missing terms at once."""
-        return self.kinds == {"term"} and len(self.repairs) > 1
-
-    @property
-    def is_rare(self) -> bool:
-        """More so than a product or a square."""
-        return self.rarity > 2
-
-    @property
     def is_physics(self) -> bool:
         return bool(self.kinds & PHYSICS)
-
-    @cached_property
-    def flaw(self) -> str | None:
-        """Why it cannot be trusted within the data's range, if it cannot."""
-        return _pole(self) or next(filter(None, (repair.flaw(self.fitted) for repair in self.repairs)), None)
 
     def curve_among(self, candidates: Sequence["Candidate"]) -> "Candidate | None":
         """The first that is a free curve in the same place."""
@@ -144,6 +134,14 @@ class Candidate(Summarised, Account):
     def summary(self) -> str:
         """One line."""
         return f"{self.title} (log-likelihood {self.fitted.loglik:.2f}, BIC {self.fitted.bic:.2f})"
+
+
+def candidate_of(fit: Fitted, before: History, repairs: Sequence[Repair]) -> Candidate:
+    """For repairs that need no name but their kind, and no expression but their title."""
+    kinds = in_words(dict.fromkeys(repair.kind for repair in repairs))
+    targets = in_words(dict.fromkeys(repair.target for repair in repairs))
+    title = in_words(repair.title for repair in repairs)
+    return Candidate(fit, before.then(*repairs), tuple(repairs), kinds, targets, title)
 
 
 def _volume_of_starts(fit: Fitted, ranges: Mapping[str, float]) -> float:
@@ -175,41 +173,34 @@ def _runaway_shapes(model: Model) -> dict[str, float]:
     return found
 
 
-def attempt(near: Fitted, model: Model, starts: Sequence[Mapping[str, float]] = ({},)) -> Fitted | None:
-    """A fit of the changed model, or None where it cannot be solved."""
+def attempt(
+    near: Fitted, model: Model, starts: Sequence[Mapping[str, float]] = ({},), what: str = "a candidate"
+) -> Fitted | None:
+    """A quick fit of the changed model. Where that fails it is None, and the search records why, under `what`."""
     if usual := _runaway_shapes(model):
         starts = [*starts, *({**start, **usual} for start in starts)]
-    try:
+    with survived(what, MOST_WORK):
         found = refit(near, model, starts, iterations=_ITERATIONS)
-        return found if found.model else None  # estimates too wild to be written down raise here
-    except GreyboxError:
-        return None
+        if found.model:  # estimates too wild to be written down raise here
+            return found
+    return None
 
 
-def refitted(near: Account, history: History) -> Account | None:
+def refitted(near: Account, history: History, what: str) -> Account | None:
     """The account of another history, fitted from the estimates of this one."""
     fit = near.fitted
     try:
-        model = history.model(fit, as_ode=is_ode(fit.model))
+        model = history.model(fit)
     except ModelError:  # something else has come to need what was left out
         return None
-    found = attempt(fit, model, [{}, fit.spread_levels()])
+    found = attempt(fit, model, [{}, fit.spread_levels()], what)
     return Account(found, history) if found else None
 
 
-def refitted_as_ode(near: Account) -> Account | None:
-    """Estimates made with much diffusion can be a worse start for an ODE than those that the repairs began with."""
-    fit, history = near.fitted, near.history
-    fits = (attempt(fit, history.model(*near, as_ode=True)) for near in ([fit], []))
-    found = max(filter(None, fits), key=lambda own: own.loglik, default=None)
-    return Account(found, history) if found else None
-
-
-def _pole(candidate: Candidate) -> str | None:
-    term = candidate.term
-    if term is None or term.law is None:
+def _pole(fit: Fitted, term: Term) -> str | None:
+    if term.law is None:
         return None
-    path = Trajectory.of(candidate.fitted)
+    path = Trajectory.of(fit)
     shares = np.linspace(0, 1, 9)[:, None]
     within = path.run[1:] == path.run[:-1]
 

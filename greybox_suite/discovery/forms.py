@@ -17,21 +17,15 @@ _ALIKE = 3  # two variables within this factor of each other in size may be of o
 
 @dataclass(frozen=True)
 class Form:
-    """`rarity`, in BIC, stands for how many more forms there are of its sort. `{K}` in the text starts at `half`."""
+    """`sort` is its line of the prior costs. `{K}` in the text starts at `half`."""
 
     text: str
-    rarity: float
+    sort: str
     half: float | None = None
     is_difference: bool = False
-    is_own: bool = False  # one of the model's own rates
 
     def written(self, half: str | None = None) -> str:
         return self.text.format(K=half or f"{self.half:.6g}") if self.half else self.text
-
-    @property
-    def is_plain(self) -> bool:
-        """A constant, a variable, a difference, or one of the model's own rates."""
-        return self.is_own or not self.rarity
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,28 +46,30 @@ def _all_forms(fit: Fitted, path: Trajectory, among: Sequence[str]) -> Iterator[
     states = [name for name in among if path.varies(name)]
     inputs = [name for name in equations.physical_inputs if path.varies(name)]
     variables = [*states, *inputs]
-    yield Form("1", 0)
-    yield from (Form(name, 0) for name in variables)
+    yield Form("1", "plain term")
+    yield from (Form(name, "plain term") for name in variables)
     sizes = {name: np.abs(path[name]).mean() for name in variables}
     for a, b in combinations(variables, 2):
         if a in states and sizes[a] / _ALIKE < sizes[b] < sizes[a] * _ALIKE:
-            yield Form(f"({b} - {a})", 0, is_difference=True)
-    yield from (Form(f"{a}*{b}", 2) for a, b in combinations(variables, 2) if a in states)
-    yield from (Form(f"{name}^2", 2) for name in states)
-    yield from (Form(as_factor(rate), 1, is_own=True) for rate in own_rates(fit, among))
+            yield Form(f"({b} - {a})", "plain term", is_difference=True)
+    yield from (Form(f"{a}*{b}", "product") for a, b in combinations(variables, 2) if a in states)
+    yield from (Form(f"{name}^2", "product") for name in states)
+    yield from (Form(as_factor(rate), "rate of the model") for rate in own_rates(fit, among))
     expressions = [*equations.drift.values(), *equations.define.values()]
     waves = [f"{wave}({name})" for name in states if np.ptp(path[name]) > 1 for wave in ("sin", "cos")]
     if any(op.kind == "apply" and op.value in ("sin", "cos", "tan") for own in expressions for op in own.operations):
-        yield from (Form(f"{wave}({name})", 2) for name in states for wave in ("sin", "cos"))
+        yield from (Form(f"{wave}({name})", "product") for name in states for wave in ("sin", "cos"))
     positive = [name for name in states if path[name].min() > -0.05 * path[name].max()]
     halves = [(name, float(share * path[name].max())) for name in positive for share in _HALVES]
-    yield from (Form(f"{name}/({{K}} + {name})", 4, half) for name, half in halves)
-    yield from (Form(f"{name}^3", 4) for name in states)
-    yield from (Form(f"{a}^2*{b}", 4) for a, b in permutations(states, 2))
-    yield from (Form(f"{name}^2/({{K}}^2 + {name}^2)", 4, half) for name, half in halves)
-    yield from (Form(f"{b}*{a}/({{K}} + {a})", 4, half) for a, half in halves for b in states if b != a)
-    yield from (Form(f"{a}/{b}", 4) for a, b in permutations(variables, 2) if path[b].min() > 0.02 * path[b].max() > 0)
-    yield from (Form(wave, 8) for wave in waves)  # an angle that the model does not show to be one
+    yield from (Form(f"{name}/({{K}} + {name})", "rare term", half) for name, half in halves)
+    yield from (Form(f"{name}^3", "rare term") for name in states)
+    yield from (Form(f"{a}^2*{b}", "rare term") for a, b in permutations(states, 2))
+    yield from (Form(f"{name}^2/({{K}}^2 + {name}^2)", "rare term", half) for name, half in halves)
+    yield from (Form(f"{b}*{a}/({{K}} + {a})", "rare term", half) for a, half in halves for b in states if b != a)
+    yield from (
+        Form(f"{a}/{b}", "rare term") for a, b in permutations(variables, 2) if path[b].min() > 0.02 * path[b].max() > 0
+    )
+    yield from (Form(wave, "unexpected angle") for wave in waves)  # an angle that the model does not show to be one
 
 
 def forms(fit: Fitted, states: Sequence[str], most: int) -> list[Form]:

@@ -39,6 +39,10 @@ class AddedState(Repair):
     def title(self) -> str:
         return f"the {self.name} of {self.target}"
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        return ("change", "added state")
+
     def stands(self, model: Model) -> bool:
         return self.state in model.states
 
@@ -123,12 +127,12 @@ def _fitted(now: Account, forms: list[AddedState]) -> Candidate | None:
         model, state = form.added(now.fitted.model)
         slower = replace(form, time_constant=5 * form.time_constant).apply(now.fitted.model).equations.parameters
         starts = {name: own.start or 0.0 for name, own in slower.items() if own != model.equations.parameters[name]}
-        if fitted := attempt(now.fitted, model, [{}, starts]):
+        if fitted := attempt(now.fitted, model, [{}, starts], form.title):
             repair = replace(form, state=state)
             found.append(
                 Candidate(fitted, now.history.then(repair), (repair,), form.name, form.target, state, (state,))
             )
-    return min(found, key=lambda candidate: candidate.score, default=None)
+    return min(found, key=lambda candidate: candidate.bic, default=None)
 
 
 def missing_states(now: Account, deficient: Sequence[str]) -> list[Candidate]:

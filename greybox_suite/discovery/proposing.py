@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._effort import counted, spend
 from .._parallel import each
 from ..data.units import is_in_celsius
 from ..diagnosis.tracking import Tracking
@@ -20,14 +21,16 @@ from ..inversion.probing import probe
 from ..model.curve import Curve
 from ..model.edits import fresh_name
 from .additive import precision_weights
-from .candidates import BREACH, RARE, Account, Candidate, attempt, variables_of
+from .candidates import Account, Candidate, attempt, variables_of
 from .laws import CELSIUS, STEP, Law
 from .matching import Evidence, Match, match
-from .relations import Slot, Term, law_term, written_in
+from .relations import Relation, Slot, Term, law_term, written_in
 from .repairs import Rewrite
-from .terms import signs_lost_by_a_law
+from .terms import along_old_runs, signs_lost_by_a_law
 
 KNOTS, _FINE_KNOTS = 6, 15
+_WORK_OF_A_MATCH = 3e-5  # for each point
+_BEYOND = 0.05  # of a law's largest value: by so much a smoothed state may take it past a bound
 _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is not refitted
 
 
@@ -62,18 +65,23 @@ class Proposer:
             model, relation = written_in(self.fitted.model, slot.filled(term), starts)
         except GreyboxError:  # as where the target also sets an initial state, which cannot follow a state
             return None
-        fitted = attempt(self.fitted, model)
+        fitted = attempt(self.fitted, model, what=f"{target} = {relation.text}")
         if fitted is None:
             return None
-        repair = Rewrite(target, slot.filled(term), starts, relation)
+        repair = Rewrite(target, slot.filled(term), starts, relation, doubts=self._doubts(relation, fitted))
         new = relation.terms[min(slot.position, len(relation.terms) - 1)]
         history, variables = self.now.history.then(repair), variables_of(model, target)
-        rarity = BREACH * bool(signs_lost_by_a_law(self.fitted, fitted))
-        # Added to the user's own law, it is a missing term, and of a rarer shape than the usual ones.
-        rarity += RARE * (slot.rest.operator == "+" and any(not (own.law or own.curve) for own in slot.rest.terms))
-        return Candidate(
-            fitted, history, (repair,), relation.title, target, relation.text, variables, slot, new, rarity
-        )
+        return Candidate(fitted, history, (repair,), relation.title, target, relation.text, variables, slot, new)
+
+    def _doubts(self, relation: Relation, fitted: Fitted) -> tuple[str, ...]:
+        """The lines of the prior costs that a fitted law earns by its values."""
+        doubts = ["negative amount"] if signs_lost_by_a_law(self.fitted, fitted) else []
+        if parameter := relation.before.equations.parameters.get(relation.target):
+            values = np.atleast_1d(along_old_runs(self.fitted, fitted)[relation.target])
+            slack = _BEYOND * np.abs(values).max()
+            if values.min() < parameter.min - slack or values.max() > parameter.max + slack:
+                doubts.append("beyond the bounds")
+        return tuple(doubts)
 
     def beside(self, candidate: Candidate) -> tuple["Proposer", Slot]:
         """For building on a candidate: a proposer at its fit, and its slot as it is written there."""
@@ -114,6 +122,8 @@ class Proposer:
                 if law == STEP and laws is None and arguments != ("t",):  # only a switch in time is estimated
                     continue
                 turned = law.positive and evidence.points[arguments[0]].max() <= 0
+                with counted():
+                    spend(_WORK_OF_A_MATCH * len(evidence.target))
                 found.append(match(law, (_negated(arguments[0]), *arguments[1:]) if turned else arguments, evidence))
         return [item for item in found if item]
 
@@ -148,11 +158,11 @@ class Proposer:
         size = len(curve.term.scaling) if curve.term else 0
 
         def promised(found: Match) -> float:
-            return curve.score + round(found.misfit - at_curve, 4) + penalty * (len(found.values) - size)
+            return curve.bic + round(found.misfit - at_curve, 4) + penalty * (len(found.values) - size)
 
         ranked = _distinct(sorted(self.matches(evidence, [(slot.variable,)]), key=promised))[:count]
         results = near.from_matches(slot, ranked[:2])
-        limit = min([to_beat, *(result.score for result in results)]) + _HOPELESS
+        limit = min([to_beat, *(result.bic for result in results)]) + _HOPELESS
         results += near.from_matches(slot, [found for found in ranked[2:] if promised(found) < limit])
         best = max([curve, *results], key=lambda result: result.fitted.loglik)
         left = at_curve - 2 * (best.fitted.loglik - curve.fitted.loglik)
@@ -160,11 +170,11 @@ class Proposer:
         coarse = curve
         for knots in (9, 13) if refine and too_coarse else ():
             finer = near.curve(slot, knots=knots)
-            if finer is None or finer.score >= curve.score:
+            if finer is None or finer.bic >= curve.bic:
                 break
             results.append(curve := finer)
         # Before a curve is let win: a law with a sharp bend between two knots looks far worse there than it is.
-        if refine and all(curve.score <= own.score for own in results) and curve.score <= to_beat:
+        if refine and all(curve.bic <= own.bic for own in results) and curve.bic <= to_beat:
             tried = {own.term.law for own in results if own.term}
             rest = replace(self, laws=[law for law in self.laws if law not in tried])
             results += rest.from_curve(coarse, 2 * count, math.inf, refine=False, densely=True)

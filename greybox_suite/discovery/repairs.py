@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import ModelError
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
-from ..model.edits import require_target, separated, to_ode
+from ..model.edits import require_target, separated
 from ..model.model import Model
 from .relations import Relation, written_in
 
@@ -26,7 +26,9 @@ class Repair(ABC):
 
     kind: ClassVar[str]
     is_whole: ClassVar[bool] = False  # whether it is a whole model of the user's
+    is_only_reported: ClassVar[bool] = False  # whether it competes with the others, but is never made
     target: str
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)  # lines of the prior costs that its first fit earned
 
     @abstractmethod
     def apply(self, model: Model) -> Model:
@@ -40,6 +42,11 @@ class Repair(ABC):
     def title(self) -> str:
         """In a few words."""
         return f"{self.kind} of {self.target}"
+
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        """The lines of `PRIOR_COSTS` that its form pays. A law's depend on the whole model, so the score adds them."""
+        return ("trouble",)
 
     def start(self, fit: Fitted) -> dict[str, float]:
         """Other values from which to fit it, given the fit that lacks it."""
@@ -102,6 +109,10 @@ class SuppliedLaw(Repair):
     def describe(self, fit: Fitted) -> str:
         return f"{self.target} = {self.expression}"
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        return ("offered model",)
+
     def stands(self, model: Model) -> bool:
         return self.target in model.equations.define
 
@@ -148,11 +159,17 @@ class History:
         standing = (own for own in self.repairs if own.stands(model) and not self._is_overwritten(own))
         return [own for own in standing if not isinstance(own, Rewrite)]
 
+    def rewrites(self, model: Model) -> list[Rewrite]:
+        """The repairs that wrote the `relations`."""
+        targets = self.relations(model)
+        laws = (repair for repair in self.repairs if isinstance(repair, Rewrite) and repair.target in targets)
+        return [law for law in laws if not self._is_overwritten(law)]
+
     def _is_overwritten(self, repair: Repair) -> bool:
         later = self.repairs[self.repairs.index(repair) + 1 :]
         return repair.kind == "law" and any((own.kind, own.target) == ("law", repair.target) for own in later)
 
-    def model(self, *fits: Fitted, as_ode: bool = False) -> Model:
+    def model(self, *fits: Fitted) -> Model:
         """All the repairs made afresh, with the estimates of these fits; the last counts most.
 
         Raises a ModelError where one of them needs another that has been left out.
@@ -166,7 +183,7 @@ class History:
                     raise
         for fit in fits:
             model = _with_estimates(model, fit)
-        return to_ode(model) if as_ode and model.states else model
+        return model
 
 
 def _with_estimates(model: Model, fit: Fitted) -> Model:

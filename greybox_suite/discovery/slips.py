@@ -62,6 +62,12 @@ class Rescaled(Repair):
         what = "the other sign" if self.factor == -1 and not self.name else "a factor"
         return f"{what} for {self.was} in the {'drift' if self.section == 'drift' else 'reading'} of {self.target}"
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        if not self.name:
+            return ("change", "slip")
+        return ("change", "sensor gain" if self.section == "observe" else "free factor")
+
     def apply(self, model: Model) -> Model:
         keys, summand = model.to_dict(), self._summand(model)
         sign = summand.sign * (-1 if self.factor < 0 else 1)
@@ -103,6 +109,10 @@ class Shifted(Repair):
     def title(self) -> str:
         return f"the same offset in every reading of {self.target}"
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        return ("change", "sensor offset")
+
     def apply(self, model: Model) -> Model:
         keys = model.to_dict()
         keys["observe"][self.target] = f"{model.equations.observe[self.target]} + {self.name}"
@@ -113,6 +123,8 @@ class Shifted(Repair):
         return f"+ {self.name}"
 
     def describe(self, fit: Fitted) -> str:
+        if self.name not in fit.estimates:  # a law has taken its place
+            return f"The sensor of {self.target} is off, by an amount that is not constant."
         return f"The sensor of {self.target} is off by {fit.estimates[self.name]:.3g} in every run."
 
 
@@ -121,11 +133,16 @@ class FreedConstant(Repair):
     """It is only ever tried: a constant is the user's to change."""
 
     kind = "term"
+    is_only_reported = True
     given: float
 
     @property
     def title(self) -> str:
         return f"another value for the constant {self.target}"
+
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        return ("change", "slip")
 
     def apply(self, model: Model) -> Model:
         keys = without(model, [self.target])

@@ -7,6 +7,7 @@ from itertools import combinations, count
 
 import numpy as np
 
+from .._effort import counted, spend
 from ..diagnosis.projection import Projected
 from ..estimation.cautions import pushed_to_zero
 from ..estimation.fitted import Fitted
@@ -14,8 +15,9 @@ from ..model.edits import fresh_name, identifier, rebuilt, without
 from ..model.expression import parse
 from ..model.model import Model
 from ..objective.likelihood import Likelihood
-from .candidates import RARE
+from ..objective.work import work_of_building
 from .forms import Form, forms
+from .priors import prior_cost
 from .repairs import Repair
 from .slips import FreedConstant, Rescaled, Shifted, rescalings
 from .terms import AddedTerm
@@ -23,7 +25,6 @@ from .terms import AddedTerm
 _MOST_COLUMNS = 160  # forms times states; the cost of the pass grows with it
 _MOST_STATES = 8
 _OF_A_LAW = 3  # parameters
-_STRAY = 4  # in BIC, for a flow that does not follow its source, or a sensor with a gain
 _NEW = 1e-6  # the squared share of a column that the model's own parameters cannot make, below which it adds nothing
 
 
@@ -37,8 +38,11 @@ class Lead:
     repairs: tuple[Repair, ...]
     drop: float
     extra: int
-    rarity: float
     variable: str = ""
+
+    @property
+    def cost(self) -> float:
+        return prior_cost(line for repair in self.repairs for line in repair.prior_lines)
 
 
 def _probed(
@@ -70,7 +74,8 @@ def _probed(
     else:
         likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
     order = list(problem.equations.parameters)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), counted():
+        spend(work_of_building(problem))
         slopes = likelihood.regression(problem.given)[1]
     wanted = [*coefficients, *(named[own].name for own in slips), *constants]
     return np.asarray(np.nan_to_num(slopes[:, [order.index(name) for name in wanted]], posinf=0, neginf=0))
@@ -132,16 +137,6 @@ def _term(taken: Collection[str], form: Form, sizes: dict[str, float], has_yield
     return AddedTerm(first, form, signs, {key: named(key) for key in starts}, starts)
 
 
-def _lead(term: AddedTerm, drop: float, extra: int) -> Lead:
-    """A difference drives an exchange between its own two ends, and a flow follows its source."""
-    form, ends = term.form, set(term.signs)
-    if form.is_difference:
-        is_stray = not ends <= set(form.names)
-    else:
-        is_stray = len(ends) > 1 and not form.is_own and bool(form.names) and term.target not in form.names
-    return Lead((term,), drop, extra, form.rarity + _STRAY * is_stray)
-
-
 def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes: Sequence[Form]) -> Iterator[Lead]:
     """One form, in one balance or as a flow between two."""
     taken = model.equations.names
@@ -150,33 +145,33 @@ def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes:
         # Where the model's own parameters can supply one end of a flow, the other end alone is the same repair.
         alone = {state: found for state in states if (found := regression.along([columns[state]]))[0]}
         for state, (drop, size) in alone.items():
-            yield _lead(_term(taken, form, {state: size}), drop, extra)
+            yield Lead((_term(taken, form, {state: size}),), drop, extra)
         for a, b in combinations(alone, 2):
             drop, size = regression.along([columns[a], columns[b]], (1, -1))
             if drop:
-                yield _lead(_term(taken, form, {a: size, b: -size}), drop, extra)
+                yield Lead((_term(taken, form, {a: size, b: -size}),), drop, extra)
             drop, sizes = regression.freely([columns[a], columns[b]])
             if drop and sizes.all():
-                yield _lead(_term(taken, form, {a: sizes[0], b: sizes[1]}, True), drop, extra + 1)
+                yield Lead((_term(taken, form, {a: sizes[0], b: sizes[1]}, True),), drop, extra + 1)
 
 
 def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int, Form]) -> Iterator[Lead]:
     """Two forms in one balance, as a feed and a washout are; and any function of one variable."""
     taken, columns = model.equations.names, [column for column, form in shapes.items() if not form.half]
-    rarities = np.array([shapes[column].rarity for column in columns])
-    promise = np.triu(regression.in_pairs(columns) - rarities - rarities[:, None], 1)
+    costs = np.array([prior_cost([shapes[column].sort]) for column in columns])
+    promise = np.triu(regression.in_pairs(columns) - costs - costs[:, None], 1)
     for best in np.argsort(-promise, axis=None, kind="stable")[:2]:
         pair = [columns[at] for at in np.unravel_index(best, promise.shape)]
         drop, sizes = regression.freely(pair)
         if drop and sizes.all():
             first = _term(taken, shapes[pair[0]], {state: sizes[0]})
             second = _term({*taken, *first.names.values()}, shapes[pair[1]], {state: sizes[1]})
-            yield Lead((first, second), drop, 2, first.form.rarity + second.form.rarity + RARE)
+            yield Lead((first, second), drop, 2)
     for variable in (*model.states, *model.inputs):
         own = [column for column, form in shapes.items() if set(form.names) <= {variable}]
         if len(own) > _OF_A_LAW:
-            term = replace(_term(taken, Form("1", 0), {state: 1.0}), open=True)
-            yield Lead((term,), regression.together(own) - (len(own) - _OF_A_LAW), _OF_A_LAW, RARE, variable)
+            term = replace(_term(taken, Form("1", "plain term"), {state: 1.0}), open=True)
+            yield Lead((term,), regression.together(own) - (len(own) - _OF_A_LAW), _OF_A_LAW, variable)
 
 
 def _slips(
@@ -188,16 +183,16 @@ def _slips(
         stem = "offset" if isinstance(own, Shifted) else "factor" if own.section == "drift" else "gain"
         name = fresh_name(identifier(f"{stem}_{own.target}"), equations.names)
         if isinstance(own, Shifted):
-            yield Lead((replace(own, name=name),), drop, 1, 2)
+            yield Lead((replace(own, name=name),), drop, 1)
             continue
         if drop and size != -1:
-            yield Lead((replace(own, factor=float(1 + size), name=name),), drop, 1, _STRAY * (stem == "gain"))
+            yield Lead((replace(own, factor=float(1 + size), name=name),), drop, 1)
         # A term that the fit has switched off shows no slope, so its other sign is simply tried.
         if own.section == "drift" and pushed & equations.reach([parse(own.was, own.target)]):
-            yield Lead((replace(own, factor=-1.0),), math.inf, 0, 0)
+            yield Lead((replace(own, factor=-1.0),), math.inf, 0)
     for column, name in enumerate(constants, first + len(slips)):
         if drop := regression.along([column])[0]:
-            yield Lead((FreedConstant(name, equations.constants[name]),), drop, 1, -1)
+            yield Lead((FreedConstant(name, equations.constants[name]),), drop, 1)
 
 
 def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str]) -> list[Lead]:
@@ -217,7 +212,7 @@ def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str]) ->
     for place, state in enumerate(states):
         leads += _sums(fit.model, regression, state, dict(enumerate(shapes, place * len(shapes))))
     # Of equals the slips stay first. One form that is screened at two half-saturations is fitted once.
-    ranked = sorted(leads, key=lambda lead: round(lead.extra * math.log(fit.n_obs) + lead.rarity - lead.drop, 1))
+    ranked = sorted(leads, key=lambda lead: round(lead.extra * math.log(fit.n_obs) + lead.cost - lead.drop, 1))
     titles = [(lead.variable, *(own.title for own in lead.repairs)) for lead in ranked]
     firsts = dict(zip(reversed(titles), reversed(ranked), strict=True))
     return [lead for title, lead in zip(titles, ranked, strict=True) if firsts[title] is lead]

@@ -12,7 +12,7 @@ from ..estimation.trajectory import Trajectory
 from ..model.arithmetic import NUMPY
 from ..model.edits import rebuilt, require
 from ..model.equations import Scope
-from ..model.expression import parse
+from ..model.expression import Expression, parse
 from ..model.model import Model
 from ..model.summands import as_factor, plus
 from .forms import Form, own_rates
@@ -53,6 +53,23 @@ class AddedTerm(Repair):
     def title(self) -> str:
         return in_words(f"{text} in the drift of {state}" for state, text in self.added.items())
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        if self.open:
+            return ("law as a term",)  # its law pays for the search
+        lines = {"stray flow": self._is_stray, "yield": "Y" in self.names}
+        return ("change", self.form.sort, *(line for line, applies in lines.items() if applies))
+
+    @property
+    def _is_stray(self) -> bool:
+        """A difference drives an exchange between its own two ends, and a flow follows its source."""
+        form, ends = self.form, set(self.signs)
+        if form.is_difference:
+            return not ends <= set(form.names)
+        if len(ends) == 1 or not form.names or not self.names or form.sort == "rate of the model":
+            return False
+        return self.target not in form.names
+
     def apply(self, model: Model) -> Model:
         keys = model.to_dict()
         for state, text in self.summands.items():
@@ -76,7 +93,7 @@ class AddedTerm(Repair):
                 not new & set(parse(rate, rate).names)
                 and np.abs(path[rate] - size).max() < _NEARLY * np.abs(size).max()
             ):
-                found.append(replace(self, form=Form(as_factor(rate), 0), names={}))
+                found.append(replace(self, form=Form(as_factor(rate), "plain term"), names={}))
         return found[:2]
 
     def describe(self, fit: Fitted) -> str:
@@ -97,6 +114,19 @@ def breaches(repairs: Sequence[Repair], before: Fitted) -> list[str]:
     terms = [own for own in repairs if isinstance(own, AddedTerm) and not own.open]
     found = (text for term in terms for text in (*_lost_balances(term, before), *_lost_signs(term, before)))
     return list(dict.fromkeys(found))
+
+
+def doubts_about(repairs: Sequence[Repair], before: Fitted, after: Fitted) -> tuple[str, ...]:
+    """The lines of the prior costs that the terms among these repairs earn by what they do to the model."""
+    terms, drifts = [repair for repair in repairs if isinstance(repair, AddedTerm)], before.model.equations.drift
+    fixed, variables = [term for term in terms if not term.open], before.model.equations.variables
+    applies = {
+        "lost total": any(any(_lost_balances(term, before)) for term in fixed),
+        "negative amount": any(any(_lost_signs(term, before)) for term in fixed),
+        "overdrawn amount": bool(overdrawn(before, after)),
+        "broken identity": any(drifts[state].bare_name in variables for term in terms for state in term.signs),
+    }
+    return tuple(line for line in applies if applies[line])
 
 
 def overdrawn(before: Fitted, after: Fitted) -> list[str]:
@@ -139,6 +169,23 @@ def _amounts(fit: Fitted, states: Iterable[str]) -> Iterator[tuple[str, Scope]]:
                 yield state, empty
 
 
+def amounts_among(fit: Fitted, states: Iterable[str]) -> list[str]:
+    """Those of the states that cannot go below zero. A level, such as a temperature, only drives by its differences."""
+    drifts, found = fit.model.equations.drift, []
+    for state, _ in _amounts(fit, states):
+        uses = sum(operation.value == state for operation in drifts[state].operations)
+        if not 0 < uses == sum(state in pair for pair in subtracted_pairs(drifts[state])):
+            found.append(state)
+    return found
+
+
+def subtracted_pairs(expression: Expression) -> list[tuple[object, object]]:
+    """The names or numbers in each plain difference, such as `T - Ta`."""
+    steps = expression.operations
+    triples = zip(steps, steps[1:], steps[2:], strict=False)
+    return [(a.value, b.value) for a, b, last in triples if last.value == "-" and "apply" not in (a.kind, b.kind)]
+
+
 def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:
     form = parse(term.form.written(), "a form")
     for state, empty in _amounts(before, term.signs):
@@ -149,18 +196,23 @@ def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:
 
 
 def signs_lost_by_a_law(before: Fitted, after: Fitted) -> list[str]:
-    """For a change that adds no state. It is judged along the old runs, which spares a pass of the smoother."""
-    path, old, new = Trajectory.of(before), before.model.equations, after.model.equations
-    values = dict(zip(new.parameters, after.problem.natural_thetas(after.thetas)[path.run].T, strict=True))
-    values |= {name: path.values[name] for name in (*old.states, *old.inputs)}
-    found = []
-    for state, _ in _amounts(before, old.physical_states):
-        empty = {state: 0 * path.time}
+    """For a change that adds no state."""
+    drifts, found = after.model.equations.drift, []
+    for state, _ in _amounts(before, before.model.equations.physical_states):
         with np.errstate(all="ignore"):
-            now, usual = (new.scope(values | own, path.time, NUMPY)(new.drift[state]) for own in (empty, {}))
-        if np.min(now) < -0.02 * np.max(np.abs(usual)):
+            if_empty, usual = (along_old_runs(before, after, empty)(drifts[state]) for empty in ([state], []))
+        if np.min(if_empty) < -0.02 * np.max(np.abs(usual)):
             found.append(f"{state} can now fall below zero")
     return found
+
+
+@np.errstate(all="ignore")
+def along_old_runs(before: Fitted, after: Fitted, empty: Sequence[str] = ()) -> Scope:
+    """The new model's values on the old fit's states, which spares a pass of the smoother. Some may be `empty`."""
+    path, old, new = Trajectory.of(before), before.model.equations, after.model.equations
+    values = dict(zip(new.parameters, after.problem.natural_thetas(after.thetas)[path.run].T, strict=True))
+    values |= {name: path.values[name] * (name not in empty) for name in (*old.states, *old.inputs)}
+    return new.scope(values, path.time, NUMPY)
 
 
 def _scope(fit: Fitted, changed: Mapping[str, np.ndarray]) -> Scope:

@@ -22,6 +22,7 @@ from ..objective.likelihood import Likelihood
 from ..objective.marginal import Posterior
 from ..optimiser.search import Solution
 from ..optimiser.starts import Starts
+from ..prediction.widening import Widening
 from ..uncertainty.covariance import Covariance
 from ..uncertainty.information import Information
 from ..uncertainty.methods import conventional, covariance_method
@@ -39,6 +40,7 @@ class Fitted:
     chosen_covariance: Covariance | None = None
     profile: pd.DataFrame | None = None
     verification: Verification | None = None
+    widening: Widening | None = None  # of its bands, where a cycle found them too narrow
 
     @property
     def likelihood(self) -> Likelihood:
@@ -193,7 +195,8 @@ class Fitted:
 
 
 def with_covariance(fitted: Fitted, kind: str, **options: Any) -> Fitted:
-    return Fitted(fitted.solution, covariance_method(kind, options)(fitted.information, **options))
+    covariance = covariance_method(kind, options)(fitted.information, **options)
+    return Fitted(fitted.solution, covariance, widening=fitted.widening)
 
 
 def correlations(fitted: Fitted, entries: np.ndarray) -> np.ndarray:

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._display import Progress, silent
+from .._effort import counted, spend
 from ..data.runs import Data, Run, load_runs
 from ..engine.problem import Problem
 from ..errors import GreyboxError
 from ..model.edits import rebuilt, with_support
 from ..model.model import Model, ModelLike, as_model
 from ..objective.likelihood import Likelihood
+from ..objective.work import work_of_building
 from ..optimiser.descent import minimise
 from ..optimiser.search import FINE, bounds_of, evaluated, search, solve
 from ..optimiser.starts import Starts, initial_states, require_starts
@@ -64,7 +66,10 @@ def refit(
     first = Starts(problem, np.random.default_rng(0)).first if np.isnan(problem.given).any() else problem.given
     held = problem.vector(fixed or {}, np.full(len(first), np.nan))
     bounds = bounds_of(problem).holding(~np.isnan(held), held)
-    return Fitted(solve(problem, [problem.vector(start, first) for start in starts], bounds, precision, iterations))
+    points = [problem.vector(start, first) for start in starts]
+    with counted():
+        spend(work_of_building(problem))
+        return Fitted(solve(problem, points, bounds, precision, iterations))
 
 
 def at_estimates(model: Model, data: Data, robust: bool) -> Fitted:

@@ -16,6 +16,7 @@ from ..prediction.bands import curve_band, prediction_intervals
 from ..prediction.tables import by_row, named
 from ..uncertainty.covariance import tails
 from ..uncertainty.limits import parameter_limits
+from ..uncertainty.methods import conventional
 from ..uncertainty.profile import profile_intervals
 from .fitted import Fitted, correlations, with_covariance
 from .run_values import in_sentences, own_table
@@ -120,13 +121,19 @@ class Fit(Summarised):
         fitted runs; the table's `attrs["warnings"]` then says so, as it does where a law is taken beyond its range.
         Where runs differ at random, a new run's bands include that spread. So many of its `first_rows` with
         measurements update its own values and its state, and the rest is a forecast.
+        The fit of a cycle's result may have wider bands, from its check on withheld data; `attrs["notes"]` then says so.
         """
         if first_rows < 0:
             raise GreyboxError(f"first_rows cannot be negative, and is {first_rows}.")
         if data is not None:
             data = load_runs(self.core.problem.equations, data, measured=False)
             require_same_time_unit([*self.core.runs, *data])
-        return prediction_intervals(self.core.information, self.core.covariance, data, level, first_rows)
+        information, widening = self.core.information, self.core.widening
+        if widening is None:
+            return prediction_intervals(information, self.core.covariance, data, level, first_rows)
+        # The widening was measured against the conventional band.
+        table = prediction_intervals(information, conventional(information), data, level, first_rows)
+        return widening.applied(table, self.model, self.core.runs if data is None else data, level)
 
     def profile(self, names: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood limits, which need not be symmetric. `note` says where the data sets none."""
@@ -261,6 +268,7 @@ class Fit(Summarised):
                     if len(self.core.problem.population)
                     else {"correlation": self.correlation.to_numpy()}
                 ),
+                **({"widening": self.core.widening.to_dict()} if self.core.widening else {}),
                 "profile": self.core.profile,
                 "reference_loglik": None if self.core.verification is None else self.core.verification.reference,
                 "n_censored": np.count_nonzero(self.core.problem.sides),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._effort import counted, spend
 from ..estimation.fitted import Fitted
 from ..model.curve import Curve
 from ..model.edits import fresh_name, rebuilt, separated, without
@@ -12,6 +13,7 @@ from ..model.extensions import keep_initial
 from ..objective.likelihood import Likelihood
 from ..objective.linearised import span
 from ..objective.projection import Projection
+from ..objective.work import work_of_building
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def probe(
         likelihood = Likelihood.at(problem, problem.given)
     else:
         likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), counted():
+        spend(work_of_building(problem))
         residuals, slopes = likelihood.regression(problem.given)
     inside = (problem.given > problem.lower) & (problem.given < problem.upper)
     free = (inside & ~problem.among([*coefficients, *frozen, *same_size]))[problem.index]

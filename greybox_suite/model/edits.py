@@ -170,6 +170,22 @@ def is_ode(model: Model) -> bool:
     return all(is_zero(model, value) for value in model.equations.diffusion.values())
 
 
+def declares_diffusion(model: Model) -> bool:
+    """Whether the model's file itself gives a state diffusion. Left unsaid, it is only added for the tests."""
+    given = model.to_dict().get("diffusion", {})
+    states = given if isinstance(given, Mapping) else model.states
+    return any(not is_zero(model, model.equations.diffusion[state]) for state in states)
+
+
+def without_diffusion_of(model: Model, states: Collection[str]) -> Model:
+    """The model with no diffusion on these states."""
+    diffusion = {
+        state: 0 if state in states or is_zero(model, value) else value.text
+        for state, value in model.equations.diffusion.items()
+    }
+    return tidied(model, model.to_dict() | {"diffusion": diffusion if any(diffusion.values()) else 0})
+
+
 def to_ode(model: Model) -> Model:
     """The model without diffusion."""
     return tidied(model, model.to_dict() | {"diffusion": 0})

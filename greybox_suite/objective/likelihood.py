@@ -5,19 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._effort import spend
 from ..engine.batch import Group
 from ..engine.grid import Grid
 from ..engine.innovations import Innovations
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..engine.states import standardised
+from ..errors import NumericalError
 from . import blocks
 from .by_run import ByRun, Shares
 from .marginal import Marginal
 from .modes import Anchor
 from .quadratic import Quadratic
+from .work import work_of_a_pass, work_of_planning
 
 SEARCH_TOLERANCE, FINEST_TOLERANCE = 1e-4, 1e-11
+_STEPS_TO_FAIL = 3000  # about so many are tried before a blow-up is given up
 
 
 class Innovated:
@@ -90,6 +94,16 @@ def _finite(value: float) -> float:
     return value if math.isfinite(value) else math.inf
 
 
+def _planned(problem: Problem, thetas: np.ndarray, tolerance: float, limit: int) -> list[Grid]:
+    try:
+        grids = problem.filter.plans(thetas, problem.runs, tolerance, limit)
+    except NumericalError:
+        spend(work_of_planning(problem, min(limit, _STEPS_TO_FAIL)))
+        raise
+    spend(work_of_planning(problem, sum(len(grid.row) for grid in grids)))
+    return grids
+
+
 class Likelihood(Innovated):
     """A Problem's objective on one set of integration steps. Where runs differ at random, it is the marginal one."""
 
@@ -111,9 +125,7 @@ class Likelihood(Innovated):
         cls, problem: Problem, x: np.ndarray, tolerance: float = SEARCH_TOLERANCE, limit: int = MAX_STEPS
     ) -> "Likelihood":
         """With steps chosen for x. Raises NumericalError where the model cannot be integrated."""
-        first = cls(
-            problem, problem.filter.plans(problem.known_thetas(x), problem.runs, tolerance, limit), tolerance, limit
-        )
+        first = cls(problem, _planned(problem, problem.known_thetas(x), tolerance, limit), tolerance, limit)
         if first.marginal and problem.filter.integrates and math.isfinite(first.value(x)):
             return first.replanned(x, tolerance, limit)
         return first
@@ -123,7 +135,7 @@ class Likelihood(Innovated):
         return Likelihood(self.problem, grids, tolerance, limit, self.marginal.handed_on() if self.marginal else None)
 
     def replanned(self, x: np.ndarray, tolerance: float, limit: int) -> "Likelihood":
-        return self.on(self.problem.filter.plans(self.thetas(x), self.problem.runs, tolerance, limit), tolerance, limit)
+        return self.on(_planned(self.problem, self.thetas(x), tolerance, limit), tolerance, limit)
 
     def require_finite(self, x: np.ndarray) -> "Likelihood":
         """Raises a NumericalError that names the equation at fault."""
@@ -173,6 +185,7 @@ class Likelihood(Innovated):
         if engine.schedule.moves or not self._groups:
             self._groups = engine.grouped(thetas, self.grids)
         found = engine.innovations(thetas, self._groups, derivatives)
+        spend(work_of_a_pass(self.problem, self._groups, derivatives))
         if self.problem.is_plain:
             found.variance[:] += self.problem.variance_floors
         return found

@@ -5,7 +5,7 @@ import json
 import os
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..estimation.fitting import at_estimates
 from ..estimation.result import Fit
 from ..model.equations import Equations
 from ..model.model import Model, model_of
+from ..prediction.widening import Widening
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,13 +46,19 @@ class SavedResult(Summarised):
     def restore(self, data: Data, functions: Mapping[str, Callable[..., float]] | None = None) -> Fit:
         """The final fit on its `data` again, to draw, predict or test with. Nothing is optimised.
 
-        Its errors are the conventional ones, whatever was saved. `functions` are those that the model calls.
+        Its errors are the conventional ones, whatever was saved; a cycle's widening of the bands is kept.
+        `functions` are those that the model calls.
         """
         saved = self._fit
         if "parameters" not in saved or not saved.get("model"):
             raise GreyboxError("This result holds no fit to restore.")
-        keys = tomllib.loads(saved["model"]) | ({"functions": functions} if functions else {})
-        fit = Fit(at_estimates(model_of(Equations(keys, "the saved model")), data, saved["robust"]))
+
+        def read(text: str) -> Model:
+            keys = tomllib.loads(text) | ({"functions": functions} if functions else {})
+            return model_of(Equations(keys, "the saved model"))
+
+        widening = Widening.from_dict(saved["widening"], read) if "widening" in saved else None
+        fit = Fit(replace(at_estimates(read(saved["model"]), data, saved["robust"]), widening=widening))
         if fit.n_obs != saved["n_obs"] or not abs(fit.loglik - saved["loglik"]) < 0.1:
             raise DataError(
                 f"This is not the data of the saved fit, which had {saved['n_obs']} values in the runs "

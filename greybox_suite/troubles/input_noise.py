@@ -56,6 +56,10 @@ class UnsteadyInput(Repair):
     def title(self) -> str:
         return f"noise in the input {self.target}"
 
+    @property
+    def prior_lines(self) -> tuple[str, ...]:
+        return ("process noise", "scatter of an input")
+
     def apply(self, model: Model) -> Model:
         keys = keys_with_input_replaced(model, self.target, f"{self.target} + {self.state}")
         time = float(f"{self.interval / 2:.3g}")

@@ -40,6 +40,8 @@ class Offset(Repair):
         return quieted(fit)
 
     def describe(self, fit: Fitted) -> str:
+        if self.name in fit.model.equations.define:
+            return f"The sensor of {self.target} has an offset that is not constant."
         if not self.spread:
             return f"The sensor of {self.target} has an offset of {fit.estimates[self.name]:.2g}."
         spread = fit.estimates[f"spread_{self.name}"]

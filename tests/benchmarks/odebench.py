@@ -108,6 +108,7 @@ def score(system, state, deleted, drift, draw):
         "passed": no_state and error <= 1 if deleted else not result.changes,
         "exact": bool(deleted) and _is_exact(system, result, state, deleted),
         "ratio": ratio,
+        "faults": len(result.faults),
         "possible": system.error(partial(predict, found=true)) <= 1,
         "said": f"error {error:.2f}, {result.stopped}, {seconds:.0f} s. {said}",
     }
@@ -166,6 +167,7 @@ def main():
     print(f"Where the fitted true model predicts: {cut['passed'][cut['possible']].sum()} of {cut['possible'].sum()}.")
     print(f"Whole models changed: {(~whole['passed']).sum()} of {len(whole)}.")
     print(f"Median time of a cycle: {cut['ratio'].median():.0f} fits of the true model.")
+    print(f"Candidates lost to a fault of the program: {table['faults'].sum():.0f}.")
 
 
 if __name__ == "__main__":

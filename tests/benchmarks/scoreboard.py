@@ -21,6 +21,11 @@ GROUPS = {
 }
 
 
+def print_faults(scores):
+    faults = [fault for listed in scores["faults"] for fault in listed]
+    print(f"Candidates lost to a fault of the program: {len(faults)}.", *dict.fromkeys(faults), "", sep="\n")
+
+
 def print_table(systems, scores):
     print(
         "| system | field | difficulty | right term and variables | and within the noise | median seconds "
@@ -36,7 +41,8 @@ def print_table(systems, scores):
     faulty = scores["system"].isin([system.name for system in systems if system.is_wrong])
     print(f"\nLaws found: {scores['passed'][faulty].sum()} of {faulty.sum()}.", end=" ")
     print(f"Right models changed: {(~scores['passed'][~faulty]).sum()} of {(~faulty).sum()}.", end=" ")
-    print(f"Adjusted for a trouble that is not there: {scores['adjusted'].map(bool).sum()} of {len(scores)}.\n")
+    print(f"Adjusted for a trouble that is not there: {scores['adjusted'].map(bool).sum()} of {len(scores)}.")
+    print_faults(scores)
 
 
 def print_troubled(scores):
@@ -51,7 +57,8 @@ def print_troubled(scores):
             f"| {named}/{named + missed} |"
         )
     print(f"\nAlso named a trouble that is not there: {scores['false'].map(bool).sum()} of {len(scores)}.", end=" ")
-    print(f"Processor time: {scores['seconds'].sum():.0f} s.\n")
+    print(f"Processor time: {scores['seconds'].sum():.0f} s.")
+    print_faults(scores)
 
 
 def troubled(systems, numbers, jobs):

@@ -127,6 +127,7 @@ def score(system, draw):
         "passed": found == system.wanted() and (error <= 1 or not system.is_wrong),
         "verdict": result.verdict,
         "seconds": seconds,
+        "faults": result.faults,
         "adjusted": sorted({(own.kind, own.target) for own in result.adjustments} - real),
         "changes": "; ".join(
             f"{change.target}: {change.law} in {', '.join(change.variables)}" for change in result.changes

@@ -124,5 +124,6 @@ def score_case(case):
         "false": sorted(made - set(case.troubles.items())),
         "stopped": result.stopped,
         "seconds": seconds,
+        "faults": result.faults,
         "changes": "; ".join(f"{own.target}: {own.law} in {', '.join(own.variables)}" for own in result.changes),
     }

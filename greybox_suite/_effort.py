@@ -1,0 +1,120 @@
+"""A budget of work for a search, and the failures that it met.
+
+Work is counted, not timed, so that one seed gives one result on any machine. The unit is about a second of one core.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from .errors import GreyboxError
+
+
+class OutOfEffort(Exception):
+    """The budget is spent. It is no GreyboxError, since those are taken for a start that failed."""
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why `what` could not be tried. A fault is an error of this program, and not of the model or the data."""
+
+    what: str
+    reason: str
+    is_fault: bool = False
+
+
+@dataclass
+class Budget:
+    """`limit` and `spent` are work. `deadline` is a time by the clock, as `time.time` gives it.
+
+    `effort` is the user's factor, which also multiplies the most work of any one piece.
+    """
+
+    limit: float = math.inf
+    deadline: float = math.inf
+    effort: float = 1.0
+    spent: float = 0.0
+    failures: list[Failure] = field(default_factory=list)
+
+    @property
+    def left(self) -> float:
+        return max(self.limit - self.spent, 0)
+
+    def part(self, limit: float) -> "Budget":
+        """A budget for one piece of the work. `absorb` books it here afterwards."""
+        return Budget(min(limit, self.left), self.deadline, self.effort)
+
+    def absorb(self, part: "Budget") -> None:
+        self.spent += part.spent
+        self.failures += part.failures
+
+
+_BUDGET: ContextVar[Budget | None] = ContextVar("budget", default=None)
+_COUNTING: ContextVar[bool] = ContextVar("counting", default=False)
+
+
+def current_budget() -> Budget | None:
+    return _BUDGET.get()
+
+
+@contextlib.contextmanager
+def charged_to(budget: Budget | None) -> Iterator[None]:
+    """Within this block, work and failures go to this budget."""
+    token = _BUDGET.set(budget)
+    try:
+        yield
+    finally:
+        _BUDGET.reset(token)
+
+
+@contextlib.contextmanager
+def counted() -> Iterator[None]:
+    """Marks a fit or a screen. Other work is not counted: it is cached, so it depends on who asks first."""
+    token = _COUNTING.set(True)
+    try:
+        yield
+    finally:
+        _COUNTING.reset(token)
+
+
+def spend(work: float) -> None:
+    """Book some work. Raises OutOfEffort or OutOfTime if there was no room for it."""
+    budget = _BUDGET.get()
+    if budget is None or not _COUNTING.get():
+        return
+    if time.time() > budget.deadline:
+        raise OutOfTime
+    if budget.spent >= budget.limit:
+        raise OutOfEffort
+    budget.spent += work
+
+
+@contextlib.contextmanager
+def survived(what: str, most_work: float = math.inf) -> Iterator[None]:
+    """Within a budget, a block that fails in any way is recorded there, and the search goes on."""
+    budget = _BUDGET.get()
+    if budget is None:
+        with contextlib.suppress(GreyboxError):
+            yield
+        return
+    part = budget.part(most_work * budget.effort)
+    try:
+        with charged_to(part):
+            yield
+    except OutOfTime:
+        raise
+    except OutOfEffort:
+        part.failures.append(Failure(what, "It needs more than its share of the effort."))
+    except GreyboxError as error:
+        part.failures.append(Failure(what, str(error)))
+    except Exception as error:
+        part.failures.append(Failure(what, f"{type(error).__name__}: {error}", is_fault=True))
+    finally:
+        budget.absorb(part)

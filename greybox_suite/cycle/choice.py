@@ -1,0 +1,174 @@
+"""The finalists of a search, and the choice among them by how they predict withheld data."""
+
+import contextlib
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._effort import OutOfTime, survived
+from ..diagnosis.withheld import Withheld, predict_withheld
+from ..discovery.candidates import ALIKE, Account
+from ..discovery.repairs import PHYSICS
+from ..prediction.widening import Widening
+from ..troubles.disturbance import Disturbance
+from .beam import is_cure, runners_up
+from .node import Node
+from .pruning import pruned
+from .tree import Tree
+
+_MOST_RIVALS = 4
+_MOST_FINALISTS = 9
+_SAME_MODEL = 0.005  # in log-likelihood: two fits this close are one model in other words
+_CLEARLY = 2.0  # standard errors by which withheld data must speak against the favourite
+_WORTHWHILE = 0.05  # the relative fall of the withheld error that is worth a change, or another choice
+_SHARPNESS = 4  # a finalist with twice the result's error has 1/16 of its weight in the band
+_LEAST_WEIGHT = 1e-3
+_ENOUGH_COVERED = 0.9  # of the withheld values, by a 95% band: neighbouring misses go together, so chance gives less
+
+
+@dataclass(eq=False)
+class Entry:
+    """A finalist. `account` is its node's in the final form, and `notes` say what that dropped."""
+
+    node: Node
+    account: Account
+    notes: list[str] = field(default_factory=list)
+    withheld: Withheld | None = None
+
+
+def best_account(tree: Tree) -> Node:
+    """The best by the score. Where that is only reported, as a wrong constant is, it is the account without it."""
+    best = tree.leader(reported_too=True)
+    if best and best.is_only_reported and best.parent and tree.admit(best.parent):
+        tree.verdict(best.parent)
+        return best.parent
+    return tree.leader() or tree.root
+
+
+def finalist_nodes(tree: Tree, users: Sequence[Node]) -> list[Node]:
+    """The favourite of the score first. `users` are the user's own model, as written and as an ODE."""
+    best, ode = best_account(tree), tree.leader(odes_only=True)
+    is_allowed = tree.settings.allows_diffusion or not _disturbed(best)
+    if (is_cure(best) and not best.absorbs) or ode is None:
+        return [best, *users, *close_rivals(tree, best), *reversed(best.path[1:])]
+    # The score cannot part an SDE from an ODE: its likelihood says little of how it simulates.
+    simpler = [node for node in reversed(ode.path) if node.is_ode]
+    others = [*simpler, *runners_up(tree, ode, odes_only=True), *close_rivals(tree, ode)]
+    if not is_allowed:
+        return [ode, *users, *others]
+    if tree.explains_all(best):
+        return [best, *users, ode, *filter(None, [tree.known_twin(best)]), *others, *close_rivals(tree, best)]
+    return [ode, *users, best, *others]
+
+
+def close_rivals(tree: Tree, chosen: Node) -> Iterator[Node]:
+    """The best few that are admissible, and not one model in other words."""
+    logliks = [chosen.account.fitted.loglik]
+    for node in tree.ranked(chosen.is_ode):
+        if len(logliks) <= _MOST_RIVALS and is_close_rival(tree, node, chosen) and tree.admit(node):
+            loglik = node.account.fitted.loglik
+            if all(abs(loglik - other) > _SAME_MODEL for other in logliks):
+                logliks.append(loglik)
+                yield node
+
+
+def is_close_rival(tree: Tree, node: Node, chosen: Node) -> bool:
+    """Whether the account has other physics than the chosen one, and the score cannot tell them apart."""
+    tempering = tree.tempering(chosen.is_ode)
+    if not (node.n_changes and chosen.n_changes) or node.is_only_reported:
+        return False
+    if abs(node.score.total(tempering) - chosen.score.total(tempering)) > ALIKE:
+        return False
+    has_curve = any(term.curve for relation in node.account.relations.values() for term in relation.terms)
+    return not has_curve and _physics(node) != _physics(chosen)
+
+
+def _physics(node: Node) -> set[str]:
+    laws = {f"{target} = {relation.text}" for target, relation in node.account.relations.items()}
+    return laws | {repair.title for repair in node.account.others if repair.kind in PHYSICS}
+
+
+def _disturbed(node: Node) -> tuple[str, ...]:
+    return node.verdict.diffusion.deficient_states if node.verdict else node.score.disturbed_states
+
+
+def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | None) -> list[Entry]:
+    """Each distinct model in its final form, with its forecasts of what is withheld in the way `how`.
+
+    Once the time is up, those that are not ready are left out. The first is always there.
+    """
+    entries = [Entry(nodes[0], nodes[0].account)]
+    with contextlib.suppress(OutOfTime):
+        for position, node in enumerate(dict.fromkeys(nodes)):
+            if len(entries) == _MOST_FINALISTS or not (position == 0 or tree.admit(node)):
+                continue
+            entry = Entry(node, node.account) if node is as_written else _in_final_form(tree, node)
+            if position == 0:
+                entries[0] = entry
+            elif node is as_written or not any(_is_same(entry, other) for other in entries):
+                entries.append(entry)
+            else:
+                continue
+            tree.settings.progress(f"predicting withheld data with finalist {len(entries)}")
+            with survived("the forecast of withheld data"):
+                entry.withheld = predict_withheld(entry.account.fitted, how, tree.settings.holdout) if how else None
+    # The user's own model stands for any other that has come down to it.
+    own = next((entry for entry in entries if entry.node is as_written), None)
+    return list(dict.fromkeys(own if own and _is_same(entry, own) else entry for entry in entries))
+
+
+def _in_final_form(tree: Tree, node: Node) -> Entry:
+    disturbed = _disturbed(node) if tree.settings.allows_diffusion else ()
+    fit, notes = pruned(node.account.fitted, disturbed, tree.first.account.fitted)
+    named = disturbed if "disturbance" in tree.settings.kinds else ()
+    return Entry(node, Account(fit, node.account.history.then(*map(Disturbance, named))), notes)
+
+
+def _is_same(first: Entry, second: Entry) -> bool:
+    one, other = first.account.fitted, second.account.fitted
+    return one.model.equation_lines() == other.model.equation_lines() and one.estimates.keys() == other.estimates.keys()
+
+
+def choose(entries: Sequence[Entry], is_unfalsified: bool) -> Entry:
+    """The first is the score's favourite. It gives way to one that predicts withheld data better, beyond chance.
+
+    If the favourite is falsified it is only an approximation, and each of its changes must also pay in prediction.
+    """
+    favourite, chosen, clearest = entries[0], entries[0], 0.0
+    for entry in entries[1:]:
+        if entry.withheld and favourite.withheld:
+            advantage, error = entry.withheld.advantage_over(favourite.withheld)
+            fewer_changes = 0 if is_unfalsified else max(favourite.node.n_changes - entry.node.n_changes, 0)
+            margin = advantage - _CLEARLY * error + _WORTHWHILE * (fewer_changes or -1)
+            if margin > clearest:
+                chosen, clearest = entry, margin
+    return chosen
+
+
+def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Node], is_exact: bool) -> Widening | None:
+    """What the withheld errors and the other finalists say that the chosen model's band lacks; None if nothing.
+
+    Args:
+        rivals: the finalists that the score cannot tell from the chosen one.
+        is_exact: whether it is unfalsified, with no noise that could have soaked up a fault.
+    """
+    withheld, factors = chosen.withheld, dict[str, float]()
+    if withheld and not (is_exact and min(withheld.covered({}).values()) >= _ENOUGH_COVERED):
+        columns = zip(withheld.outputs, withheld.in_half_widths.T, strict=True)
+        factors = {output: _conformal_factor(sizes[np.isfinite(sizes)]) for output, sizes in columns}
+    weighted = []
+    for entry in entries:
+        weight = float(entry.node in rivals or not (is_exact or withheld))
+        if withheld and entry.withheld and not (weight or is_exact):
+            weight = math.exp(-_SHARPNESS * max(withheld.advantage_over(entry.withheld)[0], 0))
+        if entry is not chosen and weight > _LEAST_WEIGHT:
+            weighted.append((entry.account.fitted.model, weight))
+    return Widening(factors, tuple(weighted)) if weighted or max(factors.values(), default=1) > 1 else None
+
+
+def _conformal_factor(sizes: np.ndarray) -> float:
+    """The factor with which the band would hold one more value like these with a probability of 95%."""
+    rank = min(math.ceil(0.95 * (len(sizes) + 1)), len(sizes))
+    return max(float(np.sort(sizes)[rank - 1]), 1.0) if rank else 1.0

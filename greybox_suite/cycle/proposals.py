@@ -1,0 +1,106 @@
+"""The repairs that could be added to one account, in stages. The screens only decide what is fitted first."""
+
+from collections.abc import Collection, Sequence
+
+import pandas as pd
+
+from ..discovery.candidates import Account, Candidate, candidate_of
+from ..discovery.missing_states import missing_states
+from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS
+from ..troubles.disturbance import Wandering
+from ..troubles.screens import TESTED
+from .law_search import LawSearch
+from .settings import Settings
+from .term_search import TermSearch
+from .trouble_search import TroubleSearch
+
+# Equal values can be predicted exactly, so no likelihood can be trusted until an instrument's limit is known.
+LIMIT, LIKELIEST, OTHER_KINDS, MORE_LAWS = STAGES = ("limit", "likeliest", "other kinds", "more laws")
+
+_CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind waits for a later stage.
+_FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted in the first stage, and in the next
+_CLOSE = 0.8  # of the best term's promise, for the first ones
+
+
+class Proposals:
+    """Collects the `candidates` that add something to the account as it stands `now`.
+
+    Args:
+        screening: the table of its screening.
+        deficient: its states with significant diffusion.
+        suspects: the terms that enter those, the likeliest first.
+        kinds: those of repair that may be proposed.
+        suspect: the only term to find a law for, if the user named one.
+    """
+
+    def __init__(
+        self,
+        now: Account,
+        screening: pd.DataFrame,
+        deficient: Sequence[str],
+        suspects: Sequence[str],
+        settings: Settings,
+        kinds: Collection[str],
+        suspect: str | None = None,
+    ) -> None:
+        self.now, self.settings, self.kinds, self.suspect = now, settings, set(kinds), suspect
+        self.screening, self.deficient, self.suspects = screening, deficient, [suspect] if suspect else suspects
+        self.candidates: list[Candidate] = []
+        self.laws = LawSearch(now, settings, self.candidates)
+        self._troubles = TroubleSearch(now, deficient, settings)
+        self._terms = TermSearch(now, deficient, settings)
+        self._wandering: set[str] = set()
+        if "law" in self.kinds:
+            self.laws.choose_pairs(screening, suspects, suspect)
+
+    def add(self, stage: str) -> None:
+        """Fit the candidates of one of the `STAGES`."""
+        if stage == LIMIT:
+            self._add_troubles(["limit"])
+        elif stage == LIKELIEST:
+            self._add_likeliest()
+        elif stage == OTHER_KINDS:
+            self._add_other_kinds()
+        elif "law" in self.kinds:
+            self.laws.begin()
+            self.laws.in_time(self.screening)
+            self.laws.widen(self.suspects)
+        self.add_wandering()
+
+    def add_wandering(self) -> None:
+        """Each term that was tracked is also an explanation in itself."""
+        for tracked in self.laws.trackings:
+            if tracked.confirmed and tracked.target not in self._wandering:
+                self._wandering.add(tracked.target)
+                repair = Wandering(tracked.target, tracked.diffusion)
+                self.candidates.append(candidate_of(tracked.fitted, self.now.history, [repair]))
+
+    def _add_likeliest(self) -> None:
+        """All screens are on the same residuals, so their promises compare."""
+        table, tested = self.screening, self.kinds & set(TESTED)
+        for_laws = (table["drop"] - table["df"]).max() if len(table) and "law" in self.kinds else 0
+        for_terms = self._terms.strength if "term" in self.kinds else 0
+        needed = _CONTENDER * max(for_laws, for_terms, self._troubles.strength(tested))
+        self._add_troubles(tested, needed)
+        if "term" in self.kinds and for_terms >= needed:
+            self.candidates += self._terms.propose(_FIRST_TERMS, _CLOSE)
+            needed *= _CONTENDER  # the term may be a law in other words, with a parameter more
+        if "law" in self.kinds and (for_laws >= needed or self.suspect):
+            self.laws.begin()
+        best = min(self.candidates, key=lambda candidate: candidate.bic, default=None)
+        if best and not best.kinds <= PHYSICS | OF_VALUES:
+            self._add_troubles(ADJUSTMENTS)  # misses that persist have several causes, and no screen can rank them
+
+    def _add_other_kinds(self) -> None:
+        self._add_troubles(ADJUSTMENTS)
+        if "term" in self.kinds:
+            self.candidates += self._terms.propose(_MORE_TERMS, _CONTENDER)
+        if {"term", "law"} <= self.kinds:
+            self.candidates += self._terms.of_any_shape()
+        if "state" in self.kinds:
+            self.settings.progress("trying a missing state")
+            states = self.deficient or self.now.fitted.model.equations.physical_states[:3]
+            self.candidates += missing_states(self.now, states)
+
+    def _add_troubles(self, kinds: Collection[str], at_least: float = 0) -> None:
+        self.candidates += self._troubles.propose(self.kinds & set(kinds), at_least)

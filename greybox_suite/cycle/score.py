@@ -1,0 +1,162 @@
+"""The one score by which the cycle compares accounts of the data. The lower, the better.
+
+    score = -2 evidence / tempering + ln(values / tempering) for each parameter + the prior costs
+
+With white residuals the tempering is 1, and this is BIC with a prior. Where the misses of even the best account persist
+from row to row, no model is true, and the values are worth fewer independent ones. The tempering is that ratio.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..diagnosis.diffusion import diffusion_parameters
+from ..discovery.candidates import Account
+from ..discovery.laws import Law
+from ..discovery.priors import prior_cost
+from ..discovery.relations import Relation, Term
+from ..discovery.terms import subtracted_pairs
+from ..estimation.fitted import Fitted
+from ..model.equations import Equations
+from ..model.expression import parse
+from ..objective.blocks import row_squares
+
+_USUAL_ALPHA = 0.01  # the prior costs are those for this level
+
+
+@dataclass(frozen=True)
+class Score:
+    """An account's score, in the parts from which it follows for any tempering.
+
+    Each state's diffusion is an explanation of its own. It pays its price only where it gains more than that: otherwise
+    it would be dropped, and the account loses that gain instead.
+    """
+
+    deviance: float
+    n_values: int
+    n_parameters: float
+    prior: float
+    diffusion_gains: dict[str, float]
+    diffusion_prior: float
+
+    def total(self, tempering: float = 1.0) -> float:
+        price = self._price(tempering)
+        diffusion = sum(min(gain / tempering, price + self.diffusion_prior) for gain in self.diffusion_gains.values())
+        total = self.deviance / tempering + price * self.n_parameters + diffusion + self.prior
+        return total if math.isfinite(total) else math.inf
+
+    @property
+    def disturbed_states(self) -> tuple[str, ...]:
+        """Those whose diffusion earns its place."""
+        price = self._price(1.0) + self.diffusion_prior
+        return tuple(state for state, gain in self.diffusion_gains.items() if gain > price)
+
+    def _price(self, tempering: float) -> float:
+        """Of a parameter. It is never less than AIC's."""
+        return max(math.log(self.n_values / tempering), 2)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """`places` is how many the search for physics chooses from, and `laws` is the library in its order."""
+
+    places: int
+    laws: tuple[Law, ...]
+    alpha: float
+    declares_diffusion: bool
+
+    def __call__(self, account: Account) -> Score:
+        fit = account.fitted
+        gains = _diffusion_gains(fit)
+        strictness = 2 * math.log(_USUAL_ALPHA / self.alpha)
+        lines = list(self._prior_lines(account))
+        prior = prior_cost(lines) + lines.count("change") * (2 * math.log(self.places) + strictness)
+        prior += lines.count("trouble") * strictness
+        diffusion_prior = 0.0 if self.declares_diffusion else prior_cost(["process noise"])
+        deviance = -2 * (account.evidence + account.few_runs_correction)
+        return Score(deviance, fit.n_obs, _counted_parameters(fit, len(gains)), prior, gains, diffusion_prior)
+
+    def _prior_lines(self, account: Account) -> Iterator[str]:
+        equations = account.fitted.model.equations
+        for repair in account.others:
+            yield from (*repair.prior_lines, *repair.doubts)
+        for rewrite in account.history.rewrites(account.fitted.model):
+            yield from rewrite.doubts
+        laws = [term for relation in account.relations.values() for term in relation.terms]
+        of_laws = {name for term in laws for name in term.names.values()}
+        for relation in account.relations.values():
+            if relation.target in of_laws:
+                yield "law inside a law"
+            if any(relation.target in definition.names for definition in equations.define.values()):
+                yield "part of a rate"
+            for term in relation.terms:
+                yield from self._lines_of_a_law(term, relation, equations)
+
+    def _lines_of_a_law(self, term: Term, relation: Relation, equations: Equations) -> Iterator[str]:
+        if not (term.law or term.curve):  # the user's own law, to which another was added
+            yield "law as a term"
+            return
+        yield from ("change", "law")
+        if term.curve:
+            yield "free curve"
+        if term.law in self.laws:
+            yield from ["later in the library"] * self.laws.index(term.law)
+        if term.law and "location" in term.law.kinds.values():
+            yield "bump or step"
+        if term.in_two:
+            yield "second variable"
+        variables = {name for argument in term.arguments for name in parse(argument, relation.target).names}
+        if "t" in variables:
+            yield "time as a cause"
+        if variables & _states_apart_from(relation, equations):
+            yield "distant state"
+        pairs = [pair for drift in relation.before.equations.drift.values() for pair in subtracted_pairs(drift)]
+        if any({relation.target, state} == set(pair) for pair in pairs for state in variables & set(equations.states)):
+            yield "surroundings follow"
+
+
+def tempering_of(fit: Fitted) -> float:
+    """How many of the fit's values are worth one independent value, if its residuals were an AR(1) process."""
+    by_chance = 2 / math.sqrt(fit.n_obs)
+    correlation = float(np.clip(np.nan_to_num(fit.likelihood.autocorrelation(fit.x)) - by_chance, 0, 1 - by_chance / 2))
+    return (1 + correlation) / (1 - correlation)
+
+
+def _states_apart_from(relation: Relation, equations: Equations) -> set[str]:
+    """The states that had no part in any balance or output that the target enters."""
+    before = relation.before.equations
+    formulas = {**before.observe, **before.drift}
+    near = set[str]()
+    for name, formula in formulas.items():
+        if relation.target in before.reach([formula]):
+            near |= {name, *before.reach([formula])}
+    return set(equations.states) - near
+
+
+def _counted_parameters(fit: Fitted, n_diffusions: int) -> float:
+    """Without the diffusion. In few values the noise is fitted too small, so each counts for more, as in AICc."""
+    shared = sum(not parameter.per_run for parameter in fit.problem.equations.parameters.values()) - n_diffusions
+    small_sample = shared * (shared + 1) / max(fit.n_obs - shared - 1, 1)
+    return fit.n_parameters - n_diffusions + small_sample
+
+
+def _diffusion_gains(fit: Fitted) -> dict[str, float]:
+    """For each state with diffusion, about the likelihood ratio against none, without a refit.
+
+    Setting it to zero with all else held overstates that ratio, and Wald's statistic understates it. This is their
+    geometric mean.
+    """
+    equations, gains = fit.problem.equations, {}
+    for state in equations.physical_states:
+        entries = fit.problem.among(diffusion_parameters(equations, state))
+        if not entries.any():
+            continue
+        gains[state] = 0.0
+        if fit.x[entries].any():
+            held = 2 * (fit.likelihood.value(fit.x * ~entries) - fit.solution.optimum.at.value)
+            variances = row_squares(fit.information.directions)[entries]
+            wald = float(np.sum(fit.x[entries] ** 2 / np.maximum(variances, 1e-300)))
+            gains[state] = math.sqrt(max(held, 0) * min(wald, max(held, 0))) if wald else 0.0
+    return gains

@@ -1,0 +1,72 @@
+"""The neighbours of an account that have a repair less, or another form of one.
+
+Each repair was chosen while the later ones were missing: a wrong law inflates the noise and the spread, and a trouble
+can pass for a law. The score then decides between these neighbours as between any others.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from .._display import in_words
+from ..discovery.candidates import Account, Candidate, attempt, refitted
+from ..discovery.proposing import Proposer
+from ..discovery.relations import Relation, Slot, Term, written_in
+from ..discovery.repairs import Repair, Rewrite
+from ..troubles.disturbance import NoDiffusion
+from .law_search import LawSearch
+from .settings import Settings
+
+
+def without_repair(now: Account, repair: Repair) -> Candidate | None:
+    title = f"undoing {repair.title}"
+    return _neighbour(refitted(now, now.history.exchanged(repair), title), repair.target, title)
+
+
+def in_other_forms(now: Account, repair: Repair) -> Iterator[Candidate | None]:
+    for variant in repair.variants(now.fitted):
+        title = f"another form of {repair.title}"
+        yield _neighbour(refitted(now, now.history.exchanged(repair, variant), title), repair.target, title)
+
+
+def as_ode(now: Account) -> Candidate | None:
+    """Without diffusion, or any other noise that could soak up a fault."""
+    repair, kept = NoDiffusion("model"), (earlier for earlier in now.history.repairs if not earlier.absorbs)
+    history = replace(now.history, repairs=(*kept, repair))
+    # Estimates made with much diffusion can be a worse start than those that the repairs began with.
+    fits = [attempt(now.fitted, model, what=repair.title) for model in (history.model(now.fitted), history.model())]
+    best = max(filter(None, fits), key=lambda fit: fit.loglik, default=None)
+    return _neighbour(best and Account(best, history), repair.target, repair.title)
+
+
+def with_diffusion_again(now: Account) -> Candidate | None:
+    kept = tuple(repair for repair in now.history.repairs if not isinstance(repair, NoDiffusion))
+    title = "the model with diffusion"
+    return _neighbour(refitted(now, replace(now.history, repairs=kept), title), "model", title)
+
+
+def without_law(now: Account, relation: Relation, term: Term, settings: Settings) -> Candidate | None:
+    rest, target = relation.less(relation.terms.index(term)), relation.target
+    title = f"undoing {term.title} in {in_words(term.arguments)} for {target}"
+    proposer = Proposer(now, settings.laws, settings.temperatures)
+    if rest.terms and (last := rest.terms[-1]).law:
+        # What is left may have handed its scale or intercept to the term that goes, so it is matched afresh.
+        slot = Slot(rest.less(len(rest.terms) - 1), last.arguments[0])
+        matches = proposer.matches(proposer.evidence(slot, None), [last.arguments], [last.law])
+        return _neighbour(next(iter(proposer.from_matches(slot, matches)), None), target, title)
+    model, left = written_in(now.fitted.model, rest, {})
+    level = {target: float(proposer.path[target].mean())}
+    fit = attempt(now.fitted, model, [level | now.fitted.spread_levels()], title)
+    return _neighbour(fit and Account(fit, now.history.then(Rewrite(target, rest, {}, left))), target, title)
+
+
+def other_laws(now: Account, relation: Relation, term: Term, settings: Settings) -> list[Candidate]:
+    """In the same place. A law in two variables may only have stood in for what another repair now explains."""
+    position, found = relation.terms.index(term), list[Candidate]()
+    variables = term.arguments[0].split("/") if len(term.arguments) == 1 else term.arguments
+    slots = [Slot(relation.less(position), variable.removeprefix("-"), position) for variable in variables]
+    LawSearch(now, settings, found).explore(slots)
+    return found
+
+
+def _neighbour(account: Account | None, target: str, title: str) -> Candidate | None:
+    return account and Candidate(account.fitted, account.history, (), "second look", target, title)

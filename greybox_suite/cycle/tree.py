@@ -1,0 +1,253 @@
+"""All the accounts that the search has fitted, how they rank, and the tasks that add to them."""
+
+import contextlib
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+
+from .._effort import Budget, charged_to, current_budget, survived
+from ..diagnosis.diffusion import suspects_of
+from ..discovery.candidates import Account, Candidate
+from ..discovery.repairs import OF_VALUES, PHYSICS
+from ..discovery.slips import FreedConstant
+from ..estimation.fitting import refit
+from ..inversion.screening import screen
+from ..troubles.disturbance import NoDiffusion
+from . import second_look
+from .admissibility import objection_to
+from .node import Node
+from .proposals import LIKELIEST, Proposals
+from .score import Scorer, tempering_of
+from .settings import Settings
+from .supplied import OfferedModels
+from .verdict import Verdict
+
+SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the proposals
+
+_CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
+_SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
+_MOST_WORK = 12.0  # of one full fit
+
+
+class Tree:
+    """It grows from the `root`, which has been fitted and tested. `first` is the user's model, as first fitted."""
+
+    def __init__(self, root: Node, first: Node, settings: Settings, scorer: Scorer, offered: OfferedModels) -> None:
+        self.root, self.first, self.settings, self.scorer, self._offered = root, first, settings, scorer, offered
+        self.nodes = [root]
+        self._by_structure: dict[Hashable, Node] = {root.structure: root}
+        self._twins: dict[Node, Node | None] = {}
+        self._temperings: dict[Node, float] = {}
+
+    def add(self, parent: Node, account: Account | None) -> Node | None:
+        """The node of this account: a new child, or the one that is known already."""
+        if account is None:
+            return None
+        node = None
+        with survived(_title(account)):
+            node = Node(account, self.scorer(account), parent)
+            known = self._by_structure.get(node.structure)
+            if known and known.account.fitted.loglik > account.fitted.loglik - _SAME_FIT:
+                return known
+            self._by_structure[node.structure] = node
+            self.nodes.append(node)
+            parent.children.append(node)
+        return node
+
+    def tempering(self, odes_only: bool = False) -> float:
+        """That of the account which fits best: its misses are those that no candidate explains."""
+        best = min(self._eligible(odes_only), key=lambda node: node.score.total(), default=None)
+        if best and best not in self._temperings:
+            self._temperings[best] = tempering_of(best.account.fitted)
+        return self._temperings[best] if best else 1.0
+
+    def ranked(self, odes_only: bool = False) -> list[Node]:
+        """Those that have not been refused, the best first."""
+        tempering = self.tempering(odes_only)
+        return sorted(self._eligible(odes_only), key=lambda node: node.score.total(tempering))
+
+    def _eligible(self, odes_only: bool) -> Iterator[Node]:
+        for node in self.nodes:
+            if not node.refusal and (node.is_ode or not odes_only):
+                yield node
+
+    def leader(self, odes_only: bool = False, reported_too: bool = False) -> Node | None:
+        """The best admissible account, with its verdict. One that is only reported counts if `reported_too`."""
+        while True:
+            best = next((node for node in self.ranked(odes_only) if reported_too or not node.is_only_reported), None)
+            if best is None or (best.is_admitted and best.verdict):
+                return best
+            if best.is_admitted:
+                self._test(best)
+            else:
+                self.admit(best)  # its score may change, so the ranking is made again
+
+    def admit(self, node: Node) -> bool:
+        """Fit the account to the end, and check that it is admissible."""
+        if node.is_admitted or node.refusal:
+            return not node.refusal
+        account, objection = node.account, "its equations cannot be solved accurately"
+        with survived(_title(account), _MOST_WORK):
+            if account.flaw:
+                objection = account.flaw
+            else:
+                starts = [{}, account.fitted.spread_levels()]
+                account = replace(account, fitted=refit(account.fitted, starts=starts, precision=_CONVERGED))
+                node.account, node.score = account, self.scorer(account)
+                objection = None if node.is_only_reported else objection_to(account, self.first.account.fitted)
+        node.refusal, node.is_admitted = objection, not objection
+        return node.is_admitted
+
+    def _test(self, node: Node) -> None:
+        with survived(_title(node.account)):
+            self.verdict(node)
+        if node.verdict is None:
+            node.refusal = "it could not be tested"
+        elif node.verdict.falsified and any(isinstance(repair, FreedConstant) for repair in node.account.others):
+            node.refusal = "the model stays wrong, so the constant may only cover for that"
+
+    def verdict(self, node: Node) -> Verdict:
+        if node.verdict is None:
+            self.settings.progress(f"testing the model with {_title(node.account)}")
+            node.verdict = self.settings.verdict(node.account.fitted)
+        return node.verdict
+
+    def explains_all(self, node: Node) -> bool:
+        """Whether no test falsifies the account, once its process noise is taken as real."""
+        verdict = self.verdict(node)
+        if "disturbance" in self.settings.kinds and not self.ranked()[0].is_only_reported:
+            verdict = replace(verdict, disturbed=verdict.diffusion.deficient_states)
+        return not verdict.falsified
+
+    def refuse_the_unchecked(self) -> None:
+        """For when the time is up."""
+        for node in self.nodes:
+            if not (node.refusal or (node.is_admitted and node.verdict)):
+                node.refusal = "the time was up before it could be checked"
+
+    @contextlib.contextmanager
+    def without_limit(self) -> Iterator[None]:
+        """For what a result cannot do without. Failures are still recorded."""
+        budget = current_budget()
+        with charged_to(Budget(failures=budget.failures if budget else [])):
+            yield
+
+    def restarted_from(self, node: Node) -> "Tree":
+        """A new search, which begins with this account as a given."""
+        with self.without_limit():
+            root = Node(node.account, node.score, is_admitted=True, verdict=self.verdict(node))
+        first = root if node is self.first else self.first
+        return Tree(root, first, self.settings, self.scorer, self._offered)
+
+    def add_as_ode_of_the_first(self, account: Account) -> Node:
+        """The user's model as an ODE. It is always admissible, and takes part unless the search began elsewhere."""
+        node = Node(account, self.scorer(account), self.first, is_admitted=True)
+        if self.first is self.root:
+            self.nodes.append(node)
+            self.root.children.append(node)
+            self._by_structure[node.structure] = node
+        self._twins |= {self.first: node, node: self.first}
+        return node
+
+    def work_on(self, node: Node, task: str, most_work: float = math.inf) -> None:
+        """Do one task for a node. Whatever fails in it is recorded there."""
+        budget = current_budget()
+        earlier = len(budget.failures) if budget else 0
+        with survived(f"the {task} candidates", most_work):
+            if task == SECOND_LOOK:
+                self._look_again(node)
+            elif task == TWIN:
+                self.twin(node)
+            else:
+                self._propose(node, task)
+        node.done.add(task)
+        node.failures += budget.failures[earlier:] if budget else []
+
+    def twin(self, node: Node) -> Node | None:
+        """The same equations as an ODE or, for an ODE, with diffusion."""
+        if node not in self._twins:
+            self.settings.progress("fitting the model " + ("with diffusion" if node.is_ode else "as an ODE"))
+            other = second_look.with_diffusion_again if node.is_ode else second_look.as_ode
+            twin = self._twins[node] = self.add(node, other(node.account))
+            if twin and not node.absorbs:
+                self._twins.setdefault(twin, node)
+        return self._twins[node]
+
+    def known_twin(self, node: Node) -> Node | None:
+        return self._twins.get(node)
+
+    def proposals(self, node: Node, suspect: str | None = None) -> Proposals:
+        if node.proposals is None or node.proposals.suspect != suspect:
+            fit, kinds = node.account.fitted, self.settings.kinds
+            if node.n_changes >= self.settings.most_changes:
+                kinds -= PHYSICS
+            if node.is_ode:
+                kinds -= {"memory"}
+            if node.verdict:
+                table, deficient = node.verdict.screening.table, node.verdict.diffusion.deficient_states
+            else:  # this spares the refits of a verdict
+                table, deficient = screen(fit).table, node.score.disturbed_states
+            suspects = suspects_of(fit.model.equations, set(deficient))
+            kinds = frozenset({"law"}) if suspect else kinds
+            node.proposals = Proposals(node.account, table, deficient, suspects, self.settings, kinds, suspect)
+        return node.proposals
+
+    def _propose(self, node: Node, stage: str) -> None:
+        proposals = self.proposals(node, node.proposals and node.proposals.suspect)
+        known = len(proposals.candidates)
+        try:
+            if stage == LIKELIEST and not (node.n_changes or node.is_ode or proposals.suspect):
+                proposals.candidates += self._offered.beside(node.account)
+            proposals.add(stage)
+        finally:  # what was fitted before a failure still counts
+            self._add_all(node, proposals.candidates[known:])
+
+    def _add_all(self, parent: Node, candidates: Iterable[Candidate | None]) -> None:
+        for candidate in candidates:
+            self.add(parent, candidate)
+
+    def _look_again(self, node: Node) -> None:
+        now, settings = node.account, self.settings
+        latest = node.step.repairs if node.step and len(node.step.repairs) == 1 else ()
+        for repair in now.others:
+            self._add_all(node, second_look.in_other_forms(now, repair))
+            # The data's own limits, and a model of the user's, are not undone.
+            if not (repair in latest or repair.credit or repair.is_whole or isinstance(repair, NoDiffusion)):
+                settings.progress(f"looking again at {repair.title}")
+                undone = self.add(node, second_look.without_repair(now, repair))
+                if undone and repair.kind not in OF_VALUES:
+                    node.undone.append(undone)
+        for relation in now.relations.values():
+            for term in relation.terms:
+                is_latest = bool(node.step and node.step.target == relation.target and node.step.term == term)
+                if not (term.law or term.curve) or (is_latest and not _is_provisional(node)):
+                    continue
+                settings.progress(f"looking again at the law for {relation.target}")
+                self._add_all(node, second_look.other_laws(now, relation, term, settings))
+                if not is_latest and (undone := self.add(node, second_look.without_law(now, relation, term, settings))):
+                    node.undone.append(undone)
+        self.track_latest_law(node)
+
+    def track_latest_law(self, node: Node) -> None:
+        """A law must beat its target drifting at random, so that rival is fitted if it has not been."""
+        if node.parent and node.parent.proposals and node.step and node.step.term and not node.is_ode:
+            proposals = node.parent.proposals
+            known = len(proposals.candidates)
+            proposals.laws.tracking(node.step.target)
+            proposals.add_wandering()
+            self._add_all(node.parent, proposals.candidates[known:])
+
+
+def _is_provisional(node: Node) -> bool:
+    """Whether the latest law itself deserves a second look, now that the fit around it is good.
+
+    One in two variables may need only one. And a state that is not measured was known only from the wrong model.
+    """
+    assert node.step and node.step.term
+    term, equations = node.step.term, node.account.history.base.equations
+    hidden = {state for state in node.account.fitted.model.states if not equations.measured_by(state)}
+    return term.in_two or bool(hidden & set(term.arguments))
+
+
+def _title(account: Account) -> str:
+    return account.title if isinstance(account, Candidate) else "the model as it is"

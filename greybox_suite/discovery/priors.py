@@ -1,0 +1,54 @@
+"""What each kind of explanation costs before the data is seen. All the cycle's judgement of form is in this table.
+
+A cost is twice the logarithm of the odds against the explanation, so it adds to BIC: 2 is about three to one, and 6 is
+twenty to one. An explanation pays for every line that applies to it.
+"""
+
+from collections.abc import Iterable
+
+# name: (cost, reason)
+PRIOR_COSTS: dict[str, tuple[float, str]] = {
+    # The experiment
+    "trouble": (4, "About ten troubles are screened for, and the best of ten always gains something."),
+    "process noise": (6, "For each state. It improves any wrong model, and explains nothing."),
+    "scatter of an input": (1, "It is process noise too, and says more only where the input enters several balances."),
+    "wandering term": (10, "A random walk can follow any fault of its term."),
+    # Any change of the equations
+    "change": (3, "Besides this it pays 2 ln(places), since it is the best of all the places that were searched."),
+    "offered model": (4, "The user thought of it beforehand, so there was no search."),
+    "lost total": (2, "It no longer conserves a total that the model did, as where a loss was forgotten."),
+    "negative amount": (8, "It drains a state that is empty."),
+    "overdrawn amount": (20, "It fits by taking an unmeasured amount well below zero, which only a velocity may do."),
+    # Slips and missing terms
+    "slip": (0, "A wrong sign, unit or constant is the commonest fault of all."),
+    "plain term": (1, "A source, a loss or an exchange: a mechanism with one coefficient."),
+    "rate of the model": (1.25, "The other end of a flow that the model has already."),
+    "free factor": (2, "Unless the factor is a round number, a term says it better."),
+    "product": (3, "There are more products and squares than plain terms, and a law names the rate that they bend."),
+    "sensor offset": (3, "The same offset in all runs is rarer than a missing source, which it resembles."),
+    "rare term": (5, "Cubes, ratios and saturating forms are many, and each is seldom right."),
+    "sensor gain": (6, "Sensors are calibrated, and a gain can hide a wrong yield."),
+    "unexpected angle": (9, "A sine of something that the model does not treat as an angle is only a shape."),
+    "stray flow": (4, "A flow that does not follow its source has no mechanism."),
+    "yield": (2, "Two balances can be tied by a free factor in many more ways than by a plain flow."),
+    "broken identity": (10, "A balance such as x' = v defines its state, and cannot lack a term."),
+    "added state": (2, "A lag or a store is a mechanism, but one that nobody has measured."),
+    # Laws
+    "law": (1.5, "A textbook shape for a rate. Where it only restates a plain term, the term is simpler."),
+    "part of a rate": (0.2, "Where both say the same, a law for a whole named rate is easier to read."),
+    "later in the library": (0.002, "For each place down the list of laws, which has the simplest first."),
+    "second variable": (2, "There are more pairs of variables than single ones."),
+    "distant state": (2, "The term does not act on this state, which may only move along with the true cause."),
+    "bump or step": (4, "A peak, a step or a threshold can be put wherever the misfit is."),
+    "law as a term": (4, "Added to a balance or to the user's own law, it is a missing term of no usual form."),
+    "free curve": (4, "It describes the data, and says nothing beyond its range."),
+    "law inside a law": (8, "A parameter of a law that needs a law of its own means that the first was wrong."),
+    "beyond the bounds": (10, "It takes the parameter where the user said that it cannot be."),
+    "surroundings follow": (30, "What a state is driven towards, as a room's temperature, does not follow that state."),
+    "time as a cause": (8, "Every misfit of one record is some function of time."),
+}
+
+
+def prior_cost(lines: Iterable[str]) -> float:
+    """The sum of these lines of the table."""
+    return sum(PRIOR_COSTS[line][0] for line in lines)

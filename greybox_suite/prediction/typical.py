@@ -1,0 +1,38 @@
+"""The mean prediction of a fitted model from its file alone: quick, and without bands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.runs import Run
+from ..engine import states
+from ..engine.problem import Problem
+from ..errors import NumericalError
+from ..model.model import Model
+from ..optimiser.starts import initial_states
+
+
+def first_row_only(run: Run) -> Run:
+    """Without the measurements of the later rows."""
+    is_first = (np.arange(len(run.time)) == 0)[:, None]
+    return replace(run, outputs=np.where(is_first, run.outputs, np.nan), sides=run.sides * is_first)
+
+
+def typical_outputs(model: Model, run: Run, is_new: bool) -> np.ndarray:
+    """Pure simulation at the model's starting values, by row and output; NaN where it blows up.
+
+    A run that `is_new` has the typical values, and starts from the measurements of its first row.
+    """
+    problem = Problem(model, [first_row_only(run)], stochastic=False)
+    theta = problem.known_thetas(problem.given)[0]
+    if is_new:
+        measured = initial_states(problem)
+        for position, parameter in enumerate(model.equations.parameters.values()):
+            if parameter.per_run and not parameter.fixed and not np.isnan(measured[position]):
+                theta[position] = measured[position]
+            elif parameter.varies or (parameter.per_run and not parameter.fixed):
+                theta[position] = parameter.start
+    try:
+        return states.simulated(problem.filter, np.nan_to_num(theta), run, 1e-6).outputs
+    except NumericalError:
+        return np.full(run.outputs.shape, np.nan)
