@@ -3,23 +3,27 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data import stamps
 from ..data.clock import unnamed_time
+from ..data.days import counts_days
+from ..data.dose_records import COLUMNS, column_of
 from ..data.layouts import NAME_HEADERS, VALUE_HEADERS, as_long
 from ..data.numbers import limited_numbers, looks_numeric, numbers
 from ..data.readings import is_clock
 from ..data.sources import read_sources
-from ..data.suspicions import RUN_HEADERS, restarts, run_column
+from ..data.suspicions import NO_READING, RUN_HEADERS, restarts, run_column
 from ..data.table import Table, folded, without_unit
 from ..data.units import is_time_name, stated_unit
 from ..errors import DataError
 from ..measurement.family import ABOVE, BELOW
 from ..model.model import Model
 from ..model.resolution import SECONDS
+from .dose_template import DoseColumns, dose_columns, dose_inputs
 
 _MOST_OUTPUTS = 6
 
@@ -33,24 +37,37 @@ class Survey:
     outputs: list[str]
     others: list[str]
     columns: dict[str, np.ndarray]  # the values that are present
-    files: dict[str, str]
+    files: dict[str, Any]
     limits: dict[str, dict[str, float]]  # a guess for the outputs that have words such as BLQ
+    doses: DoseColumns | None = None  # where the table holds dose records
 
 
 def surveys(data: Path) -> Iterator[Survey]:
     """The best guess, then plainer ones for data that it does not suit."""
     source, *sheets = read_sources(data, Model(observe={"?": 0}).equations)
+    if missing := _words_for_no_reading(source.tables):
+        source, *sheets = read_sources(data, Model(observe={"?": 0}, files={"missing": missing}).equations)
     tables = [_long(table) for table in source.tables]
     first, position = tables[0], _time_column(tables[0])
     time = None if position is None else first.name(position) if first.headers[position] else _unnamed(first, position)
     unit = None if position is None else _time_unit(first, position, len(tables) > 1)
-    files = {"sheet": "*"} if sheets else {}
+    files: dict[str, Any] = {"sheet": "*"} if sheets else {}
+    if missing:
+        files["missing"] = missing
     if long := next((table for table in tables if table.long), None):
         files |= dict(zip(("name_column", "value_column"), map(long.name, long.long or ()), strict=True))
     labels = _run_column(first, position)
     columns, censored, limits = _columns(tables, {"rownames", time or "", labels or ""}, position is not None)
     if not columns:
         raise DataError(f"{source.place}: there is no column of numbers that varies, so nothing to model.")
+    if time and (doses := dose_columns(first, list(columns))):
+        inputs, limit = dose_inputs(doses), limits[doses.level]
+        used = (time, labels, doses.amount, doses.level)
+        known = {folded(name) for name in (*COLUMNS, *inputs)}
+        others = [name for name in first.headers if name and name not in used and without_unit(name) not in known]
+        limits = {doses.level: limit} if limit else {}
+        yield Survey(time, unit, labels, inputs, [doses.level], others, columns, files, limits, doses)
+        return
     # A setting holds its value from row to row, and a measurement does not.
     held = [name for name, values in columns.items() if np.mean(np.diff(values) == 0) > 0.5 and len(set(values)) < 12]
     held = [name for name in held if name not in censored]
@@ -75,6 +92,13 @@ def surveys(data: Path) -> Iterator[Survey]:
             )
 
 
+def _words_for_no_reading(tables: tuple[Table, ...]) -> list[str]:
+    """Such as "unavailable", where a logger wrote them among numbers."""
+    columns = [table.column(i) for table in tables for i in table.cells if looks_numeric(table, i)]
+    words = {cell for cells in columns for cell in cells.unique() if isinstance(cell, str)}
+    return sorted(word for word in words if word.casefold() in NO_READING)
+
+
 def _unnamed(table: Table, column: int) -> str:
     """The reader finds a time without a header by itself, under any name that no column has."""
     return "t" if table.match("t") is None else table.name(column)
@@ -87,6 +111,8 @@ def _time_column(table: Table) -> int | None:
     counted = sorted((i for i in named if looks_numeric(table, i)), key=lambda i: "year" in table.headers[i].lower())
     if clocks and any(folded(table.headers[i]) in ("year", "day", "hour") for i in counted[:1]):
         counted = []
+    # A column of days goes with the time within them, and is not the time itself.
+    counted.sort(key=lambda i: counts_days(table.headers[i]))
     return next(iter([*counted, *clocks]), unnamed_time(table))
 
 
@@ -103,13 +129,15 @@ def _time_unit(table: Table, column: int, in_folder: bool) -> str | None:
 
 def _long(table: Table) -> Table:
     """A table of one column of values, beside one that is headed as their names, or the values as values."""
+    if column_of(table, "AMT") is not None:
+        return table  # the DV of dose records is no long table's value
     time = _time_column(table)
     free = [i for i in table.cells if i != time and table.headers[i] and folded(table.headers[i]) not in RUN_HEADERS]
     values = [i for i in free if looks_numeric(table, i) and table.headers[i] != "rownames"]
     headed = [i for i in values if without_unit(table.headers[i]) in VALUE_HEADERS]
     worded = [i for i in free if not looks_numeric(table, i) and not is_clock(table, i)]
     worded = [i for i in worded if 1 < len(set(table.labels(i)) - {""}) <= min(len(table.cells) / 2, 200)]
-    names = [i for i in worded if folded(table.headers[i]) in NAME_HEADERS] or worded * bool(headed)
+    names = [i for i in worded if folded(table.headers[i]) in (*NAME_HEADERS, "entity id")] or worded * bool(headed)
     names = [i for i in names if folded(table.headers[i]) not in ("unit", "units")]
     return as_long(table, names[0], (headed or values)[0]) if names and len(headed or values) == 1 else table
 

@@ -6,16 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from .._display import FORMAT
-from ..data.runs import load_runs
+from ..data.runs import Run, load_runs
 from ..errors import DataError, GreyboxError
 from ..model.edits import fresh_name, identifier
 from ..model.expression import FUNCTIONS
 from ..model.model import Model
 from ..report.saving import write_all
+from .dose_template import dose_model
 from .survey import Survey, surveys
 
 
-def _quoted(text: str) -> str:
+def _quoted(text: str | list[str]) -> str:
     # TOML allows no DEL in a string, which JSON leaves as it is.
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
@@ -24,13 +25,13 @@ def template(data: Path) -> str:
     """The first guess with which the data can be read."""
     failures = []
     for survey in surveys(data):
-        draft = _text(data, survey, 1.0)
+        draft = _text(data, survey, ())
         try:
             runs = load_runs(Model.from_toml(draft).equations, data)
         except DataError as error:
             failures.append((error, draft))
             continue
-        return _text(data, survey, max(float(np.ptp(run.time)) for run in runs) or 1.0)
+        return _text(data, survey, runs)
     raise DataError(
         f"{failures[0][0]}\nNo model was written, as it could not read this data. "
         f"To settle that in the model file, start from this draft:\n\n{failures[0][1]}"
@@ -51,7 +52,7 @@ def _names(headers: list[str]) -> dict[str, str]:
     return names
 
 
-def _text(data: Path, survey: Survey, span: float) -> str:
+def _text(data: Path, survey: Survey, runs: tuple[Run, ...]) -> str:
     names = _names([*survey.inputs, *survey.outputs])
     lines = [
         f"# A first guess from {_quoted(data.name)}. Move any input that was taken for an output, and write "
@@ -71,7 +72,10 @@ def _text(data: Path, survey: Survey, span: float) -> str:
     )
     if survey.others:
         lines.append(f"# Other columns: {', '.join(map(_quoted, survey.others))}")
-    if survey.time:
+    if survey.doses:
+        lines += dose_model(survey.doses, runs)
+    elif survey.time:
+        span = max((float(np.ptp(run.time)) for run in runs), default=0.0) or 1.0
         lines += _dynamic(survey.outputs, names, survey.columns, span)
     else:
         lines += _static(survey.outputs[0], survey.inputs, names, survey.columns)

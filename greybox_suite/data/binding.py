@@ -12,19 +12,22 @@ from ..model.entries import Input
 from ..model.equations import Equations
 from ..model.measurements import Measurement
 from ..model.resolution import SECONDS
-from . import suspicions
+from . import dose_records, dosing, suspicions
+from .averaging import averaged
 from .clock import Clock, read_clock, time_columns
 from .numbers import numbers
 from .occurrences import Occurrences
 from .outputs import measured_values, require_possible
-from .run import BY_ROW, Run
+from .run import Run
+from .run_sheet import with_own_start
 from .smoothing import smoothed
 from .sources import Source, is_timeless
 from .table import Table, as_text, row_list
 
 
 def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured: bool) -> Run:
-    tables = _tables_used(source, equations, measured)
+    equations = with_own_start(source, equations)
+    tables = [dose_records.observations_only(table, equations) for table in _tables_used(source, equations, measured)]
     doubts: list[str] = []
     # Each kind of column is a block with a row for each row of the tables, and NaN where a cell is empty.
     inputs = [_block(t, [_input(t, entry, doubts) for entry in equations.inputs.values()]) for t in tables]
@@ -39,7 +42,7 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
     if is_timeless(source, equations):
         times, clock = [np.where(valued[0], equations.start_time or 0.0, np.nan)], Clock()
     elif is_timed:
-        columns = time_columns(tables, equations, len(source.tables) > 1)
+        columns = time_columns(tables, equations, len(source.recordings) > 1)
         times, clock = read_clock(tables, columns, valued, equations)
         for table, column, time, own in zip(tables, columns, times, outputs, strict=True):
             doubts += suspicions.sentinels_in_time(table, column)
@@ -54,12 +57,21 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
         times, clock = [_cases(tables[0])], Clock()
 
     time, rows, driving = np.concatenate(times), np.concatenate([table.rows for table in tables]), np.vstack(inputs)
+    _fill_from_sheet(driving, source, equations, doubts)
     output_rows = np.broadcast_to(rows[:, None], (len(rows), len(equations.outputs)))
     side = np.nan_to_num(np.vstack(sides)).astype(np.int8)
     run = Run(
         source, layout, time, driving, np.vstack(outputs), rows, np.isnan(driving), output_rows, side, clock=clock
     )
-    run = replace(run, events=Occurrences.of_rows(time, np.vstack(cells), list(equations.event_columns), driving))
+    run = replace(run, events=Occurrences.of_rows(time, np.vstack(cells), list(equations.event_columns), driving, rows))
+    for table in tables:
+        dose_records.warn_of_unread_columns(table, equations)
+    if equations.dose_events:
+        records = [dose_records.read_records(table, equations, clock) for table in tables]
+        stacked_records = {name: np.concatenate([part[name] for part in records]) for name in dose_records.COLUMNS}
+        run = dosing.with_doses(run, stacked_records, equations)
+        doubts += dosing.sampled_at_a_dose(run, equations)
+    doubts += suspicions.repeated_events(source.place, run.events, equations)
     kept = np.flatnonzero(~np.isnan(time))
     is_joined = len(tables) > 1 or any(table.long for table in tables)
     run = run.take(kept[np.argsort(time[kept], kind="stable")] if equations.states or is_joined else kept)
@@ -70,12 +82,16 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
     run = _on_timeline(run, equations) if equations.states else _complete_rows(run)
     if not len(run.time) or (measured and not run.present.any()):
         raise DataError(f"{source.place}: there are no measurements of {', '.join(equations.outputs)}.")
+    if equations.states:
+        run = averaged(run, equations) if equations.files.average else run
+        run = _with_first_gap(dosing.with_restart_rows(run, in_file_order=not is_joined))
     found = tuple(dict.fromkeys([*(text for table in source.tables for text in table.doubts), *doubts]))
     return replace(run, warnings=(*found, *run.warnings), suspicions=found)
 
 
 def _tables_used(source: Source, equations: Equations, measured: bool) -> list[Table]:
     used = [table for entry in equations.inputs.values() for table, _ in source.require(entry.column, "an input")]
+    source = replace(source, tables=source.recordings, sheet=None)  # a sheet of runs has no events or measurements
     for event in (own for own in equations.events.values() if own.column):
         role = f'the event "{event.name}" (column = "..." names another, and at = [...] gives times instead)'
         used += [table for table, _ in source.require(str(event.column), role)]
@@ -86,6 +102,16 @@ def _tables_used(source: Source, equations: Equations, measured: bool) -> list[T
         if table not in tables:
             table.note("not used: it has none of the model's inputs or outputs.")
     return tables
+
+
+def _fill_from_sheet(inputs: np.ndarray, source: Source, equations: Equations, doubts: list[str]) -> None:
+    """Writes the run's value of each input that only the sheet of runs has into all rows."""
+    for values, entry in zip(inputs.T, equations.inputs.values(), strict=True) if source.sheet else ():
+        table, column = source.holding(entry.column)[0]
+        if table is source.sheet:
+            values[:] = _input(table, entry, doubts)
+            if np.isnan(values).any():
+                raise table.bad_cell(column, table.rows[0], f'gives no value for the run "{source.label}".')
 
 
 def _block(table: Table, columns: list[np.ndarray | None]) -> np.ndarray:
@@ -116,6 +142,7 @@ def _input(table: Table, entry: Input, doubts: list[str]) -> np.ndarray | None:
         lambda whole: suspicions.near_labels(whole, column, whole.labels(column), "counts as 0", [as_text(category)]),
     )
     labels = table.labels(column, category)
+    doubts += suspicions.unknown_states(table, column, labels, as_text(category))
     return np.where(labels == "", np.nan, (labels == as_text(category)).astype(float))
 
 
@@ -233,9 +260,7 @@ def _on_timeline(run: Run, equations: Equations) -> Run:
     start = run.time[0] if equations.start_time is None else equations.start_time
     start = 0.0 if hasattr(start, "year") else start
     if start not in run.time:
-        at, blank = np.searchsorted(run.time, start), BY_ROW | {"time": start}
-        added: dict[str, Any] = {name: np.insert(getattr(run, name), at, blank[name], axis=0) for name in blank}
-        run = replace(run, **added)
+        run = run.with_empty_row(int(np.searchsorted(run.time, start)), start)
     run = _fill_inputs(run, equations)
     if dropped := int(run.present[run.time < start].sum()):
         warning = f"{run.source.place}: dropped {dropped} measurement(s) from before start_time."
@@ -248,6 +273,18 @@ def _on_timeline(run: Run, equations: Equations) -> Run:
         )
         run = replace(run, warnings=(*run.warnings, warning))
     return replace(run.take(run.time >= start), events=run.events.since(start))
+
+
+def _with_first_gap(run: Run) -> Run:
+    """A row without a measurement, an event or a new input must not shorten the first interval."""
+    changes = (np.diff(run.inputs, axis=0, prepend=run.inputs[:1]) != 0) & ~run.filled
+    is_later = run.time > run.time[0]
+    # A table without measurements only lists the times to simulate, and then each row counts.
+    if not run.present[is_later].any():
+        return run
+    is_telling = run.present.any(axis=1) | changes.any(axis=1) | np.isin(run.time, run.events.time)
+    gap = float(run.time[is_later & is_telling][0] - run.time[0])
+    return run if gap == run.first_interval else replace(run, first_gap=gap)
 
 
 def _fill_inputs(run: Run, equations: Equations) -> Run:

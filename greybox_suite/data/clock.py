@@ -11,7 +11,7 @@ from ..errors import DataError
 from ..model.equations import Equations
 from ..model.resolution import SECONDS
 from . import zones
-from .dates import has_dates
+from .days import date_columns, date_of_rows
 from .numbers import looks_numeric, numbers
 from .readings import Reading, is_clock, read_time
 from .table import Table, missing_column, row_list
@@ -30,6 +30,7 @@ class Clock:
     yearless: str | None = None  # the layout of dates that have no year
     from_first_row: bool = False
     guessed: bool = False  # whether day and month could be the other way round
+    written_unit: str | None = "h"  # of a column of numbers; beside clocks and dates, intervals are in hours
 
     def date_times(self, time: np.ndarray) -> pd.Index:
         """The instants of these times, for a clock that has an origin."""
@@ -55,7 +56,8 @@ def unnamed_time(table: Table) -> int | None:
     return None
 
 
-def _named(table: Table, names: Sequence[str]) -> int | None:
+def named_time(table: Table, names: Sequence[str]) -> int | None:
+    """The time column: the first of these names, or else one without a name."""
     for name in names:
         column = table.match(name)
         if column is None or column >= table.cells.shape[1]:
@@ -74,16 +76,20 @@ def _likely(table: Table) -> list[int]:
 
 def has_time(table: Table, equations: Equations) -> bool:
     """Whether a column is the time, or might be meant for it."""
-    return table.once("timed", lambda whole: _named(whole, equations.time) is not None or bool(_likely(whole)))
+    return table.once("timed", lambda whole: named_time(whole, equations.time) is not None or bool(_likely(whole)))
 
 
 def time_columns(tables: Sequence[Table], equations: Equations, in_folder: bool) -> list[int]:
     """Each table's time column. A folder's files are joined on their dates, unless all have the model's numbers."""
-    named = [_named(table, equations.time) for table in tables]
+    named = [named_time(table, equations.time) for table in tables]
     clocks = [column is not None and is_clock(t, column) for t, column in zip(tables, named, strict=True)]
     if in_folder and (None in named or any(clocks)):
-        dated = [next((i for i in table.cells if has_dates(table, i)), None) for table in tables]
-        if None not in dated:
+        candidates = [date_columns(table, equations) for table in tables]
+        if all(candidates):
+            dated = [
+                None if clock else date_of_rows(table, columns, equations, absolute=True)
+                for table, columns, clock in zip(tables, candidates, clocks, strict=True)
+            ]
             named = [own if clock else date for own, date, clock in zip(named, dated, clocks, strict=True)]
     for table, column in zip(tables, named, strict=True):
         if column is None:
@@ -153,7 +159,7 @@ def _since_zero(
         require_one_unit((table.source, own.unit) for table, own in zip(tables, readings, strict=True))
         unit = next((own.unit for own in readings if own.unit), None)
         account = f't is the column "{header}", in {PLURALS[unit]}.' if unit in PLURALS else ""
-        return [own.values for own in readings], Clock(account, unit)
+        return [own.values for own in readings], Clock(account, unit, written_unit=unit)
     parts = list(zip(tables, columns, readings, valued, strict=True))
     values = [own.values if own.kind == "numbers" else _in_order(t, c, own, holds) for t, c, own, holds in parts]
     of_day = [_are_times_of_day(table, column, own, equations) for table, column, own, _ in parts]
@@ -181,7 +187,8 @@ def _since_zero(
         times.append(
             own if per_unit == SECONDS[unit] and not origin else _rounded((own - origin) * per_unit / SECONDS[unit])
         )
-    return times, Clock(account, unit, from_first_row=any(of_day))
+    written = "h" if first.kind != "numbers" else first.unit if first.unit in SECONDS_IN else unit
+    return times, Clock(account, unit, from_first_row=any(of_day), written_unit=written)
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class Durations:
     is_elapsed: bool
     is_of_day: bool
     two_fields: bool  # whether a cell such as 1:30 was taken for hours and minutes
+    is_mixed: bool = False  # whether that is in doubt, as other cells have seconds too
 
 
 def _worded(text: str) -> float | None:
@@ -110,4 +111,5 @@ def read_durations(table: Table, column: int, minutes_first: bool) -> Durations:
             'into 01:30:00. Correct the cells or, if they are right, set [files] time_format = "h:mm".',
         )
     is_elapsed = "elapsed" in shown or bool((seconds > DAY).any() or (seconds < 0).any())
-    return Durations(seconds[codes], is_elapsed, "of day" in shown, "two fields" in shown)
+    is_mixed = {"two fields", ""} <= shown and "of day" not in shown and any(text.count(":") == 2 for text in texts)
+    return Durations(seconds[codes], is_elapsed, "of day" in shown, "two fields" in shown, is_mixed)

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from ..errors import DataError
 from ..model.file_options import FileOptions
-from .headers import HEADER_WITHIN, MAX_CELLS, Row, find_header, matched, require_size, tabulate
+from .body import NO_ROLES, Roles, Row, matched
+from .headers import HEADER_WITHIN, MAX_CELLS, find_header, require_size, tabulate
 from .layouts import refuse_transposed
 from .table import Table
 from .workbook import Sheet, read_sheets
@@ -30,7 +31,7 @@ _BYTE_ORDER_MARKS = {
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: (?:[AaPp][Mm]|UTC)\b)?|\S+)')
 
 
-def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> list[Table]:
+def read_file(path: Path, options: FileOptions, wanted: Collection[str], roles: Roles = NO_ROLES) -> list[Table]:
     """A file's table, or one for each sheet that is a run. The `wanted` names help to tell a header from titles."""
     try:
         if path.stat().st_size > MAX_BYTES:
@@ -42,7 +43,7 @@ def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> list
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{source}: this is an old or protected Excel file. Save it as .xlsx or .csv.")
     if content.startswith(b"PK\x03\x04"):
-        return _workbook_tables(read_sheets(content, source, MAX_BYTES), source, checksum, options, wanted)
+        return _workbook_tables(read_sheets(content, source, MAX_BYTES), source, checksum, options, wanted, roles)
     notes: list[str] = []
     text = _decode(content, source, options, notes).rstrip("\x1a\x00")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -56,7 +57,7 @@ def read_file(path: Path, options: FileOptions, wanted: Collection[str]) -> list
             refuse_transposed(list(_split(head, other, None)), source, wanted)
     if separator == " " and len(text) > 2 * MAX_CELLS:
         require_size(sum(len(line.split()) for line in lines), source)
-    table = tabulate(list(_split(lines, separator, source)), source, checksum, options, wanted, separator == " ")
+    table = tabulate(list(_split(lines, separator, source)), source, checksum, options, wanted, roles, separator == " ")
     table.notes[:0] = [f"{source}: {note}" for note in notes]
     return [table]
 
@@ -107,7 +108,7 @@ def _split(lines: list[str], separator: str, source: str | None) -> Iterator[Row
 
 
 def _workbook_tables(
-    sheets: list[Sheet], source: str, checksum: str, options: FileOptions, wanted: Collection[str]
+    sheets: list[Sheet], source: str, checksum: str, options: FileOptions, wanted: Collection[str], roles: Roles
 ) -> list[Table]:
     named = options.sheet not in ((), ("*",))
     chosen = [sheet for sheet in sheets if sheet.title in options.sheet] if named else _suitable(sheets, wanted)
@@ -120,7 +121,7 @@ def _workbook_tables(
     require_size(sum(sheet.size for sheet in chosen), source)
     for sheet in chosen:
         place = f'{source}, sheet "{sheet.title}"' if several else source
-        table = tabulate(sheet.rows(), place, checksum, options, wanted)
+        table = tabulate(sheet.rows(), place, checksum, options, wanted, roles)
         tables.append(replace(table, copies=sheet.copies, sheet=sheet.title if several else None))
         if sheet.copies:
             table.note("a merged cell counts for each of its rows; if it is a measurement, only once.")

@@ -6,6 +6,7 @@ from typing import Any
 # A spreadsheet may split a line at a semicolon or a tab, whatever the quotes around it say.
 _FIELD = r"(^|[;\t\r\n])"
 _FORMULA = r"""(?=['" ]*[-=+@]|[\t\r])"""
+_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 def guarded(text: str) -> str:
@@ -22,6 +23,8 @@ def as_csv(table: Any) -> str:
     """A DataFrame, with all its text guarded."""
 
     def harmless(value: Any) -> Any:
+        if isinstance(value, float) and _LIKE_THOUSANDS.fullmatch(str(value)):
+            return f"{value}0"  # with [files] decimal = ",", 1.125 would be read as 1125
         return guarded(value) if isinstance(value, str) else value
 
     return str(table.map(harmless).rename(columns=harmless).to_csv(index=False, lineterminator="\n"))

@@ -1,29 +1,20 @@
-"""Rows of fields as a Table: finds the header among titles, units, comments and totals."""
+"""Rows of fields as a Table: finds the header among titles, units and comments."""
 
 import re
 from collections import Counter
 from collections.abc import Collection
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError
 from ..model.file_options import FileOptions
-from .censoring import censored
+from .body import NO_ROLES, Roles, Row, is_value, matched, read_body
 from .layouts import refuse_transposed
-from .table import MISSING, UNCALCULATED, Table, folded, row_list, without_unit
+from .table import Table, row_list
 
 MAX_CELLS = 30_000_000
 HEADER_WITHIN = 500  # lines
-
-Row = tuple[int, list[str]]  # the line's number, and its fields
-
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
-_VALUE = re.compile(
-    r"(?:[-+−≤≥]|[<>]=?)?\s*(?:[.,]?\d[\d.,:/ '’TZ+-]*(?:[eEdD][-+]?\d+)?|\d.*\d:\d\d.*|\d[\d.]* ?(?:s|min|h|d))"
-    r"|(?:[A-Z][a-z]{2,8},? +){1,2}\d[\w ,]* \d\d?:\d\d[^,;\t|]*"  # Fri Mar 1 2024 09:00
-)
 
 
 def require_size(cells: int, source: str) -> None:
@@ -35,35 +26,44 @@ def require_size(cells: int, source: str) -> None:
 
 
 def tabulate(
-    rows: list[Row], source: str, checksum: str, options: FileOptions, wanted: Collection[str], spaced: bool = False
+    rows: list[Row],
+    source: str,
+    checksum: str,
+    options: FileOptions,
+    wanted: Collection[str],
+    roles: Roles = NO_ROLES,
+    spaced: bool = False,
 ) -> Table:
     if not rows:
         raise DataError(f"{source}: the file is empty.")
     refuse_transposed(rows[:HEADER_WITHIN], source, wanted)
-    notes: list[str] = []
-    position = find_header(rows[:HEADER_WITHIN], wanted)[1]
-    headers, body = _body(rows, position, wanted, notes)
+    position = _first_such_header(rows, find_header(rows[:HEADER_WITHIN], wanted)[1], wanted)
+    header = rows[position][1]
+    found = read_body(header, rows[position + 1 :], wanted, roles)
+    body, notes = found.rows, found.notes
+    if position:
+        notes.insert(0, f"skipped {row_list([number for number, _ in rows[:position]])} (above the header).")
+    widths = Counter(len(fields) for _, fields in body)
+    headers = _header_names(header, max(widths, key=widths.__getitem__, default=len(header)))
     if not body:
         raise DataError(f"{source}: there are no rows of data under the header.")
     cells = _rectangle(headers, body, source, spaced, notes)
     beside = [fields for number, fields in rows[max(position - 1, 0) : position + 6] if number < body[0][0]]
     units = [_header_names(fields, len(headers)) for fields in beside if fields is not rows[position][1]]
     notes = [f"{source}: {note}" for note in notes]
-    return Table(source, tuple(headers), cells, options, checksum, wanted, notes, units=units, plain=True)
+    doubts = [f"{source}{',' if doubt.startswith('row') else ':'} {doubt}" for doubt in found.doubts]
+    return Table(source, tuple(headers), cells, options, checksum, wanted, notes, doubts, units=units, plain=True)
 
 
-def matched(header: list[str], wanted: Collection[str]) -> frozenset[str]:
-    """Which of the wanted names a header has."""
-    return _folded(frozenset(wanted)) & {key(name) for name in set(header) for key in (folded, without_unit)}
-
-
-@lru_cache(8)
-def _folded(names: frozenset[str]) -> frozenset[str]:
-    return frozenset(map(folded, names))
-
-
-def _is_value(field: str) -> bool:
-    return field == UNCALCULATED or (len(field) < 400 and _VALUE.fullmatch(field) is not None)
+def _first_such_header(rows: list[Row], best: int, wanted: Collection[str]) -> int:
+    """Of two tables that both have the model's columns, the upper one is read, and the lower gets its warning."""
+    names = matched(rows[best][1], wanted)
+    for position, (_, fields) in enumerate(rows[: best if len(names) > 1 else 0]):
+        below = [under for _, under in rows[position + 1 : min(position + 4, best)]]
+        is_table = sum(len(under) == len(fields) and any(map(is_value, under)) for under in below) > 1
+        if is_table and matched(fields, wanted) >= names and not any(map(is_value, fields)):
+            return position
+    return best
 
 
 def _header_names(fields: list[str], width: int) -> list[str]:
@@ -78,14 +78,14 @@ def _long_records(rows: list[Row], values: list[int], wanted: Collection[str]) -
     by_column: dict[tuple[int, int], list[int]] = {}
     for (number, fields), count in zip(rows, values, strict=True):
         for column, field in enumerate(fields[:100] if count else ()):
-            if field and not _is_value(field) and matched([field], wanted):
+            if field and not is_value(field) and matched([field], wanted):
                 by_column.setdefault((len(fields), column), []).append(number)
     return {number for numbers in by_column.values() if len(numbers) > 1 for number in numbers}
 
 
 def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
     """How convincing the likeliest header is, and its position among the rows."""
-    values = [sum(map(_is_value, filter(None, fields))) for _, fields in rows]
+    values = [sum(map(is_value, filter(None, fields))) for _, fields in rows]
     records = _long_records(rows, values, wanted)
     first_record = min(records, default=0)
     is_data = [
@@ -106,46 +106,11 @@ def find_header(rows: list[Row], wanted: Collection[str]) -> tuple[tuple[int, ..
             matches += 1  # it heads the names, though it may have none of the model's itself
         leads_data = any(is_data[position + 1 : position + 6])
         below = is_data[position + 4 :] or is_data[position + 1 :]  # past any rows of units
-        named = sum(bool(name) and not _is_value(name) for name in header)
+        named = sum(bool(name) and not is_value(name) for name in header)
         score = (matches, leads_data, sum(below) >= 0.8 * len(below), named > 1, len(header) == width, named)
         if score > best[0]:
             best = (score, position)
     return best
-
-
-def _body(rows: list[Row], position: int, wanted: Collection[str], notes: list[str]) -> tuple[list[str], list[Row]]:
-    header = rows[position][1]
-    summaries = _SUMMARIES - {name.casefold() for name in wanted}  # a long table may name a variable "total"
-    skipped = {"above the header": [number for number, _ in rows[:position]], "comments, units, totals or notes": []}
-    body: list[Row] = []
-    for row in rows[position + 1 :]:
-        number, fields = row
-        first = fields[0]
-        if body and first[:1].isdigit() and fields != header:  # nearly every row, so decided first
-            body.append(row)
-            continue
-        comment = first.startswith(("#", "//")) and first.casefold() not in MISSING and not first.endswith(("!", "?"))
-        if (
-            comment
-            or first.casefold().rstrip(":") in summaries
-            or fields == header
-            or (_is_remark(fields, len(header), not body) and not ("1" in fields and matched(fields, wanted)))
-        ):
-            skipped["comments, units, totals or notes"].append(number)
-        else:
-            body.append(row)
-    notes += [f"skipped {row_list(numbers)} ({kind})." for kind, numbers in skipped.items() if numbers]
-    widths = Counter(len(fields) for _, fields in body)
-    return _header_names(header, max(widths, key=widths.__getitem__, default=len(header))), body
-
-
-def _is_remark(fields: list[str], width: int, under_header: bool) -> bool:
-    """A units row under the header, or a line of prose."""
-    if under_header:
-        worded = [field for field in fields if field.casefold() not in MISSING and field != "1"]
-        worded = [field for field in worded if not censored(field)] if "1" in fields else worded
-        return bool(worded) and not any(map(_is_value, worded)) and (fields[0] != "1" or len(worded) > 1)
-    return width > 1 and not any(fields[1:]) and not fields[0][:1].isdigit() and not _is_value(fields[0])
 
 
 def _rectangle(headers: list[str], body: list[Row], source: str, spaced: bool, notes: list[str]) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """Columns as numbers, with either decimal mark. An ambiguous reading stops; it is never guessed."""
 
 import contextlib
+import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from ..errors import DataError
 from .censoring import censored
 from .table import UNCALCULATED, Table, Typed
 
+_MOST_WORDS = 30  # that one message lists
 _TRUTH = {"true": "1", "false": "0"}
 _GROUP_MARKS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a fraction, or thousands
@@ -20,6 +22,29 @@ _WRITTEN = {
     )
     for mark, group in (".,", ",.")
 }
+
+
+class NotNumbers(DataError):
+    """Words in a column of numbers. `place` is that of the first."""
+
+    place: str
+    words: Sequence[str]
+
+
+def not_numbers(place: str, words: Sequence[str], missing: Sequence[str]) -> NotNumbers:
+    """The error that names these words, with the line that has them read as missing beside those that already are."""
+    first, *others = quoted = [json.dumps(word[:60], ensure_ascii=False) for word in words[:_MOST_WORDS]]
+    hint = ", and only an output can be censored" if censored(words[0]) else ""
+    more = f" and {len(words) - _MOST_WORDS} more" if len(words) > _MOST_WORDS else ""
+    also = f" Nor {'are' if others[1:] else 'is'} {', '.join(others)}{more}." if others else ""
+    listed = ", ".join([*(json.dumps(word, ensure_ascii=False) for word in missing), *quoted])
+    them = "them" if others else "it"
+    error = NotNumbers(
+        f"{place}: {first} is not a number{hint}.{also} Correct {them}, or have {them} read as missing with "
+        f"[files] missing = [{listed}] in the model file."
+    )
+    error.place, error.words = place, words
+    return error
 
 
 def _tidy(text: str) -> str:
@@ -96,20 +121,17 @@ def _from_text(table: Table, column: int, texts: np.ndarray) -> np.ndarray:
     if mark == "." and not re.search(r"[^-+.eE\d]", "".join(texts)):
         with contextlib.suppress(ValueError):
             return np.array([float(text or "nan") for text in texts])
-    values = np.full(len(texts), np.nan)
+    values, unread = np.full(len(texts), np.nan), []
     for position, text in enumerate(texts):
         if isinstance(text, Typed):
             values[position] = float(text)
-        elif text:
-            if not _WRITTEN[mark].fullmatch(tidy := _tidy(text)):
-                hint = ", and only an output can be censored" * bool(censored(text))
-                raise table.bad_cell(
-                    column,
-                    table.rows[position],
-                    f"is not a number{hint}. Correct it, or have it read as missing with "
-                    f'[files] missing = ["{table.texts(column)[position][:60]}"] in the model file.',
-                )
+        elif text and _WRITTEN[mark].fullmatch(tidy := _tidy(text)):
             values[position] = float(tidy.replace("." if mark == "," else ",", "").replace(",", ".").replace("d", "e"))
+        elif text:
+            unread.append(position)
+    if unread:
+        words = list(dict.fromkeys(table.texts(column)[unread]))
+        raise not_numbers(table.place(column, table.rows[unread[0]]), words, table.options.missing)
     return values
 
 
@@ -132,7 +154,8 @@ def _decimal_mark(table: Table, column: int, cells: np.ndarray) -> str:
         return table.options.decimal or "."
     written = "," if "," in text else "."
     elsewhere = table.once("marks", _marks_anywhere)
-    if written in elsewhere or (written == "." and not elsewhere):
+    # A file that shows both marks, as when two programs wrote it, says nothing about this column.
+    if elsewhere == {written} or (written == "." and not elsewhere):
         return written
     raise table.bad_cell(
         column,

@@ -9,8 +9,7 @@ from ..errors import DataError
 from ..measurement.family import ABOVE, BELOW
 from ..model.equations import Equations
 from ..model.measurements import Measurement
-from .numbers import limited_numbers
-from .sources import Source
+from .numbers import NotNumbers, limited_numbers, not_numbers, numbers
 from .table import Table
 
 _KEYS = {BELOW: "below", ABOVE: "above"}
@@ -37,10 +36,27 @@ def require_possible(table: Table, column: int, how: Measurement, values: np.nda
         raise table.bad_cell(column, table.rows[impossible][0], reason + more)
 
 
-def require_limits(sources: Sequence[Source], equations: Equations) -> None:
+def require_numbers(tables: Sequence[Table], equations: Equations) -> None:
+    """One message for all the words that are no numbers, in all the model's columns of all the data."""
+    driving = [entry.column for entry in equations.inputs.values() if entry.equals is None]
+    driving += equations.event_columns.values()
+    found = []
+    for table in tables:
+        for name in (*equations.outputs, *driving):
+            try:
+                if (column := table.match(name)) is not None:
+                    (numbers if name in driving else limited_numbers)(table, column)
+            except NotNumbers as error:
+                found.append(error)
+    if found:
+        words = dict.fromkeys(word for error in found for word in error.words)
+        raise not_numbers(found[0].place, list(words), equations.files.missing)
+
+
+def require_limits(tables: Sequence[Table], equations: Equations) -> None:
     """One message for all the words, in all the data, whose limit the model does not give."""
     lacking: dict[tuple[str, str], dict[str, str]] = {}
-    for table in dict.fromkeys(table.whole or table for source in sources for table in source.tables):
+    for table in tables:
         for output, how in equations.measurements.items():
             if (column := table.match(output)) is not None:
                 values, sides, _ = limited_numbers(table, column)

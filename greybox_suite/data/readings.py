@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.equations import Equations
-from . import stamps, zones
+from . import days, stamps, zones
 from .dates import has_dates, read_dates, zone_offset
 from .durations import DAY, Durations, is_duration, read_durations
 from .numbers import numbers
@@ -78,13 +78,19 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     found = _durations(table, column)
     words = folded(table.headers[column])
     is_elapsed = found.is_elapsed or given in ("h:mm", "mm:ss") or any(w in words for w in ("elapsed", "duration"))
-    dated = [i for i in table.cells if has_dates(table, i)]
+    # Of several columns of dates, those without a time of day are the ones that this column may complete.
+    dated = [i for i in days.date_columns(table, equations) if not is_elapsed and days.are_whole_days(table, i)]
+    date = days.date_of_rows(table, dated, equations, absolute) if dated else None
     # Beside a start_time such as 0, one date for a whole run only says when the experiment was made.
     counted = isinstance(equations.start_time, float) and not found.is_of_day and given != "time of day"
-    is_dated = dated and not is_elapsed and not (counted and _has_one_date_a_run(table, dated[0], equations))
-    if is_dated and _are_whole_days(table, dated[0]):
-        return _instants(table, dated[0], column, equations, absolute)
-    if found.two_fields and not given and unit not in ("h", "h:mm") and equations.time_unit in ("s", "min"):
+    if date is not None and (not counted or days.changes_in_a_run(table, date, equations)):
+        return _instants(table, date, column, equations, absolute)
+    if not is_elapsed and (passed := days.days_beside(table, column, equations)) is not None:
+        return Reading("times of day", found.seconds + DAY * passed)
+    if not is_elapsed:
+        days.warn_of_unused_days(table, column, found.seconds / 3600, equations)
+    is_unsure = found.is_mixed or equations.time_unit in ("s", "min")
+    if found.two_fields and not given and unit not in ("h", "h:mm") and is_unsure:
         table.doubt(
             f'a time such as 1:30 in "{table.headers[column]}" was read as hours and minutes. Confirm it with '
             '[files] time_format = "h:mm" or "time of day", or set "mm:ss".'
@@ -95,31 +101,36 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     return Reading("durations" if is_elapsed else "clock", found.seconds, spelling)
 
 
-def _has_one_date_a_run(table: Table, column: int, equations: Equations) -> bool:
-    dates = pd.Series(table.texts(column)).replace("", None)
-    keys = [table.labels(i) for i in map(table.match, equations.run) if i is not None]
-    return bool((dates.groupby(keys).nunique().max() if keys else dates.nunique()) == 1)
-
-
 def _minutes_first(table: Table, column: int) -> bool:
     given, unit = table.options.time_format, stated_unit(table, column)
     return given == "mm:ss" or (given not in ("h:mm", "time of day") and unit in ("mm:ss", "min", "s"))
 
 
 def _durations(table: Table, column: int) -> Durations:
-    return table.once(("durations", column), lambda whole: read_durations(whole, column, _minutes_first(whole, column)))
+    def read(whole: Table) -> Durations:
+        found = read_durations(whole, column, _minutes_first(whole, column))
+        if not found.is_mixed or whole.options.time_format or stated_unit(whole, column) in ("h", "h:mm"):
+            return found
+        # A stopwatch shows hours only once it has some: 45:00, and then 1:30:00. The order of the rows tells.
+        stopwatch = read_durations(whole, column, True)
+        as_hours, as_minutes = (_turns(reading.seconds) for reading in (found, stopwatch))
+        if as_minutes < as_hours:
+            whole.note(f'beside times such as 1:30:00 in "{whole.headers[column]}", 45:00 was read as minutes.')
+            return stopwatch
+        return replace(found, is_mixed=as_minutes == as_hours)
+
+    return table.once(("durations", column), read)
 
 
-def _are_whole_days(table: Table, column: int) -> bool:
-    cells = table.cells[column]
-    if pd.api.types.is_datetime64_any_dtype(cells):
-        return bool((cells.dropna() == cells.dropna().dt.normalize()).all())
-    return all(":" not in text or text.endswith((" 00:00:00", "T00:00:00")) for text in table.texts(column))
+def _turns(seconds: np.ndarray) -> int:
+    """How often the time runs against its usual direction."""
+    steps = np.diff(seconds[~np.isnan(seconds)])
+    return int(min(np.sum(steps < 0), np.sum(steps > 0)))
 
 
 def _time_of_day_beside(table: Table, column: int) -> int | None:
     """The column that completes one of dates alone."""
-    if not _are_whole_days(table, column):
+    if not days.are_whole_days(table, column):
         return None
     found = [i for i in table.cells if has_durations(table, i) and ":" in table.sample(i, 1)[0]]
     found = [i for i in found if not _durations(table, i).is_elapsed]
@@ -169,6 +180,8 @@ def _numbers(table: Table, column: int, equations: Equations) -> Reading:
         name, per_second = unix or ("s", 1.0)
         if given == "unix" or unit not in SECONDS_IN or unit == name:
             return Reading("instants", values / per_second, f"Unix {PLURALS[name]}", None, UTC, np.zeros(len(values)))
+    if unit in (None, "h") and not days.counts_days(header):
+        days.warn_of_unused_days(table, column, values, equations)
     if unit in SECONDS_IN:
         return Reading("numbers", values, unit=unit)
     taken = f"They were taken as {PLURALS[equations.time_unit] if equations.time_unit else 'plain numbers'}."

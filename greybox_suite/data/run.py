@@ -33,6 +33,8 @@ class Run:
     suspicions: tuple[str, ...] = ()  # those warnings that may mean that the data was misread
     clock: Clock = Clock()
     events: Occurrences = Occurrences()  # of the whole run, whichever rows are taken
+    # From the start to the next row that says something, where rows that say nothing lie between.
+    first_gap: float | None = None
 
     @property
     def label(self) -> str:
@@ -49,6 +51,9 @@ class Run:
 
     @cached_property
     def first_interval(self) -> float:
+        """The time over which process noise gives the initial covariance."""
+        if self.first_gap is not None:
+            return self.first_gap
         return float(self.time[np.argmax(self.time > self.time[0])] - self.time[0])
 
     @cached_property
@@ -80,6 +85,12 @@ class Run:
 
     def take(self, rows: np.ndarray) -> "Run":
         return replace(self, **{name: getattr(self, name)[rows] for name in BY_ROW})
+
+    def with_empty_row(self, position: int, time: float, inputs: np.ndarray | float = np.nan) -> "Run":
+        """With a row that is in no file, before the one at this position."""
+        blank = BY_ROW | {"time": time, "inputs": inputs}
+        longer: dict[str, Any] = {name: np.insert(getattr(self, name), position, blank[name], axis=0) for name in blank}
+        return replace(self, **longer)
 
     def subdivided(self, count: int, linear_hold: bool) -> "Run":
         """Without measurements, and with rows added until no interval is over 1/`count` of the whole."""

@@ -13,9 +13,11 @@ from ..errors import DataError
 from ..model.equations import Equations
 from .binding import bind
 from .clock import require_one_unit
-from .outputs import require_limits
+from .column_units import differing_units
+from .dose_records import observations_only, require_compartments_told_apart
+from .outputs import require_limits, require_numbers
 from .run import Run, notes_of
-from .sources import read_sources
+from .sources import Source, read_sources
 
 __all__ = ["Data", "Run", "load_runs", "notes_of", "require_same_time_unit", "same_data"]
 
@@ -30,17 +32,17 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
         *(equations.time, equations.time_unit, equations.start_time, equations.hold, bool(equations.states)),
         *(tuple(equations.inputs.values()), equations.outputs, tuple(equations.event_columns.items())),
         *((own.family, own.below, own.above) for own in equations.measurements.values()),
+        *(_uses_of_inputs(equations), equations.start_column, equations.files.average),
     )
     if isinstance(data, list | tuple) and data and all(isinstance(item, Run) for item in data):
         if all(run.layout == layout for run in data):
             return tuple(data)
-        if measured:
-            require_limits([run.source for run in data], equations)
-        return _said_once([r if r.layout == layout else bind(r.source, equations, layout, measured) for r in data])
+        _require_readable([run.source for run in data], equations, measured)
+        runs = [run if run.layout == layout else bind(run.source, equations, layout, measured) for run in data]
+        return _said_once(_with_unit_warnings(runs, equations))
     try:
         sources = read_sources(data, equations)
-        if measured:
-            require_limits(sources, equations)
+        _require_readable(sources, equations, measured)
         runs = [bind(source, equations, layout, measured) for source in sources]
     except MemoryError:
         raise DataError(
@@ -51,7 +53,30 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
         for position, column in enumerate(equations.outputs):
             if not any(run.present[:, position].any() for run in runs):
                 raise DataError(f'{runs[0].source.place}: the column "{column}" has no values in any run.')
-    return _said_once(runs)
+    return _said_once(_with_unit_warnings(runs, equations))
+
+
+def _uses_of_inputs(equations: Equations) -> tuple[str, ...]:
+    """Dose records are read by whether the equations use an input such as RATE or CMT."""
+    return tuple(name for name in equations.inputs if name in equations.used and equations.dose_events)
+
+
+def _require_readable(sources: Sequence[Source], equations: Equations, measured: bool) -> None:
+    """What must be judged on all the data together."""
+    tables = dict.fromkeys(table.whole or table for source in sources for table in source.recordings)
+    shown = [observations_only(table, equations) for table in tables]
+    require_numbers(shown, equations)
+    if measured:
+        require_limits(shown, equations)
+    require_compartments_told_apart(sources, equations)
+
+
+def _with_unit_warnings(runs: list[Run], equations: Equations) -> list[Run]:
+    first, *others = runs
+    found = [text for text in differing_units([run.source for run in runs], equations) if text not in first.warnings]
+    if not found:
+        return runs
+    return [replace(first, warnings=(*found, *first.warnings), suspicions=(*found, *first.suspicions)), *others]
 
 
 def require_same_time_unit(runs: Sequence[Run]) -> None:

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,46 +12,26 @@ import pandas as pd
 
 from ..errors import DataError
 from ..model.equations import Equations
+from .body import Roles
 from .clock import has_time
 from .files import read_file
 from .layouts import widened
-from .numbers import looks_numeric, numbers
+from .run_sheet import may_be_sheet, with_sheet
+from .source import Source
 from .suspicions import near_labels
 from .table import Table, groups, missing_column
 
+__all__ = ["Source", "is_timeless", "read_sources"]
+
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".prn", ".asc", ".log", ".xlsx", ".xlsm")
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """One run's tables: a single one, or the files of a folder."""
-
-    label: str
-    place: str
-    tables: tuple[Table, ...]
-
-    def holding(self, name: str) -> list[tuple[Table, int]]:
-        """The tables that have this column, each with its position there."""
-        return [(table, column) for table in self.tables if (column := table.find(name)) is not None]
-
-    def require(self, name: str, role: str) -> list[tuple[Table, int]]:
-        if found := self.holding(name):
-            return found
-        raise missing_column(self.tables, self.place, name, role)
-
-    def distinct(self, name: str, role: str) -> list[float] | list[str]:
-        """The different values that a column takes."""
-        found = self.require(name, role)
-        if all(looks_numeric(table, column) for table, column in found):
-            values = np.concatenate([numbers(table, column) for table, column in found])
-            return list(dict.fromkeys(values[~np.isnan(values)].tolist()))
-        return list(dict.fromkeys(text for table, column in found for text in table.labels(column) if text))
 
 
 def read_sources(data: Any, equations: Equations) -> list[Source]:
     """Read a path, a DataFrame, or a list or dict of them."""
     wanted = {*equations.time, *equations.run, *equations.outputs, *equations.driving_columns}
-    wanted |= {name for name in (equations.files.name_column, equations.files.value_column) if name}
+    wanted |= {
+        name for name in (equations.files.name_column, equations.files.value_column, equations.start_column) if name
+    }
     if isinstance(data, Mapping):
         items: list[tuple[str | None, Any]] = [(str(label), item) for label, item in data.items()]
     else:
@@ -60,9 +40,20 @@ def read_sources(data: Any, equations: Equations) -> list[Source]:
         raise DataError("No data was given.")
     read = [_read(item, label, position, equations, wanted) for position, (label, item) in enumerate(items, 1)]
     wholes = _told_apart([whole for own in read for whole, _ in own], [prefix for own in read for _, prefix in own])
+    sheets = [whole for whole in wholes if may_be_sheet(whole, wholes, equations)]
+    if len(sheets) == 1:
+        runs = _as_runs([whole for whole in wholes if whole is not sheets[0]], equations, sheets[0])
+        if described := with_sheet(runs, sheets[0], equations):
+            return [row for run in described for row in _steady_rows(run, equations)]
+    return _as_runs(wholes, equations)
+
+
+def _as_runs(wholes: Sequence[Source], equations: Equations, sheet: Source | None = None) -> list[Source]:
+    """Each source split by the model's run columns. With a `sheet`, those may be its own alone."""
     wholes = [replace(whole, tables=tuple(widened(table, equations) for table in whole.tables)) for whole in wholes]
-    split = [(whole.label, part) for whole in wholes for part in _split(whole, equations.run)]
-    split = [(label, part) for label, whole in split for part in _steady_rows(whole, equations)]
+    split = [(whole.label, part) for whole in wholes for part in _split(whole, equations.run, sheet is not None)]
+    if sheet is None:
+        split = [(label, part) for label, whole in split for part in _steady_rows(whole, equations)]
     return _told_apart([part for _, part in split], [label for label, _ in split])
 
 
@@ -83,7 +74,7 @@ def _read(
     name = label or path.stem
     return [
         (Source(table.sheet or name, table.source, (table,)), name if table.sheet else path.parent.name)
-        for table in read_file(path, equations.files, wanted)
+        for table in read_file(path, equations.files, wanted, Roles(equations.time, equations.run))
     ]
 
 
@@ -92,7 +83,7 @@ def _folder(path: Path, equations: Equations, wanted: Collection[str]) -> tuple[
     for file in sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))):
         if file.is_file() and file.suffix.lower() in SUFFIXES:
             try:
-                tables += read_file(file, equations.files, wanted)
+                tables += read_file(file, equations.files, wanted, Roles(equations.time, equations.run))
                 continue
             except DataError:
                 # A damaged table must stop the run; a page of notes beside the tables need not.
@@ -112,13 +103,13 @@ def _folder(path: Path, equations: Equations, wanted: Collection[str]) -> tuple[
 
 
 def _names_columns(file: Path, wanted: Collection[str]) -> bool:
-    with file.open(errors="ignore") as text:
+    with file.open(encoding="utf-8", errors="ignore") as text:
         words = text.read(10_000).replace(",", " ").replace(";", " ").split()
     return len(set(words) & set(wanted)) > 1
 
 
-def _split(whole: Source, columns: Sequence[str]) -> list[Source]:
-    if not columns or (len(whole.tables) > 1 and not whole.holding(columns[0])):
+def _split(whole: Source, columns: Sequence[str], optional: bool) -> list[Source]:
+    if not columns or ((optional or len(whole.tables) > 1) and not whole.holding(columns[0])):
         return [whole]
     parts: dict[str, list[Table]] = {}
     for table in whole.tables:
@@ -134,27 +125,29 @@ def _split(whole: Source, columns: Sequence[str]) -> list[Source]:
 
 def is_timeless(source: Source, equations: Equations) -> bool:
     """Whether it is a table of steady states, one in each row."""
-    return bool(equations.steady) and len(source.tables) == 1 and not has_time(source.tables[0], equations)
+    return bool(equations.steady) and len(source.recordings) == 1 and not has_time(source.tables[0], equations)
 
 
 def _steady_rows(whole: Source, equations: Equations) -> list[Source]:
     if not is_timeless(whole, equations):
         return [whole]
-    (table,) = whole.tables
+    table, *sheet = whole.tables
     table.note("it has no time column, so each row was taken as a steady state of its own.")
     columns = [at for name in (*equations.outputs, *equations.driving_columns) if (at := table.match(name)) is not None]
     filled = np.flatnonzero(np.any([table.texts(at) != "" for at in columns], axis=0))
     if len(filled) < 2:
         return [whole]
-    stem = f"{whole.label}, " * bool(equations.run)
-    return [Source(f"{stem}row {table.rows[at]}", whole.place, (table.part(np.array([at])),)) for at in filled]
+    stem = f"{whole.label}, " if equations.run or sheet else ""
+    return [
+        replace(whole, label=f"{stem}row {table.rows[at]}", tables=(table.part(np.array([at])), *sheet))
+        for at in filled
+    ]
 
 
 def _run_labels(table: Table, name: str) -> np.ndarray:
     if (column := table.find(name)) is None:
         raise missing_column([table], table.source, name, "the run's label")
-    codes, distinct = pd.factorize(table.labels(column))
-    labels = np.array([text.removesuffix(".0") for text in distinct], dtype=object)[codes]
+    labels = table.run_labels(column)
     if (empty := labels == "").any():
         # A note beside the table is no row of it.
         empty &= np.any([table.texts(i) != "" for i in map(table.match, table.claimed) if i is not None], axis=0)

@@ -11,11 +11,13 @@ import pandas as pd
 
 from ..model.equations import Equations
 from .numbers import limited_numbers, looks_numeric, numbers
+from .occurrences import Occurrences
 from .table import Table, folded, groups, row_list
 
 # What loggers write for "no value": nines, the ends of integer types, and the error codes of common sensors.
 _CODE = re.compile(r"-9+(?:\.9+)?|99+(?:\.9+)?|-?([78])\1\1+|-?3276[78]|65535|-?214748364[78]|4294967295")
 _OTHER_CODES = (-1, -127, -200, -999.25, -6999, -7999, 6999, 7999, -3276.8, 3276.7, 6553.5, -327.68, 327.67, 655.35)
+NO_READING = {"unavailable", "unknown", "offline", "error", "no data", "bad", "invalid", "timeout"}
 RUN_HEADERS = {"run", "batch", "experiment", "subject", "id", "replicate", "rep", "well", "trial", "plot"}
 
 
@@ -78,11 +80,23 @@ def _outlying_codes(values: np.ndarray) -> list[float]:
     return found
 
 
+def unknown_states(table: Table, column: int, labels: np.ndarray, category: str) -> Iterator[str]:
+    """A logger's words for "no reading" in a column of categories, where they count as 0."""
+    words = [label for label in pd.unique(labels) if label.casefold() in NO_READING and label != category]
+    if words:
+        listed = ", ".join(f'"{word}"' for word in words)
+        yield (
+            f"{table.place(column, table.rows[labels == words[0]][0])}: {listed} counted as 0, like all that is not "
+            f'"{category}". If the state was simply not recorded, set [files] missing = [{listed}].'
+        )
+
+
 def _likeness(label: str) -> str:
     """A label without what a slip of the hand changes. Signs, and marks between digits, carry meaning."""
     text = folded("".join(letter for letter in label if unicodedata.category(letter) != "Cf")).strip(" .,;:'\"`")
     text = "".join(letter for letter in unicodedata.normalize("NFD", text) if not unicodedata.combining(letter))
     text = re.sub(r"(?<![\d.,])0+(?=\d)", "", text)
+    text = re.sub(r"^(-?\d+)\.0$", r"\1", text)
     return re.sub(r"(?<=[^\W\d])[-. ](?=[^\W\d])|(?<=[^\W\d]) (?=\d)|(?<=\d) (?=[^\W\d])", "", text)
 
 
@@ -189,6 +203,26 @@ def fleeting_input(
             f"{rows[last[at]]} sets it to {values[last[at]]:g} at the same t = {time[at]:g}. Leave the cell empty in "
             "a row that only holds a measurement, or put the value that should hold last."
         )
+
+
+def repeated_events(place: str, listed: Occurrences, equations: Equations) -> Iterator[str]:
+    """Equal doses at one time: more often one dose that stands in two files, or on each row of a sample."""
+    for number, event in enumerate(equations.events.values(), 1):
+        entries = listed.take(listed.event == number)
+        # A jump to a given value is the same however often it is made.
+        reached = equations.reach(value for _, value in event.set)
+        if len(np.unique(entries.time)) == len(entries.time) or not reached & dict(event.set).keys():
+            continue
+        inputs = entries.inputs[:, [name in reached for name in equations.inputs]]
+        kinds = pd.DataFrame(np.column_stack([entries.time, entries.cell, entries.duration, inputs]))
+        if len(again := np.flatnonzero(kinds.duplicated())):
+            time, cell = entries.time[again[0]], entries.cell[again[0]]
+            count = np.sum((entries.time == time) & (entries.cell == cell))
+            yield (
+                f'{place}, {row_list(entries.row[again])}: equal doses at one time. The event "{event.name}" of '
+                f"{cell:g} is listed {count} times at t = {time:g}, and each was counted. If it happened once, leave "
+                "it on one row of one file; otherwise write the sum."
+            )
 
 
 def late_start(place: str, time: np.ndarray, row: int, steady: Collection[str], equations: Equations) -> Iterator[str]:

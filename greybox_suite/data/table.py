@@ -204,6 +204,19 @@ class Table:
 
         return self.own(self.once(("labels", column, also), read))
 
+    def run_labels(self, column: int) -> np.ndarray:
+        """As `labels`, with the 2.0 of a program that has only floats as 2. Beside a written 2 it is another label."""
+
+        def read(whole: Table) -> np.ndarray:
+            labels = whole.labels(column)
+            written = {text for text in whole.texts(column) if not isinstance(text, Typed)}
+            codes, distinct = pd.factorize(labels)
+            is_whole = [re.fullmatch(r"-?\d+\.0", text) and not {text, text[:-2]} <= written for text in distinct]
+            shortened = [text[:-2] if drop else text for text, drop in zip(distinct, is_whole, strict=True)]
+            return np.array(shortened, dtype=object)[codes]
+
+        return self.own(self.once(("run labels", column), read))
+
     def missing_words(self, but: Collection[str] = ()) -> frozenset[str]:
         return MISSING.difference(but) | {text.casefold() for text in self.options.missing}
 

@@ -80,6 +80,21 @@ def stated_unit(table: Table, column: int) -> str | None:
     return known[-1] if known else next(filter(None, found), None)
 
 
+def bracketed_unit(table: Table, column: int) -> str:
+    """The unit of any quantity: in brackets at the end of its header, or else in the row of units under that."""
+    header = unicodedata.normalize("NFKC", table.headers[column]).strip()
+    found = [match[1] for match in _BRACKETS.finditer(header) if match.end() == len(header)]
+    beside = [row[column] for row in table.units if column < len(row) and len(row) > 1]
+    found += [_BRACKETS.sub(r"\1", unicodedata.normalize("NFKC", text)) for text in beside[-1:]]
+    return spelled_alike(found[0]) if found else ""
+
+
+def spelled_alike(unit: str) -> str:
+    """A unit without the differences that do not change it. Letter case tells mM from mm, but l and L are one."""
+    unit = "".join(unicodedata.normalize("NFKC", unit).split()).replace("μ", "u").replace("mcg", "ug")
+    return re.sub(r"(?<![a-zA-Z])([mudc]?)l(?![a-zA-Z])", r"\1L", unit).strip("-")
+
+
 def _is_unit(text: str) -> bool:
     """Whether a cell beside the header is a unit, and not a title that happens to mention one."""
     words = re.split(r"\b(?:since|after|from|post)\b", folded(text))[0].strip(" .").removeprefix("in ")

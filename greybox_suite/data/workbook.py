@@ -1,26 +1,28 @@
 """The sheets of an .xlsx workbook. Only cells that hold something cost time, wherever they stand.
 
-openpyxl reads the workbook's parts, but not the cells: it pads rows to their last column, and its fast mode
-shows neither merged cells nor whether a formula has a stored value.
+The XML is read here: openpyxl pads rows to their last column, and its fast mode shows neither merged cells nor
+whether a formula has a stored value. Only its documented helpers for addresses, dates and number formats are used.
 """
 
 import io
+import posixpath
 import re
-import warnings
 import zipfile
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import IO, Any
+from typing import IO
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from ..errors import DataError
+from .body import Row
 from .durations import DAY, as_clock
-from .headers import HEADER_WITHIN, Row, find_header, require_size
+from .headers import HEADER_WITHIN, find_header, require_size
 from .table import UNCALCULATED, Typed, as_text
 
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
 _SCANNED = 2_000_000  # cells of a sheet in which its header is sought
 
 
@@ -54,34 +56,62 @@ class Sheet:
 
 
 def read_sheets(content: bytes, source: str, most_bytes: int) -> list[Sheet]:
-    from openpyxl.reader.excel import ExcelReader
-
     try:
-        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()) > most_bytes:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if sum(item.file_size for item in archive.infolist()) > most_bytes:
             raise ValueError(f"unpacked, it is larger than the limit of {most_bytes // 10**6} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about parts of the workbook that hold no data
-            book = ExcelReader(io.BytesIO(content), read_only=True, keep_links=False)
-            book.read_manifest()
-            book.read_strings()
-            book.read_workbook()
-            reader, parts = _CellReader(book, source), list(book.parser.find_sheets())
-        if len({part.target for _, part in parts}) < len(parts):
+        path = _part(_links(archive, ""), "officeDocument") or "xl/workbook.xml"
+        book, links = fromstring(archive.read(path)), _links(archive, path)
+        listed = [(entry, links.get(entry.get(_LINK, ""))) for entry in book.iterfind(f"{_MAIN}sheets/{_MAIN}sheet")]
+        parts = [(entry, link[1]) for entry, link in listed if link and link[0] == "worksheet"]
+        if len({part for _, part in parts}) < len(parts):
             raise ValueError("two sheets share their cells")
-        parts = [(e, part) for e, part in parts if part.target in book.valid_files and "chartsheet" not in part.Type]
         if not parts:
             raise ValueError("it has no sheets")
-        require_size(sum(_count_cells(book.archive.open(part.target)) for _, part in parts), source)
+        require_size(sum(_count_cells(archive.open(part)) for _, part in parts), source)
+        reader = _CellReader(archive, book, links, source)
         sheets = [
-            reader.fill(Sheet(as_text(entry.name), entry.state != "visible"), book.archive.open(part.target))
+            reader.fill(
+                Sheet(as_text(entry.get("name")), entry.get("state", "visible") != "visible"), archive.open(part)
+            )
             for entry, part in parts
         ]
         require_size(sum(min(sheet.size, _SCANNED) for sheet in sheets), source)
         return sheets
     except (DataError, MemoryError):
         raise
-    except Exception as error:  # openpyxl has no common error class
+    except Exception as error:  # a damaged archive or damaged XML can raise nearly anything
         raise DataError(f"{source}: cannot read this as an .xlsx workbook: {error}.") from None
+
+
+def _links(archive: zipfile.ZipFile, path: str) -> dict[str, tuple[str, str]]:
+    """The parts that the one at this path refers to: by their id, their kind and their own path."""
+    folder, name = posixpath.split(path)
+    listing, present, found = posixpath.join(folder, "_rels", f"{name}.rels"), set(archive.namelist()), {}
+    for link in fromstring(archive.read(listing)) if listing in present else ():
+        target = posixpath.normpath(posixpath.join(folder, link.get("Target", ""))).lstrip("/")
+        if target in present:
+            found[link.get("Id", "")] = (link.get("Type", "").rpartition("/")[2], target)
+    return found
+
+
+def _part(links: dict[str, tuple[str, str]], kind: str) -> str | None:
+    return next((path for its_kind, path in links.values() if its_kind == kind), None)
+
+
+def _joined_text(element: Element | None) -> str:
+    """Text may be in several pieces, each with a font of its own."""
+    pieces = () if element is None else (*element.iterfind(f"{_MAIN}t"), *element.iterfind(f"{_MAIN}r/{_MAIN}t"))
+    return "".join(piece.text or "" for piece in pieces).replace("_x005F_", "_")
+
+
+def _shared_texts(xml: IO[bytes]) -> list[str]:
+    texts = []
+    for _, element in iterparse(xml):
+        if element.tag == f"{_MAIN}si":
+            texts.append(_joined_text(element))
+            element.clear()
+    return texts
 
 
 def _count_cells(xml: IO[bytes]) -> int:
@@ -91,11 +121,18 @@ def _count_cells(xml: IO[bytes]) -> int:
 
 
 class _CellReader:
-    def __init__(self, book: Any, source: str) -> None:
+    def __init__(self, archive: zipfile.ZipFile, book: Element, links: dict[str, tuple[str, str]], source: str) -> None:
         from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
+        from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
-        self.book, self.source, self.copied = book, source, 0
-        styles = fromstring(book.archive.read("xl/styles.xml") if "xl/styles.xml" in book.valid_files else "<none/>")
+        def is_set(tag: str, flag: str) -> bool:
+            return any(element.get(flag) in ("1", "true") for element in book.iterfind(f"{_MAIN}{tag}"))
+
+        self.source, self.copied = source, 0
+        self.epoch = MAC_EPOCH if is_set("workbookPr", "date1904") else WINDOWS_EPOCH
+        texts_part, styles_part = _part(links, "sharedStrings"), _part(links, "styles")
+        self.texts = _shared_texts(archive.open(texts_part)) if texts_part else []
+        styles = fromstring(archive.read(styles_part) if styles_part else "<none/>")
         custom = styles.iterfind(f"{_MAIN}numFmts/{_MAIN}numFmt")
         codes = BUILTIN_FORMATS | {int(own.attrib["numFmtId"]): own.attrib["formatCode"] for own in custom}
         used = (codes.get(int(own.get("numFmtId", 0)), "") for own in styles.iterfind(f"{_MAIN}cellXfs/{_MAIN}xf"))
@@ -105,7 +142,7 @@ class _CellReader:
             if is_date_format(code)
         }
         # Programs that cannot calculate may store 0 for every formula, and ask for it to be done on opening.
-        self.postponed = b'fullCalcOnLoad="1"' in book.archive.read(book.parser.workbook_part_name)
+        self.postponed = is_set("calcPr", "fullCalcOnLoad")
 
     def fill(self, sheet: Sheet, xml: IO[bytes]) -> Sheet:
         from openpyxl.utils.cell import column_index_from_string
@@ -147,13 +184,12 @@ class _CellReader:
     def _text(self, cell: Element) -> str:
         kind, value = cell.get("t", "n"), cell.findtext(f"{_MAIN}v")
         if kind == "inlineStr":
-            pieces = (*cell.iterfind(f"{_MAIN}is/{_MAIN}t"), *cell.iterfind(f"{_MAIN}is/{_MAIN}r/{_MAIN}t"))
-            return as_text("".join(piece.text or "" for piece in pieces))
+            return as_text(_joined_text(cell.find(f"{_MAIN}is")))
         if not value:
             is_empty_text = kind == "str" and value is not None
             return UNCALCULATED if cell.find(f"{_MAIN}f") is not None and not is_empty_text else ""
         if kind == "s":
-            return as_text(self.book.shared_strings[int(value)])
+            return as_text(self.texts[int(value)])
         if kind == "b":
             return str(value != "0")
         if kind != "n":
@@ -170,7 +206,7 @@ class _CellReader:
         # Below 60 days, a format without a year is a stopwatch's and not a date in January 1900.
         if not is_elapsed and days >= (1 if "y" in code or not re.search("[hs]", code) else 60):
             try:
-                return str(from_excel(days, self.book.wb.epoch))
+                return str(from_excel(days, self.epoch))
             except (OverflowError, ValueError):
                 return "#VALUE!"
         text = as_clock(days * DAY)

@@ -34,10 +34,11 @@ class Group:
 
 
 def grouped(grids: Sequence[Grid], most: int) -> list[Group]:
-    """Each has at most so many steps, or is a single run."""
+    """Each has at most so many steps, or is a single run. A run whose states start again is always alone."""
     groups, first, total = [], 0, 0
     for position, grid in enumerate(grids):
-        if position > first and total + len(grid.row) > most:
+        is_apart = grid.run.events.restarts or grids[first].run.events.restarts
+        if position > first and (is_apart or total + len(grid.row) > most):
             groups.append(Group(grids[first:position], slice(first, position)))
             first, total = position, 0
         total += len(grid.row)

@@ -1,8 +1,9 @@
 """The filter on runs, at given parameter values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .exact import accumulated_noise, discretise
 from .grid import Grid
 from .innovations import FamilyInnovations, Innovations
 from .kernel import kernel_for
+from .periodic import PeriodicState
 from .settling import Settling
 from .sweep import NOTHING, Sweep
 
@@ -87,6 +89,28 @@ class Filter:
         packed = covariance[..., self.random[self._lower[0]], self.random[self._lower[1]]]
         return np.concatenate([mean, packed], axis=-1).reshape(len(rows), -1).copy()
 
+    @cached_property
+    def _periodic(self) -> PeriodicState:
+        return PeriodicState(self.equations, Filter)
+
+    def restarts(self, theta: np.ndarray, grid: Grid, derivatives: bool = False) -> dict[int, np.ndarray]:
+        """The carry before each step at which the states start again. Raises NumericalError where there is none."""
+        run, n, found = grid.run, self.kernel.n_states, {}
+        for step, (row, restart) in grid.restarts.items():
+            point = np.append(restart.time, run.inputs[row])
+            carry = self.starts(theta[None], point[None], np.array([run.first_interval]), derivatives)
+            carry = carry.reshape(-1, self.kernel.n_carry)
+            try:
+                if restart.regimen:
+                    carry[:, :n] = self._periodic.from_start(carry[:, :n], theta, point, restart.regimen)
+            except NumericalError as error:
+                raise NumericalError(
+                    f"{run.source.place}, row {restart.row}: SS = 1 asks for a steady state, but in "
+                    f"{self.equations.source} there is none: {error} Every state must come to repeat itself."
+                ) from None
+            found[step] = carry.ravel()
+        return found
+
     def plan(
         self,
         theta: np.ndarray,
@@ -101,7 +125,7 @@ class Filter:
             return coarse
         carry = self.start(theta, run) if carry is None else carry
         try:
-            return planner.plan(self.kernel, theta, coarse, carry, tolerance, limit)
+            return planner.plan(self.kernel, theta, coarse, {0: carry} | self.restarts(theta, coarse), tolerance, limit)
         except planner.Stuck as stuck:
             self.check_start(theta, run, carry)
             raise self._why_stuck(theta, coarse, stuck, limit) from None
@@ -131,13 +155,24 @@ class Filter:
             sweep, p = self.kernel.derivatives, 0
         moved = np.vstack([grid.displacements(derivatives) for grid in group.grids]) if self.schedule.moves else NOTHING
         size = sweep.piece if len(thetas) == 1 else len(group.steps)
-        for begin in range(0, len(group.steps), size):
-            piece = slice(begin, begin + size)
+        restarts = self._restarts_or_nan(thetas[0], group.grids[0], derivatives)
+        begins = sorted({*range(0, len(group.steps), size), *restarts})
+        for begin, end in zip(begins, [*begins[1:], len(group.steps)], strict=True):
+            piece = slice(begin, end)
+            if begin in restarts:
+                carries[...] = restarts[begin]
             given = self._matrices(thetas, group, piece, derivatives) if self.kernel.system.exact else moved[piece]
             results.append(
                 sweep(thetas, group.steps[piece], carries, given, p, group.counts if len(thetas) > 1 else None)
             )
         return np.concatenate(results) if len(results) > 1 else results[0]
+
+    def _restarts_or_nan(self, theta: np.ndarray, grid: Grid, derivatives: bool) -> Mapping[int, np.ndarray | float]:
+        """To an optimiser, values without a steady state are merely bad ones."""
+        try:
+            return self.restarts(theta, grid, derivatives) if grid.run.events.restarts else {}
+        except NumericalError:
+            return dict.fromkeys(grid.restarts, np.nan)
 
     def _matrices(self, thetas: np.ndarray, group: Group, piece: slice, derivatives: bool) -> np.ndarray:
         """A linear model's matrices for each step, computed once for a run's steps that are alike."""
@@ -180,7 +215,7 @@ class Filter:
         for group in groups:
             own = thetas[group.runs]
             carries = self.starts(own, group.first_rows, group.first_intervals, derivatives)
-            if derivatives and kernel.is_large:
+            if derivatives and kernel.is_large and not group.grids[0].restarts:
                 results = self._dense_derivatives(own, group, carries)
             else:
                 results = self._sweep(kernel.values, own, group, carries, derivatives)
@@ -217,7 +252,10 @@ class Filter:
         """Means, covariances, gains and outputs at every step of a grid that is `placed` for this theta."""
         sweep, shapes = self.kernel.details
         carry = self.start(theta, grid.run) if carry is None else carry.copy()
-        return _unpacked(self._sweep(sweep, theta[None], Group([grid]), carry, False), shapes)
+        details = _unpacked(self._sweep(sweep, theta[None], Group([grid]), carry, False), shapes)
+        for step in grid.restarts:
+            details["transition"][step] = 0  # what follows says nothing about the states before
+        return details
 
     def at_rows(self, theta: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
         """The details on arriving at each row."""
@@ -237,6 +275,7 @@ class Filter:
         details = self.details(theta, grid, carry)
         if self._settling and not np.isfinite(details["predicted"][0]).all():
             self._settling.require(theta, run)
+        self.restarts(theta, grid)
         finite = np.isfinite(np.hstack([details["predicted"], np.einsum("ijj->ij", details["predicted_covariance"])]))
         step = int(np.argmin(finite.all(axis=1)))
         if grid.event[step] and np.isfinite(details["filtered"][step - 1]).all():

@@ -6,7 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from ..data.occurrences import Restart
 from ..data.runs import Run
+from .infusions import infusion_columns
 from .update import SEEN
 
 _MASKS = np.array([SEEN[side] for side in (0, 1, -1)])  # indexed by the side
@@ -26,6 +28,7 @@ class Layout:
     switches: bool = False
     events: bool = False
     marked_by: tuple[object, ...] = field(default=(), hash=False)  # all that decides the marks
+    doses: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the events that may be infused, as `dose_inputs` gives them
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,23 @@ class Grid:
     def time(self) -> np.ndarray:
         """At the end of each step."""
         return np.asarray(self.steps[:, 0] + self.steps[:, 1])
+
+    @cached_property
+    def restarts(self) -> dict[int, tuple[int, Restart]]:
+        """By the step before which the states start again: the row whose inputs then hold, and the restart."""
+        time, found = self.run.time, {}
+        for restart in self.run.events.restarts:
+            if not time[0] <= restart.time <= time[-1]:
+                continue
+            first, beyond = (int(np.searchsorted(time, restart.time, side)) for side in ("left", "right"))
+            row = min(first + restart.rows_before, beyond) - 1
+            if first < beyond:
+                last_step = self.arrivals[row]
+            else:  # the run has lost its rows at that time, but the schedule has marked it
+                last_step = np.argmax(self.time >= restart.time - resolution(self.run))
+            if last_step + 1 < len(self.row):
+                found[int(last_step) + 1] = (row, restart)
+        return found
 
     def divided(self, step: np.ndarray, share: np.ndarray) -> "Grid":
         """The grid whose steps end at these shares of these steps."""
@@ -189,6 +209,9 @@ class Grid:
             optional += [start + middle, inputs + slopes * middle[:, None]]
         if layout.events:
             optional += [self.event, cell]
+        for number, positions in layout.doses:
+            middle = start + length / 2 + self._off_a_switch(length)
+            optional.append(infusion_columns(run, number, positions, middle))
         values, masks = np.where(seen, run.outputs[row], 0), seen * _MASKS[run.sides[row]]
         return np.column_stack([start, length, inputs, slopes, *optional, time_after, inputs_after, values, masks])
 

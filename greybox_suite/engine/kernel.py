@@ -66,8 +66,9 @@ class Kernel:
         k, m = system.u.numel(), self.n_outputs
         self.schedule, events = Schedule(equations, system), int(bool(system.jumps))
         sizes = {"t": 1, "h": 1, "u": k, "slope": k, "branch": 0, "event": events, "cell": events}
-        sizes |= {"t_end": 1, "u_end": k, "y": m, "seen": m}
-        self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()} | {"branch": system.branch}
+        sizes |= {"infusion": 0, "t_end": 1, "u_end": k, "y": m, "seen": m}
+        self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+        self._step |= {"branch": system.branch, "infusion": system.infusion}
         self._row = column(list(self._step.values()))
         if not system.linear_hold:
             self._step["slope"] = ca.SX(k, 1)

@@ -5,23 +5,26 @@ from typing import Any
 import numpy as np
 
 from ..data.runs import Run
+from ..errors import NumericalError
 from ..model.arithmetic import NUMPY
 from ..model.equations import Equations
-from ..model.expression import Expression
+from ..model.switches import Switch
 from .grid import resolution
 from .intervals import INTERVALS, Interval, interval
 
 _SHARES = np.linspace(0, 1, 17)
 _MOST_STRETCHES = 20_000  # in doubt at once, beyond one for each row
+MAX_SWITCHES = 50_000  # of one condition in one run, beyond one for each row
 
 
 @np.errstate(all="ignore")
-def crossings(equations: Equations, gap: Expression, theta: np.ndarray, run: Run) -> tuple[np.ndarray, bool]:
+def crossings(equations: Equations, switch: Switch, theta: np.ndarray, run: Run) -> tuple[np.ndarray, bool]:
     """The times, and whether they are surely all.
 
     Stretches that may hold one are divided until they are points. Where too many stay in doubt, as for a Python
     function, only those with a different sign at their two ends are followed.
     """
+    gap = switch.gap
     needed, linear = equations.reach([gap]), equations.hold == "linear"
     parameters = dict(zip(equations.parameters, theta, strict=True))
 
@@ -45,6 +48,11 @@ def crossings(equations: Equations, gap: Expression, theta: np.ndarray, run: Run
             first, last = (np.sign(value(time, u, NUMPY)) for time, u in zip((begin, end), ends, strict=True))
             doubtful = np.broadcast_to(np.abs(first - last) > 0, row.shape)
         row, begin, end = row[doubtful], begin[doubtful], end[doubtful]
+        if len(row) > MAX_SWITCHES + len(run.time):
+            raise NumericalError(
+                f"{switch.place}: a condition switches more than the limit of {MAX_SWITCHES:,} times in run "
+                f'"{run.label}". Check its frequency and the unit of time. If it really is that fast, write its mean.'
+            )
         if not len(row) or (end - begin).max() < resolution(run) / 8:
             break
         points = begin[:, None] + _SHARES * (end - begin)[:, None]

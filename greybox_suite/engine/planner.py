@@ -1,5 +1,6 @@
 """Choosing the steps between rows by their error."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 
 import casadi as ca
@@ -64,14 +65,29 @@ def _attempts(kernel: Kernel) -> Sweep:
     return Sweep(theta, whole, ca.vertcat(*result), (carry, following), compilable=kernel.system.compilable)
 
 
-def plan(kernel: Kernel, theta: np.ndarray, coarse: Grid, carry: np.ndarray, tolerance: float, limit: int) -> Grid:
-    """Filter the run once from `carry` with adaptive steps, and return the steps that were accepted."""
+def plan(
+    kernel: Kernel, theta: np.ndarray, coarse: Grid, carries: Mapping[int, np.ndarray], tolerance: float, limit: int
+) -> Grid:
+    """Filter the run once with adaptive steps, and return the steps that were accepted.
+
+    `carries` has the carry before the first step, and before each at which the states start again.
+    """
+    firsts = sorted(carries)
+    stretches = zip(firsts, [*firsts[1:], len(coarse.row)], strict=True)
+    parts = [_accepted(kernel, theta, coarse, slice(*ends), carries[ends[0]], tolerance, limit) for ends in stretches]
+    return coarse.divided(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+
+
+def _accepted(
+    kernel: Kernel, theta: np.ndarray, coarse: Grid, stretch: slice, carry: np.ndarray, tolerance: float, limit: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each accepted step, the coarse step that it lies in, and the share of that at which it ends."""
     n = kernel.n_states
     carry = np.concatenate([carry, np.abs(carry[:n]), np.zeros(n), [0, _HUGE, 1, limit, tolerance]])
-    status, ends = _attempts(kernel).repeated(theta, coarse.steps, carry).T
-    rows = (np.cumsum(status) - status).astype(int)
+    status, ends = _attempts(kernel).repeated(theta, coarse.steps[stretch], carry).T
+    rows = stretch.start + (np.cumsum(status) - status).astype(int)
     if status[-1] < 0:
         done, _, _, left, _ = carry[-5:]
         begin, interval = coarse.steps[rows[-1], :2]
         raise Stuck(int(rows[-1]), float(begin + done * interval), carry[:n], carry[-5 - n : -5], bool(left < 0))
-    return coarse.divided(rows[ends > 0], ends[ends > 0])
+    return rows[ends > 0], ends[ends > 0]

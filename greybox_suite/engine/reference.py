@@ -12,6 +12,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from scipy.integrate import solve_ivp
 
+from ..data.occurrences import Regimen
 from ..data.runs import Run
 from ..errors import NumericalError
 from ..measurement.arithmetic import ARRAYS
@@ -19,10 +20,12 @@ from ..measurement.family import Prediction, Update
 from ..measurement.instrument import Instrument, clipped
 from ..model.arithmetic import NUMPY, SMALLEST, Functions
 from ..model.equations import Equations
+from ..model.events import Event
 from ..model.expression import Expression
-from .reference_times import event_list, inputs_at, switch_times
+from .reference_times import Infusion, event_list, infusion_list, inputs_at, switch_times
 
 _STEP = 1e-150  # of the complex-step derivative, which has no rounding error to balance
+_MOST_DOSES = 5000  # on the way to a steady state
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -60,6 +63,29 @@ class _Point:
         return values[:, -1].real, values[:, :-1].imag / _STEP
 
 
+def _jump(
+    equations: Equations,
+    parameters: Mapping[str, float],
+    event: Event,
+    cell: float,
+    point: tuple[float, np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states after an event at this time, inputs and states; and their Jacobian."""
+    known, new = {**parameters, **({event.name: cell} if event.column else {})}, dict(event.set)
+    return _Point(equations, known, *point)([new.get(state, Expression.of_name(state)) for state in equations.states])
+
+
+def _inflow(
+    equations: Equations, parameters: Mapping[str, float], running: Sequence[Infusion], time: float, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What these infusions add to the drift, and to its Jacobian."""
+    rate, slopes = np.zeros(len(x)), np.zeros((len(x), len(x)))
+    for begin, end, event, amount, inputs in running:
+        after, jacobian = _jump(equations, parameters, event, amount, (time, inputs, x))
+        rate, slopes = rate + (after - x) / (end - begin), slopes + (jacobian - np.eye(len(x))) / (end - begin)
+    return rate, slopes
+
+
 def _solve(rate: Any, length: float, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
     for method in ("LSODA", "Radau"):
         solution = solve_ivp(rate, (0, length), start, method, rtol=1e-9, atol=1e-11 * scale)
@@ -81,8 +107,8 @@ def reference_loglik(
     n = len(equations.states)
     scales = np.concatenate([scale, 1e-4 * np.outer(scale, scale).ravel()])
 
-    def covariance_rate(point: _Point, covariance: np.ndarray) -> np.ndarray:
-        flow = point(equations.drift.values())[1] @ covariance.reshape(n, n)
+    def covariance_rate(point: _Point, covariance: np.ndarray, infused: np.ndarray | float = 0) -> np.ndarray:
+        flow = (point(equations.drift.values())[1] + infused) @ covariance.reshape(n, n)
         return np.ravel(flow + flow.T + np.diag(point(equations.diffusion.values())[0] ** 2))
 
     def rate(elapsed: float, state: np.ndarray, row: int, begin: float, length: float) -> np.ndarray:
@@ -90,39 +116,49 @@ def reference_loglik(
         margin = min(1e-12 * (abs(begin) + length), length / 2)
         time = begin + min(max(elapsed, margin), length - margin)
         point = _Point(equations, parameters, time, inputs_at(equations, run, row, time), state[:n])
-        return np.concatenate([point(equations.drift.values())[0], covariance_rate(point, state[n:])])
+        running = [dose for dose in infusions if dose.begin < begin + length / 2 < dose.end]
+        inflow, slopes = _inflow(equations, parameters, running, time, state[:n])
+        return np.concatenate([point(equations.drift.values())[0] + inflow, covariance_rate(point, state[n:], slopes)])
 
     def advance(row: int) -> None:
         """From this row's time to the next one's."""
         begin, end = run.time[row : row + 2]
         due = [entry for entry in events if begin <= entry[0] < end]
-        stops = np.unique([begin, end, *switch_times(equations, parameters, run, row), *(entry[0] for entry in due)])
+        changes = [time for dose in infusions for time in dose[:2] if begin < time < end]
+        changes += [*switch_times(equations, parameters, run, row), *(entry[0] for entry in due)]
+        stops = np.unique([begin, end, *changes])
         for stop, length in zip(stops, np.diff(stops), strict=False):
             for _, event, cell, own in (entry for entry in due if entry[0] == stop):
                 inputs = np.where(np.isnan(own), inputs_at(equations, run, row, stop), own)
-                known, new = {**parameters, **({event.name: cell} if event.column else {})}, dict(event.set)
-                after = [new.get(state, Expression.of_name(state)) for state in equations.states]
-                ekf.x, slopes = _Point(equations, known, stop, inputs, ekf.x)(after)
+                ekf.x, slopes = _jump(equations, parameters, event, cell, (stop, inputs, ekf.x))
                 ekf.P = slopes @ ekf.P @ slopes.T
             moved = _solve(partial(rate, row=row, begin=stop, length=length), length, np.append(ekf.x, ekf.P), scales)
             ekf.x, ekf.P = moved[:n], moved[n:].reshape(n, n)
 
-    events = event_list(equations, parameters, run)
+    def start_at(row: int, regimen: Regimen | None = None) -> None:
+        first = _Point(equations, parameters, run.time[row], run.inputs[row], np.ones(n))
+        ekf.x, ekf.P = first(entry.mean for entry in equations.initial.values())[0], np.zeros((n, n))
+        if n and (length := run.first_interval):
+            point = _Point(equations, parameters, run.time[row], run.inputs[row], ekf.x)
+            ekf.P = _solve(lambda _, p: covariance_rate(point, p), length, ekf.P.ravel(), scales[n:]).reshape(n, n)
+        for state, entry in enumerate(equations.initial.values()):
+            if entry.sd:
+                ekf.P[state, :] = ekf.P[:, state] = 0
+                ekf.P[state, state] = first([entry.sd])[0][0] ** 2
+        rest = run.take(np.arange(row, len(run.time)))
+        ekf.x = _after_rest(equations, parameters, rest, scale, ekf.x)
+        if regimen:
+            ekf.x = _after_many_doses(equations, parameters, rest, regimen, scale, ekf.x)
+
+    events, infusions = event_list(equations, parameters, run), infusion_list(equations, run)
+    restarts = {int(np.searchsorted(run.time, entry.time)) + entry.rows_before: entry for entry in run.events.restarts}
     ekf = ExtendedKalmanFilter(max(n, 1), 1)
-    first = _Point(equations, parameters, run.time[0], run.inputs[0], np.ones(n))
-    ekf.x, ekf.P = first(entry.mean for entry in equations.initial.values())[0], np.zeros((n, n))
-    if n and (later := run.time[run.time > run.time[0]]).size:
-        point = _Point(equations, parameters, run.time[0], run.inputs[0], ekf.x)
-        length = later[0] - run.time[0]
-        ekf.P = _solve(lambda _, p: covariance_rate(point, p), length, ekf.P.ravel(), scales[n:]).reshape(n, n)
-    for state, entry in enumerate(equations.initial.values()):
-        if entry.sd:
-            ekf.P[state, :] = ekf.P[:, state] = 0
-            ekf.P[state, state] = first([entry.sd])[0][0] ** 2
-    ekf.x = _after_rest(equations, parameters, run, scale, ekf.x)
+    start_at(0)
 
     total = 0.0
     for row, (time, measured) in enumerate(zip(run.time, run.outputs, strict=True)):
+        if row in restarts:
+            start_at(row - 1, restarts[row].regimen)
         if n and row and time > run.time[row - 1]:
             advance(row - 1)
         prior, point = ekf.x.copy(), _Point(equations, parameters, time, run.inputs[row], ekf.x)
@@ -162,6 +198,36 @@ def _after_rest(
             break
     changed = dict(steady.set)
     return at(mean, run.inputs[0], (changed.get(state, Expression.of_name(state)) for state in equations.states))
+
+
+def _after_many_doses(
+    equations: Equations,
+    parameters: Mapping[str, float],
+    run: Run,
+    regimen: Regimen,
+    scale: np.ndarray,
+    mean: np.ndarray,
+) -> np.ndarray:
+    """The steady state before a dose, by giving one dose after another. Time and inputs are those of the first row."""
+    time, inputs, event = run.time[0], run.inputs[0], list(equations.events.values())[regimen.event - 1]
+    infusion = Infusion(0, regimen.duration, event, regimen.amount, inputs)
+    # So many infusions run throughout an interval, and one more for the first part of it.
+    throughout, part = divmod(regimen.duration, regimen.interval)
+
+    def rate(_: float, x: np.ndarray, count: int) -> np.ndarray:
+        drift = _Point(equations, parameters, time, inputs, x)(equations.drift.values())[0]
+        return drift + count * _inflow(equations, parameters, [infusion], time, x)[0] if count else drift
+
+    for _ in range(_MOST_DOSES):
+        earlier = mean
+        if not regimen.duration:
+            mean = _jump(equations, parameters, event, regimen.amount, (time, inputs, mean))[0]
+        if part:
+            mean = _solve(partial(rate, count=int(throughout) + 1), part, mean, scale)
+        mean = _solve(partial(rate, count=int(throughout)), regimen.interval - part, mean, scale)
+        if np.all(np.abs(mean - earlier) <= 1e-9 * (np.abs(mean) + scale)):
+            return mean
+    raise NumericalError(f"The reference filter found no steady state within {_MOST_DOSES} doses.")
 
 
 def _update(instrument: Instrument, y: float, side: int, at: Prediction) -> Update:

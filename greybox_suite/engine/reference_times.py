@@ -1,7 +1,7 @@
 """When the reference filter must stop its integrator. It finds that by other means than the fast filter does."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -54,6 +54,25 @@ def switch_times(equations: Equations, parameters: Mapping[str, float], run: Run
     return found
 
 
+class Infusion(NamedTuple):
+    """An event whose jump for this `amount` is spread from `begin` to `end`, with the inputs of its row."""
+
+    begin: float
+    end: float
+    event: Event
+    amount: float
+    inputs: np.ndarray
+
+
+def infusion_list(equations: Equations, run: Run) -> list[Infusion]:
+    events, listed, found = list(equations.events.values()), run.events, []
+    for k in np.flatnonzero(listed.duration > 0):
+        begin, held = listed.time[k], run.inputs[np.flatnonzero(run.time <= listed.time[k])[-1]]
+        inputs = np.where(np.isnan(listed.inputs[k]), held, listed.inputs[k])
+        found.append(Infusion(begin, begin + listed.duration[k], events[listed.event[k] - 1], listed.cell[k], inputs))
+    return found
+
+
 def event_list(
     equations: Equations, parameters: Mapping[str, float], run: Run
 ) -> list[tuple[float, Event, float, Any]]:
@@ -62,8 +81,8 @@ def event_list(
     known = {**parameters, **dict(zip(equations.inputs, run.inputs[0], strict=True))}
     found: list[tuple[float, Event, float, Any]] = []
     for number, event in enumerate(events, 1):
-        own = np.flatnonzero(listed.event == number)
-        found += [(listed.time[k], event, listed.cell[k], listed.inputs[k]) for k in own]
+        boluses = np.flatnonzero((listed.event == number) & (listed.duration == 0))
+        found += [(listed.time[k], event, listed.cell[k], listed.inputs[k]) for k in boluses]
         for at in event.at:
             time = float(equations.scope(known, np.nan, NUMPY, equations.reach([at]))(at))
             nearest = run.time[np.argmin(np.abs(run.time - time))]

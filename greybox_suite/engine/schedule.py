@@ -11,6 +11,7 @@ from ..errors import DataError
 from ..model.equations import Equations
 from ..model.expression import Expression
 from .grid import Grid, Layout, Marks, resolution
+from .infusions import dose_inputs, require_proportional
 from .locating import crossings
 from .sweep import Sweep
 from .system import System, column
@@ -24,7 +25,8 @@ class Schedule:
         gaps, events = [own.gap for own in equations.time_switches], tuple(equations.events.values())
         names = sorted(equations.reach([*gaps, *(at for event in events for at in event.at)]))
         meanings = [(name, equations.define.get(name), equations.constants.get(name)) for name in names]
-        self.layout = Layout(system.linear_hold, bool(gaps), bool(events), (*gaps, *events, *meanings))
+        marked_by = (*gaps, *events, *meanings)
+        self.layout = Layout(system.linear_hold, bool(gaps), bool(events), marked_by, dose_inputs(equations))
         self.is_empty, self.moves = not (self.layout.switches or self.layout.events), system.times_move
         self.timed = [(number, at) for number, own in enumerate(equations.events.values(), 1) for at in own.at]
         self._inputs_of_times = equations.reach(at for _, at in self.timed) & set(equations.inputs)
@@ -38,6 +40,9 @@ class Schedule:
         return grid.through(self.marks(theta, grid.run), self.layout)
 
     def of_rows(self, theta: np.ndarray, run: Run) -> Grid:
+        if self.layout.doses and (self.layout, "infusions") not in run.memo:
+            require_proportional(self.equations, run)
+            run.memo[self.layout, "infusions"] = True
         if self.moves or self.layout not in run.memo:
             run.memo[self.layout] = self.placed(theta, Grid.of_rows(run, self.layout))
         return run.memo[self.layout]
@@ -45,12 +50,18 @@ class Schedule:
     def marks(self, theta: np.ndarray, run: Run) -> Marks:
         listed = run.events
         inputs = listed.inputs.reshape(len(listed.time), run.inputs.shape[1])
+        # An infusion begins with a jump of nothing, which shows it among the events.
+        is_infused = listed.duration > 0
+        cells = np.where(is_infused, 0, listed.cell)
         parts = [
-            Marks(listed.time, np.zeros((len(listed.time), len(theta))), listed.event, listed.cell, inputs),
+            Marks(listed.time, np.zeros((len(listed.time), len(theta))), listed.event, cells, inputs),
             self.by_formula(theta, run),
         ]
+        if is_infused.any() or listed.restarts:
+            ends = np.append((listed.time + listed.duration)[is_infused], [restart.time for restart in listed.restarts])
+            parts.append(Marks.at(ends, np.zeros((len(ends), len(theta))), run))
         for position in np.flatnonzero(~self._has_formula(run)).tolist():
-            times, _ = crossings(self.equations, self.equations.time_switches[position].gap, theta, run)
+            times, _ = crossings(self.equations, self.equations.time_switches[position], theta, run)
             parts.append(Marks.at(times, self._slopes(position, theta, run, times), run))
         return Marks.joined(parts)
 
@@ -68,7 +79,7 @@ class Schedule:
     def sampled_only(self, theta: np.ndarray, run: Run) -> list[str]:
         """The places of the switches for which bounds could not rule out further times."""
         sought = (self.equations.time_switches[position] for position in np.flatnonzero(~self._has_formula(run)))
-        return [switch.place for switch in sought if not crossings(self.equations, switch.gap, theta, run)[1]]
+        return [switch.place for switch in sought if not crossings(self.equations, switch, theta, run)[1]]
 
     def _varying(self, run: Run) -> set[str]:
         return {name for name, own in zip(self.equations.inputs, run.inputs.T, strict=True) if np.ptp(own)}

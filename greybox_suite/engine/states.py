@@ -207,7 +207,11 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
     carry[:], control[:, 0] = engine.start(theta, run), 1e-5
     draw()
     pieces, paths = 1 if kernel.system.exact else _NOISE_STEPS, []
+    restarts = engine.restarts(theta, grid)
     for position, step in enumerate(steps):
+        if position in restarts:
+            carry[:] = restarts[position]
+            draw()
         if grid.event[position]:
             jump(position)
         for piece in range(pieces if step[1] else 0):

@@ -13,6 +13,7 @@ from ..model.events import Event
 from ..model.expression import Expression
 from ..model.opaque import Opaque
 from .callback import Expansion
+from .infusions import dose_inputs
 
 _NETWORK, _LINKS = range(7, 101), 6  # states, and how many each feels on average
 
@@ -56,6 +57,7 @@ class System:
         self.times_move = bool(self.theta.numel() and ca.depends_on(column(self.gaps + self.event_times), self.theta))
         self.cell = ca.SX.sym("cell")
         self.jumps = [self._jump(event, scope, equations.states) for event in equations.events.values()]
+        self.infusion, self._no_infusion = self._add_infusions(equations)
         self.outputs = values(equations.observe.values())
         self.defined = column([scope[name] for name in equations.define])
         self.shapes = values(equations.shapes)
@@ -73,6 +75,7 @@ class System:
         ]
         self.squared = self._scale_parameters(equations, ca.vertcat(*spreads))
         self.diffusion_variance, self.initial_variance, self.noise_variance = map(self._variance, spreads)
+        self.is_guarded = bool(self._clipped)
         clipped = column(self._clipped)  # an event's cell has a value only on its own step
         self.clipped = self.at_a_point(column([v for v in ca.vertsplit(clipped) if not ca.depends_on(v, self.cell)]))
 
@@ -92,13 +95,29 @@ class System:
         return list(ca.substitute(list(expressions), [self.x, self.u, self.t], [x, u, t]))
 
     def at_a_point(self, expression: Any) -> Any:
-        """With each switch as it stands at `t` itself."""
+        """With each switch as it stands at `t` itself, and without the infusions, which belong to a step."""
+        if self.infusion.numel():
+            expression = ca.substitute(expression, self.infusion, self._no_infusion)
         return ca.substitute(expression, self.branch, ca.vertcat(self.t, self.u)) if self.branch.numel() else expression
 
     def _jump(self, event: Event, scope: Scope, states: tuple[str, ...]) -> Any:
         """The states after the event."""
         known, new = scope | ({event.name: self.cell} if event.column else {}), dict(event.set)
         return column([new[name].evaluate(known, scope.functions) if name in new else scope[name] for name in states])
+
+    def _add_infusions(self, equations: Equations) -> tuple[Any, Any]:
+        """Adds each dose's rate to the drift. Returns the symbols of `infusion_columns`, and their values at rest."""
+        symbols, at_rest = [], []
+        for number, positions in dose_inputs(equations):
+            rate, inputs = ca.SX.sym("rate"), column([self.u[position] for position in positions])
+            given = ca.SX.sym("given", len(positions))
+            per_amount = ca.jacobian(self.jumps[number - 1], self.cell)
+            per_amount = ca.substitute(per_amount, ca.vertcat(self.cell, inputs), ca.vertcat(1, given))
+            # The jump may be undefined where nothing is infused.
+            self.drift = self.drift + ca.if_else(rate != 0, rate * per_amount, 0)
+            symbols += [rate, given]
+            at_rest += [0, inputs]
+        return column(symbols), column(at_rest)
 
     def _on_one_branch(self, plain: Functions) -> Functions:
         moving = ca.vertcat(self.t, *[self.u] * self.linear_hold)
@@ -146,9 +165,16 @@ class System:
             if exponent.is_constant() and float(exponent).is_integer():
                 return base**exponent
             at_zero = ca.if_else(exponent > 0, 0, ca.if_else(exponent == 0, 1, math.inf))
+            sign = 1
+            if not exponent.is_constant():
+                # Where it happens to be whole, a negative base has a power. That of its size has finite derivatives.
+                is_mirrored = ca.logic_and(base < 0, ca.ceil(exponent) == exponent)
+                is_odd = ca.ceil(exponent / 2) != exponent / 2
+                sign = 1 - 2 * ca.logic_and(is_mirrored, is_odd)
+                base = base * (1 - 2 * is_mirrored)
             edge = base <= 0 if follows_state(base) else base == 0
             # The inner choice keeps the derivative finite where the outer one discards it.
-            return ca.if_else(edge, at_zero, ca.if_else(edge, 1, base) ** exponent)
+            return ca.if_else(edge, at_zero, sign * ca.if_else(edge, 1, base) ** exponent)
 
         def log(value: Any) -> Any:
             return ca.log(ca.if_else(value < SMALLEST, SMALLEST, value) if follows_state(value) else value)
@@ -217,6 +243,8 @@ class System:
     def _is_linear(self) -> bool:
         """Whether, between two rows, the drift is A x + b0 + b1 t and the diffusion is constant."""
         if not self.x.numel() or self.branch.numel() or self.times_move:
+            return False
+        if self.infusion.numel() and ca.depends_on(self.jacobian, self.infusion):
             return False
         # The exact matrices are dense. A network without noise is integrated in a fraction of their time.
         if not self.random and self.x.numel() in _NETWORK and self.jacobian.nnz() <= _LINKS * self.x.numel():

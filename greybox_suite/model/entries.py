@@ -1,6 +1,7 @@
 """Single entries of a model file, checked and turned into typed values."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -95,6 +96,10 @@ def parameter(entry: object, place: str, default: Parameter | None) -> Parameter
     """Read a [parameters] entry. What it leaves out comes from `default`, an automatic parameter."""
     keys = ("start", "min", "max", "per_run", "prior", "runs", "varies", "fixed", "of")
     given = table(entry, place, keys) if isinstance(entry, Mapping) else {"start": entry}
+    for key in ("min", "max"):
+        bound = given.get(key)
+        if isinstance(bound, str) and re.search(r"(?<![\w.])(?!inf\b)[^\W\d]", bound):  # it holds a name
+            raise ModelError(f"{place}, {key}: {_ordering(place.rpartition('] ')[2], key, bound)}")
     fields: dict[str, Any] = {
         key: number(given[key], f"{place}, {key}", finite=key == "start") for key in keys[:3] if key in given
     }
@@ -143,6 +148,17 @@ def parameter(entry: object, place: str, default: Parameter | None) -> Parameter
                 f"{place}: the start {start:g} is outside its bounds, min {result.min:g} and max {result.max:g}."
             )
     return result
+
+
+def _ordering(name: str, key: str, bound: str) -> str:
+    """How to keep a parameter on one side of another."""
+    side, sign = ("above", "+") if key == "min" else ("below", "-")
+    bound_term = bound if bound.isidentifier() else f"({bound})"
+    return (
+        f'expected a number, not "{bound}". To keep {name} {side} {bound}, estimate their difference: under [define] '
+        f'write {name} = "{bound_term} {sign} {name}_gap", and under [parameters], in place of {name}, '
+        f"{name}_gap = {{ start = 0.1, min = 0 }}."
+    )
 
 
 def initial(entry: object, place: str) -> Initial:

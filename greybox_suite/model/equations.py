@@ -48,6 +48,11 @@ class Equations(Resolution):
         """By the event's number, which counts from 1."""
         return {number: own.column for number, own in enumerate(self.events.values(), 1) if own.column}
 
+    @cached_property
+    def dose_events(self) -> tuple[int, ...]:
+        """The numbers of the events whose column is AMT, for which the data is read as dose records."""
+        return tuple(number for number, event in enumerate(self.events.values(), 1) if event.is_dose)
+
     @property
     def driving_columns(self) -> list[str]:
         """Those of the inputs and of the events."""

@@ -1,5 +1,6 @@
 """Events: jumps of the states, on the rows of a column or at given times."""
 
+import re
 from dataclasses import dataclass
 
 from ..errors import ModelError
@@ -15,6 +16,11 @@ class Event:
     set: tuple[tuple[str, Expression], ...]
     column: str | None
     at: tuple[Expression, ...]
+
+    @property
+    def is_dose(self) -> bool:
+        """Whether its column is the AMT of dose records, in any letter case and with any unit."""
+        return bool(re.fullmatch(r"amt\s*(?:[(\[].*[)\]])?", (self.column or "").strip(), re.IGNORECASE))
 
     @property
     def when(self) -> str:

@@ -1,5 +1,6 @@
 """A model's keys resolved into complete equations: defaults filled in, every name checked."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -46,6 +47,8 @@ class Resolution:
             raise ModelError(f'{source}: [observe] is missing or empty. Name a data column, as in y = "X".')
         if not self.states and (smooth := [name for name, entry in self.inputs.items() if entry.smooth]):
             raise ModelError(f"{source}, inputs, {smooth[0]}: a model without [drift] has no time to smooth over.")
+        if not self.states and self.files.average:
+            raise ModelError(f"{source}, [files] average: a model without [drift] has no time to average over.")
         if len(self.states) > MAX_STATES:
             raise ModelError(f"{source}, [drift]: {len(self.states)} states; the limit is {MAX_STATES}.")
 
@@ -136,7 +139,14 @@ class Resolution:
         self.functions = entries.functions(keys.get("functions", {}), f"{source}, functions")
         self.files = file_options(keys.get("files", {}), f"{source}, [files]")
         self.start_time = keys.get("start_time")
-        if self.start_time is not None and not hasattr(self.start_time, "year"):
+        self.start_column = None  # gives each run's start_time
+        if isinstance(self.start_time, str):
+            self.start_column, self.start_time = setting("start_time"), None
+            if re.fullmatch(r"[-+\d][-+\d.:/ TZ]*", str(self.start_column)):
+                raise ModelError(
+                    f"{source}, start_time: expected a number or a date without quotes, or a column's name."
+                )
+        elif self.start_time is not None and not hasattr(self.start_time, "year"):
             self.start_time = entries.number(self.start_time, f"{source}, start_time")
 
     def _entries(self, section: str, among: tuple[str, ...] | None = None) -> Iterator[tuple[str, Any, str]]:

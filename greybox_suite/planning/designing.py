@@ -217,6 +217,9 @@ def _assumptions(own: Contender, plan: Plan) -> list[str]:
     notes = [f"The figures take the {'estimates' if own.fitted else 'starting values'} as the truth."]
     if idle := [name for name, event in own.equations.events.items() if event.column and name not in plan.events]:
         notes.append(f"The plan has no events, so there is no {in_words(idle)} in this run.")
+    recorded = [run.events for run in own.fitted.runs] if own.fitted else []
+    if plan.events and any(events.duration.any() or events.restarts for events in recorded):
+        notes.append("The data has infusions or steady states, but each dose of the plan is a single bolus.")
     if plan.limits and not own.fitted:
         notes.append("Without data, the limits allow only for priors, spreads and diffusion.")
     return notes

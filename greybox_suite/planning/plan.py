@@ -109,9 +109,9 @@ def read_plan(plan: PlanLike, models: Sequence[Equations]) -> Plan:
         raise GreyboxError(f"{place}, gap: it goes with samples, which must fit within the duration.")
 
     def section(key: str, names: Sequence[str]) -> list[tuple[str, Any, str]]:
-        if keys.get(key) and not names:
-            raise GreyboxError(f"{place}, {key} {next(iter(keys[key]))}: the model has nothing of that kind.")
-        listed = entries.table(keys.get(key, {}), f"{place}, {key}", names)
+        listed = entries.table(keys.get(key, {}), f"{place}, {key}", names or None)
+        if listed and not names:
+            raise GreyboxError(f"{place}, {key} {next(iter(listed))}: the model has nothing of that kind.")
         return [(name, entry, f"{place}, {key} {name}") for name, entry in listed.items()]
 
     states = [state for state in first.states if all(state in own.states for own in models)]

@@ -10,6 +10,7 @@ import pandas as pd
 from ..data.occurrences import Occurrences
 from ..data.run import Run
 from ..data.sources import Source
+from ..data.writing import input_columns, readable_times
 from ..model.edits import fresh_name
 from ..model.equations import Equations
 from .plan import Plan, Range
@@ -45,19 +46,21 @@ class Proposal:
         """Filled in, a data file for each of these models."""
         first, columns = models[0], dict[str, object]()
         columns |= dict.fromkeys(first.run, self.label)
-        columns |= {first.time[0]: self.time + start_of(first)} if first.states else {}
-        for name, entry in (item for own in models for item in own.inputs.items()):
-            if entry.equals is None:
-                columns[entry.column] = self.inputs[name]
-            elif self.inputs[name][0] or entry.column not in columns:
-                columns[entry.column] = entry.equals if self.inputs[name][0] else "other"
+        if first.states:
+            times = readable_times(self.time + start_of(first), first)
+            # A change of unit must not leave 719.9999999 for the bench.
+            columns[first.time[0]] = [float(f"{time:.12g}") for time in times] if times.dtype == float else list(times)
+        if first.start_column:
+            columns[first.start_column] = 0
+        columns |= input_columns((entry, self.inputs[name]) for model in models for name, entry in model.inputs.items())
         for name, event in (item for own in models for item in own.events.items()):
             columns |= {event.column: self.events.get(name, np.nan)} if event.column else {}
         columns |= dict.fromkeys(first.outputs, np.nan)
         table = pd.DataFrame(columns, index=range(len(self.time)))
         # Other rows are there to say when the run starts, or that something is to be done.
         needed = self.sampled | (self.time < self.time[self.sampled].max())
-        needed[0] &= self.sampled[0] or bool(self.inputs or self.events) or first.start_time is None
+        counts_from_first_row = first.start_time is None or first.files.time_format in ("unix", "serial", "time of day")
+        needed[0] &= self.sampled[0] or bool(self.inputs or self.events) or counts_from_first_row
         if not self.sampled[needed].all():
             table[fresh_name("take_sample", table.columns)] = np.where(self.sampled, "yes", "no")
         return table[needed].reset_index(drop=True)

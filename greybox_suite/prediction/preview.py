@@ -14,6 +14,7 @@ from ..engine.states import simulated_finely
 from ..errors import GreyboxError
 from ..model.model import Model, ModelLike, as_model
 from ..optimiser.search import evaluated
+from .guards import about_guards, once_an_equation
 from .simulation import draw, starting_values
 from .switch_cautions import about_events
 
@@ -105,6 +106,7 @@ def check(model: ModelLike, data: Data) -> Preview:
     warnings = [warning for run in problem.runs for warning in run.warnings]
     thetas: np.ndarray | None = None
     simulated: list[Sketch | None] = []
+    guarded: list[str] = []
     for position, run in enumerate(problem.runs):
         try:
             thetas = problem.known_thetas(starting_values(problem, noise=False)) if thetas is None else thetas
@@ -115,12 +117,14 @@ def check(model: ModelLike, data: Data) -> Preview:
                 # An output may be undefined where it is not measured, as a ratio is at the start.
                 rows = np.searchsorted(time, run.time).clip(max=len(time) - 1)
                 problem.filter.require_finite(np.where(run.present, outputs[rows], 0), run, path.states[rows])
+                guarded += about_guards(problem, theta, run, run.present)
             else:
                 time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]
             simulated.append(Sketch(time, outputs, problem.filter.schedule.of_rows(theta, run)))
         except GreyboxError as error:
             simulated.append(None)
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
+    warnings += once_an_equation(guarded)
     warnings += about_events(problem, np.nan_to_num(problem.given)[problem.index])
     loglik = None
     if not np.isnan(problem.given).any() and all(simulated):

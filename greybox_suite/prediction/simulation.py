@@ -5,6 +5,7 @@ import pandas as pd
 
 from .._display import in_words
 from ..data.runs import Data, Run, load_runs, notes_of
+from ..data.writing import driving_columns
 from ..engine import states
 from ..engine.problem import Problem
 from ..errors import GreyboxError
@@ -12,6 +13,7 @@ from ..model.edits import fresh_name
 from ..model.model import ModelLike, as_model
 from ..optimiser.starts import initial_states, require_starts
 from .extrapolation import extrapolations
+from .guards import about_guards, about_negative_means, once_an_equation
 from .switch_cautions import about_events
 from .tables import by_row, named
 
@@ -25,8 +27,9 @@ def simulate(
     measurement noise drawn from `seed`. `full` adds the inputs, events and states, so the table can be fitted.
     Where a parameter varies, a run that the model lists has its own value, and `noise` draws new runs.
     An initial state that has no value is taken from the first measurement of it in `data`.
-    The table's `attrs["warnings"]` lists data that was dropped or filled in, and laws taken beyond their range;
-    `attrs["notes"]` says what t means. The time is written as date-times where `data` has them.
+    The table's `attrs["warnings"]` lists data that was dropped or filled in, laws taken beyond their range, and states
+    below zero that a root or a logarithm took as zero; `attrs["notes"]` says what t means.
+    The time is written as date-times where `data` has them.
     """
     model = as_model(model)
     if paths < 1 or (paths > 1 and not noise):
@@ -34,32 +37,34 @@ def simulate(
     equations = model.equations
     problem = Problem(model, load_runs(equations, data, measured=False), stochastic=noise)
     x, rng = starting_values(problem, noise), np.random.default_rng(seed)
-    numeric = {
-        entry.column: position for position, entry in enumerate(equations.inputs.values()) if entry.equals is None
-    }
-    runs, columns, visited = [], [], []
+    dated = all(run.clock.origin is not None for run in problem.runs)
+    runs, columns, visited, guarded = [], [], [], list[str]()
     for run, theta in zip(problem.runs, x[problem.index] if noise else problem.known_thetas(x), strict=True):
         if noise and equations.effects:  # each path is a new run
-            drawn = [
-                draw(problem, new, run, 1, rng)[0] for new in problem.population.drawn(np.tile(theta, (paths, 1)), rng)
-            ]
+            thetas = list(problem.population.drawn(np.tile(theta, (paths, 1)), rng))
+            drawn = [draw(problem, new, run, 1, rng)[0] for new in thetas]
         else:
-            drawn = draw(problem, theta, run, paths, rng if noise else None)
-        for number, (path, outputs) in enumerate(drawn, 1):
-            own = named(equations.outputs, outputs)
+            thetas, drawn = [theta] * paths, draw(problem, theta, run, paths, rng if noise else None)
+        driving = driving_columns(run, equations, dated) if full else {}
+        shown = np.broadcast_to(run.rows[:, None] > 0, run.outputs.shape)
+        for number, (values, (path, outputs)) in enumerate(zip(thetas, drawn, strict=True), 1):
+            if len(problem.filter.random):
+                guarded += about_guards(problem, values, run, shown, path)
+            elif number == 1 or equations.effects:
+                guarded += about_guards(problem, values, run, shown)
+            if noise and not problem.is_plain:
+                guarded += about_negative_means(problem, values, run, path)
+            part = named(equations.outputs, outputs) | driving
             if full:
-                own |= {name: run.inputs[:, position] for name, position in numeric.items()}
-                own |= {
-                    name: run.events.by_row(k, run.time, run.rows > 0) for k, name in equations.event_columns.items()
-                }
-                own |= named([fresh_name(state, own) for state in equations.states], path)
-            columns.append(own | ({fresh_name("path", own): np.full(len(path), number)} if paths > 1 else {}))
+                part |= named([fresh_name(state, part) for state in equations.states], path)
+            columns.append(part | ({fresh_name("path", part): np.full(len(path), number)} if paths > 1 else {}))
             runs.append(run)
             visited.append(path)
     table = by_row(equations, runs, columns, as_given=True)
     table.attrs["notes"] = notes_of(problem.runs)
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
     table.attrs["warnings"] += [*about_events(problem, x[problem.index]), *extrapolations(equations, runs, visited)]
+    table.attrs["warnings"] += once_an_equation(guarded)
     for run in problem.runs:
         if run.clock.guessed:
             table.attrs["warnings"].append(
@@ -75,9 +80,22 @@ def simulate(
                 f'The model has no {in_words(means)} of its own for run "{run.label}", so it takes the common start: '
                 "after a fit, the typical value or the mean of the fitted runs."
             )
+    if full and len(equations.run) > 1:
+        return _with_run_columns(table, runs, equations.run)
     if len(equations.run) == 1 and equations.run[0] not in table.columns[:-1]:
         return table.rename(columns={table.columns[-1]: equations.run[0]})
     return table if len(problem.runs) > 1 else table.iloc[:, :-1]
+
+
+def _with_run_columns(table: pd.DataFrame, runs: list[Run], names: tuple[str, ...]) -> pd.DataFrame:
+    """A label that several columns make up, in those columns again, before the last one."""
+    counts = [np.count_nonzero(run.rows) for run in runs]
+    for name in (name for name in names if name not in table.columns):
+        found = [run.source.holding(name) for run in runs]
+        if all(found):
+            labels = [holder.run_labels(column)[0] for (holder, column), *_ in found]
+            table.insert(table.shape[1] - 1, name, np.repeat(np.array(labels, dtype=object), counts))
+    return table if len({run.label for run in runs}) > 1 else table.iloc[:, :-1]
 
 
 def starting_values(problem: Problem, noise: bool) -> np.ndarray:

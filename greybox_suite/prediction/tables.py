@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..data.durations import as_clock
 from ..data.runs import Run
-from ..data.units import SECONDS_IN, unit_in
+from ..data.writing import in_header_unit, readable_times
 from ..model.edits import fresh_name
 from ..model.equations import Equations
 
@@ -20,12 +19,7 @@ def _time(equations: Equations, run: Run, as_given: bool, dated: bool) -> np.nda
     """A column that is read as the same times again: under a name such as `Time (min)`, it is in that unit."""
     if as_given and dated:
         return run.clock.date_times(run.time)
-    stated, unit = unit_in(equations.time[0]), equations.time_unit
-    if as_given and unit and stated in ("h:mm", "mm:ss"):
-        return pd.Index([as_clock(time * SECONDS_IN[unit]) for time in run.time])
-    if unit and stated in SECONDS_IN and stated != unit and equations.files.time_format != "number":
-        return run.time * SECONDS_IN[unit] / SECONDS_IN[stated]
-    return run.time
+    return readable_times(run.time, equations) if as_given else in_header_unit(run.time, equations)
 
 
 def by_row(
