@@ -162,6 +162,13 @@ def test_intervals_and_rates_are_in_the_unit_of_the_time_column_or_their_own():
             assert list(found["DV"]) == pytest.approx(expected) == list(gb.simulate(hours, found)["DV"])
 
 
+def test_runs_with_different_records_are_simulated_into_one_table_that_reads_back():
+    data = [table("TIME,AMT 0,100 3,."), table("TIME,AMT,RATE,EVID 0,100,20,1 3,.,.,0")]
+    found = gb.simulate(model(), data, full=True)
+    expected = [0, level(3, [(0, 100, 0)]), 0, level(3, [(0, 100, 5)])]
+    assert list(found["DV"]) == pytest.approx(expected) == list(gb.simulate(model(run="run"), found)["DV"])
+
+
 def test_rounding_puts_no_additional_dose_before_its_trough():
     found = gb.simulate(model(), table("TIME,AMT,ADDL,II 0,100,5,0.7 2.1,.,.,."))
     assert found["DV"][1] == pytest.approx(level(2.1, [(0, 100, 0), (0.7, 100, 0), (1.4, 100, 0)]))

@@ -77,7 +77,9 @@ def test_every_label_is_a_run_of_its_own(tmp_path, seed):
 def test_totals_and_rows_that_are_commented_out_are_still_left_out(tmp_path):
     (run,) = runs(written(tmp_path, "id,t,y\n1,0,5\n#1,1,99\n1,2,3\nmean,,4\nTotal,2,8\n"), run="id")
     assert run.outputs[:, 0].tolist() == [5, 3]
-    assert "commented out" in run.warnings[0] and 'row 6: "Total" was taken for a total' in run.warnings[1]
+    assert "commented out" in run.warnings[0] and '"Total" were taken for totals' in run.warnings[1]
+    (run,) = runs(written(tmp_path, "well,t,y\nA,0,5\nB,0,7\nmean,0,6\nA,1,2\nB,1,4\nmean,1,3\n"))
+    assert run.outputs[:, 0].tolist() == [5, 7, 2, 4] and "taken for totals" in run.warnings[0]
 
 
 BLOCKS = [
@@ -120,6 +122,7 @@ def test_the_unknown_words_of_all_files_come_in_one_message(tmp_path):
     [
         ("Day,t,y\n1,8,1\n1,10,2\n2,13,3\n3,15,4", {}, '"Day" changes within a run, but was not used'),
         ("a,b,t,y\n2024-03-01,2024-03-05,8:00,1\n2024-03-02,2024-03-07,9:00,2", {"time_unit": "h"}, "could each be"),
+        ("Day,t,y\n1,0:00,1\n1,8:00,2\n2,16:00,3", {"time_unit": "h"}, "If it is the time since the start"),
         ("t,y\n0:00,1\n0:45,2\n1:30:00,3", {"time_unit": "h"}, "was read as hours and minutes"),
         ("t,u,u_unit,y\n0,1,mg,1\n1,2,g,2", DRIVEN, '"u" is in mg'),
         ("t,s,y\n0,on,1\n1,unavailable,2", DRIVEN | {"inputs": {"u": {"column": "s", "equals": "on"}}}, "counted as 0"),

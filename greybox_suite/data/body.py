@@ -13,6 +13,7 @@ from .table import MISSING, UNCALCULATED, folded, row_list, without_unit
 Row = tuple[int, list[str]]  # the line's number, and its fields
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
+_MOST_NOTES = 3  # of labels that look like totals or comments
 _LOOKED_AT = 200  # rows, to judge what a table or a block is like
 _VALUE = re.compile(
     r"(?:[-+−≤≥]|[<>]=?)?\s*(?:[.,]?\d[\d.,:/ '’TZ+-]*(?:[eEdD][-+]?\d+)?|\d.*\d:\d\d.*|\d[\d.]* ?(?:s|min|h|d))"
@@ -78,9 +79,12 @@ def read_body(header: list[str], rows: Sequence[Row], wanted: Collection[str], r
         if has_ended:
             foreign.append(number)
         elif is_comment or is_total:
-            labels = labels or _Labels(header, rows, time, roles)
-            if labels.is_data(row, is_total, body.doubts):
+            labels = labels or _Labels(header, rows, time, wanted, roles)
+            if labels.is_data(fields, is_total, body.doubts):
                 body.rows.append(row)
+                note = f'"{first}" was read as a label, and its rows as data.'
+                if note not in body.notes and len(body.notes) < _MOST_NOTES:
+                    body.notes.append(note)
             else:
                 skipped.append(number)
         elif _is_remark(fields, len(header), not body.rows) and not ("1" in fields and matched(fields, wanted)):
@@ -149,11 +153,13 @@ def _starts_another_block(
 class _Labels:
     """Tells a run called "average" or "#12" from a total or a comment."""
 
-    def __init__(self, header: list[str], rows: Sequence[Row], time: int | None, roles: Roles) -> None:
+    def __init__(
+        self, header: list[str], rows: Sequence[Row], time: int | None, wanted: Collection[str], roles: Roles
+    ) -> None:
         self._time, self._width = time, len(header)
         self._counts = Counter(fields[0] for _, fields in rows if self._is_complete(fields))
         self._names_runs = bool(matched(header[:1], roles.run))
-        self._last = rows[-1][0]
+        self._is_used = bool(matched(header[:1], wanted))
         plain = sum(count for label, count in self._counts.items() if not label.startswith("#"))
         worded = sum(count for label, count in self._counts.items() if not is_value(label))
         self._holds_labels = time != 0 and (self._names_runs or 2 * worded > self._counts.total())
@@ -163,17 +169,16 @@ class _Labels:
         is_timed = _has_value(fields, self._time) if self._time else any(map(is_value, fields[1:]))
         return is_timed and 1 < len(fields) <= self._width
 
-    def is_data(self, row: Row, is_total: bool, doubts: list[str]) -> bool:
+    def is_data(self, fields: list[str], is_total: bool, doubts: list[str]) -> bool:
         """Of a row that begins like a total or a comment. What stays unclear is added to `doubts`."""
-        number, fields = row
         label = fields[0]
         if not self._holds_labels or not self._is_complete(fields):
             return False
         if is_total:
-            # A sum may have a sum of times, but it is alone, and at the end.
-            if self._counts[label] > 1 or number != self._last:
+            # A sum may have a sum of times too, but it is one row where a label has several.
+            if self._is_used and (self._counts[label] > 1 or (self._names_runs and max(self._counts.values()) == 1)):
                 return True
-            doubt = f'row {number}: "{label}" was taken for a total, and left out. If it is a label, move the row up.'
+            doubt = f'the rows that begin with "{label}" were taken for totals, and left out. If not, rename them.'
         elif label.lstrip("#/ ") in self._counts and self._names_runs:
             doubt = (
                 f'the rows that begin with "{label}" were taken as rows of "{label.lstrip("#/ ")}" that are commented '

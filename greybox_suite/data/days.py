@@ -69,7 +69,7 @@ def _day_column(table: Table, time: int, equations: Equations) -> int | None:
     return next((column for column in found if changes_in_a_run(table, column, equations)), None)
 
 
-def days_beside(table: Table, time: int, equations: Equations) -> np.ndarray | None:
+def days_beside(table: Table, time: int, hours: np.ndarray, equations: Equations) -> np.ndarray | None:
     """For a column of times of day: how many days each row is after the run's first, if a column counts them."""
     column = _day_column(table, time, equations)
     if column is None:
@@ -81,7 +81,7 @@ def days_beside(table: Table, time: int, equations: Equations) -> np.ndarray | N
             "not simply count them. Number the days through, or write dates."
         )
     days = numbers(table, column)
-    if (days % 1 > 0).any():
+    if (days % 1 > 0).any() or not (_by_run(table, days - hours // 24, equations).std() > 0).any():
         return None  # the elapsed time once more, in days
     if (unknown := np.isnan(days) & (table.texts(time) != "")).any():
         raise table.bad_cell(column, table.rows[unknown][0], "does not say on which day the row's time is.")
@@ -91,7 +91,14 @@ def days_beside(table: Table, time: int, equations: Equations) -> np.ndarray | N
             f'with "{table.name(column)}" and "{table.name(time)}", t is 0 at the first row, and start_time counts '
             "from there. If the run began earlier, add a row for that moment."
         )
-    return np.asarray(days - _by_run(table, days, equations).transform("min").to_numpy())
+    passed = np.asarray(days - _by_run(table, days, equations).transform("min").to_numpy())
+    is_rising = not (_by_run(table, hours, equations).diff() < 0).any()
+    if np.nanmax(passed) == 1 and is_rising and not table.options.time_format:
+        table.doubt(
+            f'"{table.name(time)}" was taken as the time of day on each "{table.name(column)}". If it is the time '
+            'since the start, set [files] time_format = "h:mm"; "time of day" confirms this reading.'
+        )
+    return passed
 
 
 def warn_of_unused_days(table: Table, time: int, hours: np.ndarray, equations: Equations) -> None:

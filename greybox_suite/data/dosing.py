@@ -136,6 +136,5 @@ def sampled_at_a_dose(run: Run, equations: Equations) -> Iterator[str]:
     if rows:
         yield (
             f"{run.source.place}, {row_list(rows)}: this value is listed after a dose of the same time, but was taken "
-            "as measured before it. If it is from after the dose, give it a slightly later time; otherwise list "
-            "it first."
+            "as measured before it. If it is from after the dose, give it a slightly later time."
         )

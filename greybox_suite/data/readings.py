@@ -85,7 +85,7 @@ def _reading(table: Table, column: int, equations: Equations, absolute: bool) ->
     counted = isinstance(equations.start_time, float) and not found.is_of_day and given != "time of day"
     if date is not None and (not counted or days.changes_in_a_run(table, date, equations)):
         return _instants(table, date, column, equations, absolute)
-    if not is_elapsed and (passed := days.days_beside(table, column, equations)) is not None:
+    if not is_elapsed and (passed := days.days_beside(table, column, found.seconds / 3600, equations)) is not None:
         return Reading("times of day", found.seconds + DAY * passed)
     if not is_elapsed:
         days.warn_of_unused_days(table, column, found.seconds / 3600, equations)

@@ -14,10 +14,11 @@ from ..model.equations import Equations
 from .binding import bind
 from .clock import require_one_unit
 from .column_units import differing_units
-from .dose_records import observations_only, require_compartments_told_apart
+from .dose_records import COLUMNS, observations_only, require_compartments_told_apart
 from .outputs import require_limits, require_numbers
 from .run import Run, notes_of
 from .sources import Source, read_sources
+from .table import without_unit
 
 __all__ = ["Data", "Run", "load_runs", "notes_of", "require_same_time_unit", "same_data"]
 
@@ -58,7 +59,9 @@ def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[
 
 def _uses_of_inputs(equations: Equations) -> tuple[str, ...]:
     """Dose records are read by whether the equations use an input such as RATE or CMT."""
-    return tuple(name for name in equations.inputs if name in equations.used and equations.dose_events)
+    codes = {name.casefold() for name in (*COLUMNS, "CMT", "DVID")} if equations.dose_events else set()
+    used = (entry.column for name, entry in equations.inputs.items() if name in equations.used)
+    return tuple(column for column in used if without_unit(column) in codes)
 
 
 def _require_readable(sources: Sequence[Source], equations: Equations, measured: bool) -> None:

@@ -23,6 +23,7 @@ PLURALS = {unit: words.split()[0] for unit, (_, words) in _SPELLINGS.items()}
 UNITS = {word: unit for unit, (_, words) in _SPELLINGS.items() for word in (unit, *words.split())}
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_QUANTITY = re.compile(r"(?:[pnumcdkhM]?(?:g|L|M|mol|m[23]?|W|Wh|J|Pa|bar|V|A|I?U)|%|pp[mb]|°?[CF]|K)(?:/.{1,12})?")
 _CLOCK = re.compile(r"\b(?:(?:h{1,2}|hrs?|hours?):m|(m{1,2}|mins?|minutes?):s)")
 _TIME_WORDS = {
     "t",
@@ -85,7 +86,11 @@ def bracketed_unit(table: Table, column: int) -> str:
     header = unicodedata.normalize("NFKC", table.headers[column]).strip()
     found = [match[1] for match in _BRACKETS.finditer(header) if match.end() == len(header)]
     beside = [row[column] for row in table.units if column < len(row) and len(row) > 1]
-    found += [_BRACKETS.sub(r"\1", unicodedata.normalize("NFKC", text)) for text in beside[-1:]]
+    for text in (unicodedata.normalize("NFKC", text) for text in beside):
+        bare = _BRACKETS.sub(r"\1", text)
+        # A row beside the header may also be a title.
+        if _BRACKETS.fullmatch(text) or bare.casefold() in UNITS or _QUANTITY.fullmatch(spelled_alike(bare)):
+            found.append(bare)
     return spelled_alike(found[0]) if found else ""
 
 

@@ -1,6 +1,6 @@
 """Times, inputs and events as the columns of a table that the same model reads back as the same run."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,11 @@ def input_columns(inputs: Iterable[tuple[Input, np.ndarray]]) -> dict[str, np.nd
     return columns
 
 
-def driving_columns(run: Run, equations: Equations, dated: bool) -> dict[str, Any]:
+def driving_columns(run: Run, equations: Equations, dated: bool, names: Collection[str]) -> dict[str, Any]:
     """All that drives a run, by row: its inputs, events and dose records, and any column that gives its start.
 
-    `dated` says whether the times beside them are written as date-times.
+    `dated` says whether the times beside them are written as date-times. `names` are the columns of dose records
+    that any run of the table has.
     """
     columns: dict[str, Any] = input_columns(zip(equations.inputs.values(), run.inputs.T, strict=True))
     records = run.events.records
@@ -79,14 +80,16 @@ def driving_columns(run: Run, equations: Equations, dated: bool) -> dict[str, An
     # Beside clocks and dates, the reader takes intervals to be in hours.
     is_clock = dated or unit_in(equations.time[0]) in ("h:mm", "mm:ss")
     scale = _in_unit(np.ones(1), equations, "h" if is_clock else _header_unit(equations))
-    for name in (name for name in COLUMNS if name in records):
+    records = {"EVID": (records["AMT"] != 0) | (records.get("SS", 0) != 0)} | records
+    for name in (name for name in COLUMNS if name in names):
         values = np.zeros(len(run.time))
-        values[places] = records[name][kept] * scale ** TIME_POWERS.get(name, 0)
+        if name in records:
+            values[places] = records[name][kept] * scale ** TIME_POWERS.get(name, 0)
         if name == "AMT":
             amounts = np.where(values == 0, np.nan, values)
             columns |= {equations.event_columns[number]: amounts for number in equations.dose_events}
         else:
             columns[name] = values
-    if "EVID" not in records:
+    if "EVID" not in names:
         columns.setdefault("MDV", np.zeros(len(run.time), dtype=int))  # a simulated 0 beside a dose is a value
     return columns

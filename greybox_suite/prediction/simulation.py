@@ -38,6 +38,7 @@ def simulate(
     problem = Problem(model, load_runs(equations, data, measured=False), stochastic=noise)
     x, rng = starting_values(problem, noise), np.random.default_rng(seed)
     dated = all(run.clock.origin is not None for run in problem.runs)
+    recorded = {name for run in problem.runs for name in run.events.records}
     runs, columns, visited, guarded = [], [], [], list[str]()
     for run, theta in zip(problem.runs, x[problem.index] if noise else problem.known_thetas(x), strict=True):
         if noise and equations.effects:  # each path is a new run
@@ -45,7 +46,7 @@ def simulate(
             drawn = [draw(problem, new, run, 1, rng)[0] for new in thetas]
         else:
             thetas, drawn = [theta] * paths, draw(problem, theta, run, paths, rng if noise else None)
-        driving = driving_columns(run, equations, dated) if full else {}
+        driving = driving_columns(run, equations, dated, recorded) if full else {}
         shown = np.broadcast_to(run.rows[:, None] > 0, run.outputs.shape)
         for number, (values, (path, outputs)) in enumerate(zip(thetas, drawn, strict=True), 1):
             if len(problem.filter.random):

@@ -14,7 +14,7 @@ _SMOOTH = "A smooth step, such as (1 + tanh((x - limit)/width))/2, has neither t
 
 
 def about_events(problem: Problem, thetas: Sequence[np.ndarray] | np.ndarray) -> Iterator[str]:
-    """Events that never happen."""
+    """Events that never happen, and steady states of a drift that has none."""
     equations, schedule = problem.equations, problem.filter.schedule
     names, inside, times = list(equations.events), np.zeros(len(schedule.timed), dtype=bool), np.empty(0)
     for run, theta in zip(problem.runs, thetas, strict=True) if schedule.timed else ():
@@ -25,8 +25,13 @@ def about_events(problem: Problem, thetas: Sequence[np.ndarray] | np.ndarray) ->
         when = f"{times[position]:g}" + f" ({at})" * bool(at.names)
         yield f'The event "{names[number - 1]}" at t = {when} lies outside every run, so it never happens.'
     for number, column in equations.event_columns.items():
-        if not any((run.events.event == number).any() for run in problem.runs):
+        regimens = (restart.regimen for run in problem.runs for restart in run.events.restarts)
+        has_run_before = any(regimen and regimen.event == number for regimen in regimens)
+        if not has_run_before and not any((run.events.event == number).any() for run in problem.runs):
             yield f'The event "{names[number - 1]}" never happens: no run has a value other than 0 in "{column}".'
+    has_regimen = any(restart.regimen for run in problem.runs for restart in run.events.restarts)
+    if has_regimen and equations.uses_time and "t" in equations.reach(equations.drift.values()):
+        yield "[drift] changes with t, but the steady state of a record with SS = 1 holds t at the time of that record."
 
 
 def without_slope(problem: Problem, names: Sequence[str]) -> dict[str, str]:
