@@ -63,3 +63,9 @@ def test_a_tank_that_runs_empty_and_a_branch_that_is_not_taken_need_no_warning()
     assert tank["y"].to_numpy() == pytest.approx(np.maximum(1.5 - TIMES["t"], 0) ** 2, abs=1e-6)
     assert not tank.attrs["warnings"]
     assert not gb.simulate(falling(observe={"y": "where(x > 0, log(x), 0)"}), TIMES).attrs["warnings"]
+
+
+def test_a_fractional_power_of_a_negative_input_is_still_an_error():
+    rooted = falling(observe={"y": "x + u^n"}, inputs=["u"], parameters={"n": 0.5})
+    with pytest.raises(gb.NumericalError, match="is not a finite number"):
+        gb.simulate(rooted, TIMES.assign(u=-1))

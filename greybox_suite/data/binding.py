@@ -277,11 +277,11 @@ def _on_timeline(run: Run, equations: Equations) -> Run:
 
 def _with_first_gap(run: Run) -> Run:
     """A row without a measurement, an event or a new input must not shorten the first interval."""
-    changes = (np.diff(run.inputs, axis=0, prepend=run.inputs[:1]) != 0) & ~run.filled
     is_later = run.time > run.time[0]
     # A table without measurements only lists the times to simulate, and then each row counts.
-    if not run.present[is_later].any():
+    if run.present[np.argmax(is_later)].any() or not run.present[is_later].any():
         return run
+    changes = (np.diff(run.inputs, axis=0, prepend=run.inputs[:1]) != 0) & ~run.filled
     is_telling = run.present.any(axis=1) | changes.any(axis=1) | np.isin(run.time, run.events.time)
     gap = float(run.time[is_later & is_telling][0] - run.time[0])
     return run if gap == run.first_interval else replace(run, first_gap=gap)

@@ -69,7 +69,7 @@ def read_body(header: list[str], rows: Sequence[Row], wanted: Collection[str], r
             skipped.append(number)
             continue
         is_apart = position > 0 and (follows_title or number - rows[position - 1][0] > spacing)
-        if body.rows and first[:1].isdigit() and not (is_apart or has_ended):  # nearly every row, so decided first
+        if body.rows and not (is_apart or has_ended) and _goes_on(body.rows[-1][1], fields, time):
             body.rows.append(row)
             continue
         is_comment = (
@@ -90,9 +90,7 @@ def read_body(header: list[str], rows: Sequence[Row], wanted: Collection[str], r
         elif _is_remark(fields, len(header), not body.rows) and not ("1" in fields and matched(fields, wanted)):
             follows_title = True
             skipped.append(number)
-        elif body.rows and _starts_another_block(
-            header, body.rows, rows[position : position + _LOOKED_AT], time, is_apart
-        ):
+        elif body.rows and _starts_another_block(header, body.rows, rows, position, time, is_apart):
             has_ended = True
             foreign.append(number)
         else:
@@ -114,15 +112,24 @@ def _spacing(rows: Sequence[Row]) -> int:
     return min((second - first for first, second in zip(numbers, numbers[1:], strict=False)), default=1)
 
 
+def _goes_on(last: list[str], fields: list[str], time: int | None) -> bool:
+    """A quick test that nearly every row passes: it begins with a number, or has the last row's label and a time."""
+    if fields[0][:1].isdigit():
+        return True
+    return fields[0] == last[0] and time is not None and time < len(fields) and fields[time][:1].isdigit()
+
+
 def _has_value(fields: list[str], column: int | None) -> bool:
     return column is not None and column < len(fields) and is_value(fields[column])
 
 
 def _starts_another_block(
-    header: list[str], table: Sequence[Row], following: Sequence[Row], time: int | None, is_apart: bool
+    header: list[str], table: Sequence[Row], rows: Sequence[Row], position: int, time: int | None, is_apart: bool
 ) -> bool:
-    """Whether the first of the `following` rows ends the table. It `is_apart` after an empty line or a title."""
-    first = following[0][1]
+    """Whether the row at this position ends the table. It `is_apart` after an empty line or a title."""
+    first = rows[position][1]
+    if not is_apart and any(text[:1].isdigit() for text in first):
+        return False
     filled = [text for text in first if text]
     words = [text for text in filled if text.casefold() not in MISSING and not is_value(text) and not censored(text)]
     words = [text for text in words if not text[0].isdigit()]  # a date such as 31 Dec 2024 is no heading
@@ -133,7 +140,7 @@ def _starts_another_block(
         always = (i for i in range(len(header)) if all(_has_value(fields, i) for _, fields in table[:_LOOKED_AT]))
         time = next(always, None)
     block = []
-    for _, fields in following:
+    for _, fields in rows[position : position + _LOOKED_AT]:
         if fields == header:
             break
         block.append(fields)

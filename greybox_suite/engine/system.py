@@ -155,26 +155,28 @@ class System:
         return plain | own
 
     def _functions(self) -> Functions:
-        def follows_state(value: Any) -> bool:
+        def follows_state(value: Any, unless: Any = 0) -> bool:
             # Noise and integration error push a state a little past zero, where the model means zero.
             if found := bool(self.x.numel() and ca.depends_on(value, self.x)):
-                self._clipped.append(value)
+                self._clipped.append(ca.if_else(unless, ca.fabs(value), value))
             return found
 
         def power(base: Any, exponent: Any) -> Any:
             if exponent.is_constant() and float(exponent).is_integer():
                 return base**exponent
             at_zero = ca.if_else(exponent > 0, 0, ca.if_else(exponent == 0, 1, math.inf))
-            sign = 1
-            if not exponent.is_constant():
-                # Where it happens to be whole, a negative base has a power. That of its size has finite derivatives.
-                is_mirrored = ca.logic_and(base < 0, ca.ceil(exponent) == exponent)
-                is_odd = ca.ceil(exponent / 2) != exponent / 2
-                sign = 1 - 2 * ca.logic_and(is_mirrored, is_odd)
-                base = base * (1 - 2 * is_mirrored)
-            edge = base <= 0 if follows_state(base) else base == 0
-            # The inner choice keeps the derivative finite where the outer one discards it.
-            return ca.if_else(edge, at_zero, sign * ca.if_else(edge, 1, base) ** exponent)
+            if exponent.is_constant():
+                edge = base <= 0 if follows_state(base) else base == 0
+                # The inner choice keeps the derivative finite where the outer one discards it.
+                return ca.if_else(edge, at_zero, ca.if_else(edge, 1, base) ** exponent)
+            # Where the exponent happens to be whole, a negative base has a power too. It is taken of the base's size,
+            # whose derivative in the exponent is finite, and then given its sign.
+            is_whole, is_even = ca.ceil(exponent) == exponent, ca.ceil(exponent / 2) == exponent / 2
+            is_guarded = follows_state(base, unless=is_whole)
+            sign_if_negative = ca.if_else(is_whole, 2 * is_even - 1, 0 if is_guarded else math.nan)
+            sign = ca.if_else(base < 0, sign_if_negative, base != 0)
+            edge = ca.logic_not(sign)
+            return sign * (ca.fabs(base) + edge) ** exponent + ca.if_else(edge, at_zero, 0)
 
         def log(value: Any) -> Any:
             return ca.log(ca.if_else(value < SMALLEST, SMALLEST, value) if follows_state(value) else value)
