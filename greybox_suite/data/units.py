@@ -23,6 +23,7 @@ PLURALS = {unit: words.split()[0] for unit, (_, words) in _SPELLINGS.items()}
 UNITS = {word: unit for unit, (_, words) in _SPELLINGS.items() for word in (unit, *words.split())}
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_QUANTITY = re.compile(r"(?:[pnumcdkhM]?(?:g|L|M|mol|m[23]?|W|Wh|J|Pa|bar|V|A|I?U)|%|pp[mb]|°?[CF]|K)(?:/.{1,12})?")
 _CLOCK = re.compile(r"\b(?:(?:h{1,2}|hrs?|hours?):m|(m{1,2}|mins?|minutes?):s)")
 _TIME_WORDS = {
     "t",
@@ -78,6 +79,25 @@ def stated_unit(table: Table, column: int) -> str | None:
             "by its header and the rows beside it. Correct one of them."
         )
     return known[-1] if known else next(filter(None, found), None)
+
+
+def bracketed_unit(table: Table, column: int) -> str:
+    """The unit of any quantity: in brackets at the end of its header, or else in the row of units under that."""
+    header = unicodedata.normalize("NFKC", table.headers[column]).strip()
+    found = [match[1] for match in _BRACKETS.finditer(header) if match.end() == len(header)]
+    beside = [row[column] for row in table.units if column < len(row) and len(row) > 1]
+    for text in (unicodedata.normalize("NFKC", text) for text in beside):
+        bare = _BRACKETS.sub(r"\1", text)
+        # A row beside the header may also be a title.
+        if _BRACKETS.fullmatch(text) or bare.casefold() in UNITS or _QUANTITY.fullmatch(spelled_alike(bare)):
+            found.append(bare)
+    return spelled_alike(found[0]) if found else ""
+
+
+def spelled_alike(unit: str) -> str:
+    """A unit without the differences that do not change it. Letter case tells mM from mm, but l and L are one."""
+    unit = "".join(unicodedata.normalize("NFKC", unit).split()).replace("μ", "u").replace("mcg", "ug")
+    return re.sub(r"(?<![a-zA-Z])([mudc]?)l(?![a-zA-Z])", r"\1L", unit).strip("-")
 
 
 def _is_unit(text: str) -> bool:
