@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple, NoReturn
 
 import libsbml
@@ -11,6 +12,7 @@ from ..errors import ModelError
 from ..model.expression import MAX_LENGTH, MAX_NESTING
 
 SUM, PRODUCT, POWER, ATOM = range(4)  # how tightly a text holds together
+_MOST_STEPS = 100_000  # in writing out one formula: functions that call each other twice can take billions
 COMPARISONS = {
     getattr(libsbml, f"AST_RELATIONAL_{name}"): symbol
     for name, symbol in (("LT", "<"), ("LEQ", "<="), ("GT", ">"), ("GEQ", ">="), ("EQ", "=="), ("NEQ", "!="))
@@ -57,10 +59,10 @@ def children(node: Any) -> list[Any]:
 class Writer:
     """`name_of` gives the text for an identifier. Calls of the `functions` are written out."""
 
-    def __init__(
-        self, place: str, name_of: Callable[[str], Text], functions: Mapping[str, Any], depth: int = 0
-    ) -> None:
-        self.place, self.name_of, self.functions, self.depth = place, name_of, functions, depth
+    def __init__(self, place: str, name_of: Callable[[str], Text], functions: Mapping[str, Any]) -> None:
+        self.place, self.name_of, self.functions = place, name_of, functions
+        self._depth = self._steps = 0
+        self._arguments: Mapping[str, Text] = {}  # of the function that is being written out
 
     def refuse(self, what: str) -> NoReturn:
         raise ModelError(f"{self.place}: {what} cannot be imported.")
@@ -68,14 +70,22 @@ class Writer:
     def __call__(self, node: Any) -> Text:
         if node is None:
             self.refuse("an empty or unreadable formula")
-        self.depth += 1
-        if self.depth > 2 * MAX_NESTING:
-            self.refuse("a formula that is nested so deeply, or a function that calls itself,")
-        found = self._written(node)
-        self.depth -= 1
+        with self._one_level_down():
+            found = self._written(node)
         if len(found.text) > MAX_LENGTH:
             self.refuse(f"a formula of more than {MAX_LENGTH:,} characters")
         return found
+
+    @contextmanager
+    def _one_level_down(self) -> Iterator[None]:
+        self._depth += 1
+        self._steps += 1
+        if self._depth > 2 * MAX_NESTING:
+            self.refuse("a formula that is nested so deeply, or a function that calls itself,")
+        if self._steps > _MOST_STEPS:
+            self.refuse(f"a formula of more than {_MOST_STEPS:,} terms, with its functions written out,")
+        yield
+        self._depth -= 1
 
     def _written(self, node: Any) -> Text:
         kind, parts = node.getType(), children(node)
@@ -87,7 +97,7 @@ class Writer:
                 self.refuse(f"the number {value}")
             return Text(number(value), SUM if value < 0 else ATOM)
         if kind == libsbml.AST_NAME:
-            return self.name_of(node.getName())
+            return self._arguments.get(node.getName()) or self.name_of(node.getName())
         if kind in COMPARISONS or kind in _LOGICAL:
             return Text(self._choice(node, "1", "0"))
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
@@ -135,11 +145,10 @@ class Writer:
         if kind == libsbml.AST_FUNCTION and (definition := self.functions.get(node.getName())) is not None:
             names = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
             if len(names) == count:
-                given = dict(zip(names, parts, strict=True))
-                inner = Writer(
-                    self.place, lambda name: given.get(name) or self.name_of(name), self.functions, self.depth
-                )
-                return inner(definition.getBody())
+                outer, self._arguments = self._arguments, dict(zip(names, parts, strict=True))
+                body = self(definition.getBody())
+                self._arguments = outer
+                return body
         return self.refuse(f'the function "{node.getName() or node.getOperatorName()}" with {count} argument(s)')
 
     def _piecewise(self, parts: list[Any]) -> Text:
@@ -150,6 +159,11 @@ class Writer:
         return Text(text) if len(parts) > 1 else Text(text, SUM)
 
     def _choice(self, condition: Any, first: str, second: str) -> str:
+        """The text that is `first` where the condition holds, and otherwise `second`."""
+        with self._one_level_down():
+            return self._branches(condition, first, second)
+
+    def _branches(self, condition: Any, first: str, second: str) -> str:
         kind, parts = condition.getType(), children(condition)
         if len(first) + len(second) > MAX_LENGTH:
             self.refuse(f"a formula of more than {MAX_LENGTH:,} characters")

@@ -50,14 +50,17 @@ def import_model(file: str | os.PathLike[str]) -> Imported:
 
 def _of_sbml(path: Path) -> tuple[dict[str, Any], pd.DataFrame, list[str]]:
     """Every species is an output, and every parameter that an equation uses is to be estimated."""
+    from .assembly import model_keys
     from .sbml import read_sbml
 
     network = read_sbml(path)
-    keys, moving = network.keys(), network.moving()
+    moving = network.moving()
     outputs = [name for name in (*network.species, *network.parameters) if name in moving]
+    keys = model_keys(network, outputs)
     keys["observe"] = {name: name for name in outputs or network.drift}
     used = Equations(keys, path.name).used
-    free = {name: keys["constants"].pop(name) for name in network.parameters if name in used & set(keys["constants"])}
+    used &= set(keys["constants"])
+    free = {name: keys["constants"].pop(name) for name in network.parameters if name in used}
     keys["parameters"] = {name: {"start": value, "min": 0} if value > 0 else value for name, value in free.items()}
     data = pd.DataFrame({"t": np.linspace(0, 10, 11)} | dict.fromkeys(keys["observe"], np.nan))
     advice = "SBML holds no measurements. Put yours in the data, and keep under [observe] only what you measure."

@@ -1,12 +1,52 @@
-"""A reaction network in our expressions, and from it the keys of a model."""
+"""A reaction network in our expressions."""
 
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import numpy as np
+
 from ..errors import ModelError
+from ..model.arithmetic import NUMPY
 from ..model.edits import fresh_name
 from ..model.expression import parse
+
+_LONGEST_CHAIN = 1000  # of formulas that each use the one before
+
+
+@dataclass(frozen=True)
+class TimedEvent:
+    """An event whose trigger is that the time has passed `time`.
+
+    Attributes:
+        inclusive: whether the trigger is true at that time itself.
+        fires_at_start: whether it fires if the trigger is true from the start.
+        delay: from the trigger to the `changes`, which give states their new values.
+    """
+
+    name: str
+    time: str
+    inclusive: bool
+    fires_at_start: bool
+    delay: str
+    changes: dict[str, str]
+
+    @property
+    def precedes_measurements(self) -> bool:
+        """Whether a measurement of the same time shows its changes."""
+        return self.inclusive or self.delay != "0"
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """An event that empties `state` when that becomes `comparison` (< or <=) `level`. `place` is for messages."""
+
+    place: str
+    state: str
+    comparison: str
+    level: str
+    fires_at_start: bool
 
 
 @dataclass
@@ -23,8 +63,9 @@ class Network:
     rules: dict[str, str] = field(default_factory=dict)
     rates: dict[str, str] = field(default_factory=dict)
     drift: dict[str, str] = field(default_factory=dict)
-    events: dict[str, dict[str, Any]] = field(default_factory=dict)
-    inclusive: set[str] = field(default_factory=set)  # the events that come before a measurement of the same time
+    events: list[TimedEvent] = field(default_factory=list)
+    cutoffs: list[Cutoff] = field(default_factory=list)
+    compartments: list[str] = field(default_factory=list)
     species: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -34,49 +75,73 @@ class Network:
         self.taken.add(name := fresh_name(wanted, self.taken))
         return name
 
-    def moving(self) -> set[str]:
-        """The names that change within a run."""
-        formulas = self.rules | self.rates
-        needs = {name: parse(text, f"{self.place}, {name}").names for name, text in formulas.items()}
-        found = {"t", *self.drift}
+    def names_in(self, text: str) -> set[str]:
+        return set(parse(text, self.place).names)
+
+    def in_order(self, formulas: Mapping[str, str], texts: Iterable[str] | None = None) -> list[str]:
+        """The names of the `formulas`, each after those that it uses. With `texts`, only as many as those need."""
+        pending = (
+            list(formulas) if texts is None else [name for text in texts for name in parse(text, self.place).names]
+        )
+        needs: dict[str, list[str]] = {}
+        for name in pending:  # which grows
+            if name in formulas and name not in needs:
+                needs[name] = [
+                    used for used in parse(formulas[name], f"{self.place}, {name}").names if used in formulas
+                ]
+                pending += needs[name]
+        depths: dict[str, int] = {}
         try:
             for name in TopologicalSorter(needs).static_order():
-                found |= {name} if found.intersection(needs.get(name, ())) else set()
+                depths[name] = 1 + max((depths[used] for used in needs[name]), default=0)
+                if depths[name] > _LONGEST_CHAIN:
+                    raise ModelError(
+                        f"{self.place}: {name} ends a chain of rules longer than the limit of {_LONGEST_CHAIN}."
+                    )
         except CycleError as error:
-            raise ModelError(f"{self.place}: the rules go round in a circle, {' -> '.join(error.args[1])}.") from None
+            circle = " -> ".join(error.args[1])
+            raise ModelError(f"{self.place}: the rules or initial values go round in a circle, {circle}.") from None
+        return list(depths)
+
+    def following(self, names: Collection[str]) -> set[str]:
+        """These names, and the rules and rates that depend on them."""
+        formulas, found = self.rules | self.rates, set(names)
+        for name in self.in_order(formulas):
+            if found & self.names_in(formulas[name]):
+                found.add(name)
         return found
 
-    def keys(self) -> dict[str, Any]:
-        """All that has a plain number as its value is a constant."""
-        if not self.drift:
-            raise ModelError(f"{self.place}: nothing changes in this model: it has no reactions and no rate rules.")
-        if missing := [name for name, value in self.values.items() if value is None]:
-            raise ModelError(f"{self.place}: there is no value for {', '.join(missing)}.")
-        moving, formulas = self.moving(), self.rules | self.rates
-        firsts, helpers = {"t": "0"}, dict[str, str]()
+    def moving(self) -> set[str]:
+        """The names that change within a run."""
+        return self.following({"t", *self.drift})
 
-        def at_start(text: str, path: tuple[str, ...] = ()) -> str:
+    def substituted(self, text: str, replacements: Mapping[str, str], suffix: str) -> str:
+        """`text` with names replaced, also within the rules that it uses. Those get copies, named with `suffix`."""
+        formulas, new = self.rules | self.rates, dict(replacements)
+        for name in self.in_order(formulas, [text]):
+            if name not in new and self.names_in(formulas[name]) & set(new):
+                copy = self.new_name(f"{name}_{suffix}")
+                self.rules[copy] = parse(formulas[name], self.place).substitute(new)
+                new[name] = copy
+        return parse(text, self.place).substitute(new)
+
+    @np.errstate(all="ignore")
+    def evaluated(
+        self, texts: list[str], known: Mapping[str, Any], unknown: Callable[[], Any] = lambda: np.float64("nan")
+    ) -> list[Any]:
+        """The values of `texts` from those that are `known`, or else the network's. `unknown` gives any that remain."""
+        firsts = {name: text for name, text in self.values.items() if text is not None}
+        formulas = {name: text for name, text in (firsts | self.rules | self.rates).items() if name not in known}
+        values = {"t": np.float64(0), "pi": np.float64(np.pi), **known}
+
+        def value(text: str) -> Any:
             expression = parse(text, self.place)
-            for name in (name for name in expression.names if name in moving and name not in firsts):
-                if name in path or len(path) > 200:
-                    raise ModelError(f"{self.place}: the initial value of {name} depends on itself.")
-                own = at_start(formulas.get(name) or str(self.values[name]), (*path, name))
-                firsts[name] = own if len(parse(own, self.place).operations) == 1 else self.new_name(f"{name}_at_start")
-                helpers.update({firsts[name]: own} if firsts[name] != own else {})
-            return expression.substitute(firsts)
+            values.update({name: unknown() for name in expression.names if name not in values})
+            return expression.evaluate(values, NUMPY)
 
-        values = {name: as_number(at_start(str(text))) for name, text in self.values.items()}
-        fixed = {name: value for name, value in values.items() if name not in self.drift}
-        return {
-            "name": self.name,
-            "start_time": 0,
-            "diffusion": 0,
-            "drift": dict(self.drift),
-            "define": self.rates | self.rules | helpers | {n: v for n, v in fixed.items() if isinstance(v, str)},
-            "constants": {name: value for name, value in fixed.items() if not isinstance(value, str)},
-            "events": self.events,
-            "initial": {state: values[state] for state in self.drift},
-        }
+        for name in self.in_order(formulas, texts):
+            values[name] = value(formulas[name])
+        return [value(text) for text in texts]
 
 
 def as_number(text: str) -> float | str:
@@ -85,3 +150,11 @@ def as_number(text: str) -> float | str:
         return text if text.lstrip("+-").isidentifier() else float(text)
     except ValueError:
         return text
+
+
+def where(left: str, comparison: str, right: str, first: str, second: str) -> str:
+    """The text of a choice between `first` and `second`, which is made at once if numbers are compared."""
+    sides = as_number(left), as_number(right)
+    if any(isinstance(side, str) for side in sides):
+        return f"where({left} {comparison} {right}, {first}, {second})"
+    return first if NUMPY[comparison](*sides) else second

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from ..model.arithmetic import NUMPY
 from ..model.expression import parse
 from ..model.summands import as_factor
+from .assembly import model_keys
 from .estimated import add_parameters
 from .formulas import Text, from_table, number
 from .network import Network, as_number
 from .sbml import read_sbml
 from .tables import Row, Tables, read_tables
+from .timed_events import EARLY
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter(\d+)_(\w+)")
 _MOST_NESTED = 12
@@ -79,7 +80,7 @@ class _Problem:
             raise row.error(f'the condition "{name}" is not in the table of conditions.')
         if (name := row["observableId"]) not in self.tables.observables:
             raise row.error(f'the observable "{name}" is not in the table of observables.')
-        if not (time := row.number("time")) >= 0:
+        if not (time := row.number("time", may_be=math.inf)) >= 0:
             raise row.error("a time before zero cannot be imported.")
         if time < math.inf:
             return Experiment(before, condition, False)
@@ -95,6 +96,8 @@ class _Problem:
     def _entry(self, row: Row, text: str) -> str:
         """A cell that holds a number or a parameter."""
         if not isinstance(value := as_number(text), str):
+            if not math.isfinite(value):
+                raise row.error(f'"{text}" is not a finite number.')
             return number(value)
         if text not in self.network.ours:
             raise row.error(f'"{text}" is neither a number nor a parameter.')
@@ -208,32 +211,31 @@ class _Problem:
             raise DataError(f'{self.network.place}: an observable that is called "{clash[0]}" cannot be imported.')
         return pd.concat([pd.DataFrame(first), table, pd.DataFrame(inputs)], axis=1)
 
-    def _before_measurements(self, keys: dict[str, Any], data: pd.DataFrame) -> None:
-        """Here a measurement comes before an event of its time, and in SBML after it. So such an event is moved."""
-        known: dict[str, Any] = keys["constants"] | {name: entry["start"] for name, entry in self.estimated.items()}
-        known |= {name: data[name].to_numpy() for name in self.by_run}
-
-        def value(text: str) -> Any:
-            own = parse(text, self.network.place)
-            return own.evaluate({n: known[n] if n in known else value(keys["define"][n]) for n in own.names}, NUMPY)
-
-        hair, measured = float(f"{1e-9 * data['t'].max():.0e}"), data[list(self.observe)].notna().any(axis=1)
-        for name in sorted(self.network.inclusive):
-            (at,) = keys["events"][name]["at"]
-            if (same := measured & np.isclose(data["t"], value(str(at)), 1e-12, 0)).any():
-                if not data["t"][same].all():
-                    raise DataError(
-                        f"{self.network.place}: the event {name}, before a measurement at zero, cannot be imported."
-                    )
-                keys["events"][name]["at"] = [f"{at} - {hair:g}"]
-                self.network.notes.append(f"The event {name} is {hair:g} early, so that it precedes the measurement.")
+    def _require_order(self, data: pd.DataFrame, after_rest: bool) -> None:
+        """An event that is to precede a measurement of its time is moved before it, for which there must be room."""
+        known = {name: data[name].to_numpy() for name in self.by_run}
+        known |= {name: np.float64(entry["start"]) for name, entry in self.estimated.items()}
+        is_measured, times = data[list(self.observe)].notna().any(axis=1).to_numpy(), data["t"].to_numpy()
+        too_early = is_measured & (EARLY * times < 1e-12 * times.max()) & ((times > 0) | after_rest)
+        for event in self.network.events:
+            trigger, delay = self.network.evaluated([event.time, event.delay], known)
+            is_due = np.isclose(times, np.maximum(trigger, 0) + delay, 1e-12, 0)
+            is_true_at_start = trigger <= 0 if event.inclusive else trigger < 0
+            precedes = np.where(is_true_at_start, event.fires_at_start, event.precedes_measurements)
+            if (too_early & is_due & precedes).any():
+                raise DataError(
+                    f"{self.network.place}: the event {event.name}, before a measurement at or next to zero, "
+                    "cannot be imported."
+                )
 
     def written(self) -> tuple[dict[str, Any], pd.DataFrame, list[str]]:
-        keys, data = self.network.keys(), self._data()
+        after_rest, data = any(experiment.before for experiment in self.experiments), self._data()
+        sds = [str(entry["sd"] if isinstance(entry, dict) else entry) for entry in self.noise.values()]
+        keys = model_keys(self.network, [*self.observe.values(), *sds], after_rest)
         keys["constants"] = {name: value for name, value in keys["constants"].items() if name not in self.estimated}
-        self._before_measurements(keys, data)
+        self._require_order(data, after_rest)
         keys |= {"run": self.run_column, "inputs": [*self.by_run, *self.by_value] or None}
         keys |= {"observe": self.observe, "noise": self.noise, "parameters": self.estimated}
-        if any(own.before for own in self.experiments):
+        if after_rest:
             keys["steady"] = {key: value for key, value in self.steady.items() if value} or True
         return keys, data, self.network.notes

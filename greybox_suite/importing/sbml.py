@@ -1,64 +1,22 @@
 """An SBML file as a Network. What a model file cannot say is refused by name."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
-from xml.parsers import expat
-
-import libsbml
 
 from ..errors import ModelError
 from ..model.summands import as_factor, plus
+from .documents import read_document
 from .formulas import Text, Writer, number
 from .network import Network
 from .triggers import add_events
 
-_MOST_BYTES, _DEEPEST = 50_000_000, 1000
-_DRAWING = ("layout", "render", "groups", "l3v2extendedmath")  # packages that change no equation
-
-
-def _checked_text(path: Path) -> str:
-    """libsbml is handed only XML without entities, and not so deep that it would overflow its stack."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise ModelError(f"{path}: cannot read the SBML file: {error.strerror}.") from None
-    depth, parser = 0, expat.ParserCreate("utf-8")
-
-    def refuse(why: str) -> NoReturn:
-        raise ModelError(f"{path.name}: {why}")
-
-    def deeper(by: int) -> None:
-        nonlocal depth
-        if (depth := depth + by) > _DEEPEST:
-            refuse(f"the XML is nested deeper than the limit of {_DEEPEST} levels.")
-
-    if len(content) > _MOST_BYTES:
-        refuse(f"the file is larger than the limit of {_MOST_BYTES // 10**6} MB.")
-    parser.StartDoctypeDeclHandler = lambda *_: refuse(
-        "it has a DOCTYPE, which SBML does not use. Entities are not read."
-    )
-    parser.StartElementHandler, parser.EndElementHandler = lambda *_: deeper(1), lambda _: deeper(-1)
-    try:
-        parser.Parse(content, True)
-        return content.decode("utf-8-sig")
-    except (expat.ExpatError, UnicodeDecodeError) as error:
-        refuse(f"not valid XML in UTF-8: {error}.")
-
 
 def read_sbml(path: Path) -> Network:
-    document = libsbml.readSBMLFromString(_checked_text(path))
-    errors = (document.getError(position) for position in range(document.getNumErrors()))
-    plugins = (document.getPlugin(position).getPackageName() for position in range(document.getNumPlugins()))
-    unknown = (document.getUnknownPackagePrefix(position) for position in range(document.getNumUnknownPackages()))
-    for package in (name for name in (*plugins, *unknown) if name not in _DRAWING):
-        raise ModelError(f'{path.name}: the SBML package "{package}" cannot be imported.')
-    for error in (own for own in errors if own.getSeverity() >= libsbml.LIBSBML_SEV_ERROR):
-        raise ModelError(f"{path.name}, line {error.getLine()}: not valid SBML: {' '.join(error.getMessage().split())}")
-    if document.getModel() is None:
-        raise ModelError(f"{path.name}: the file holds no SBML model.")
+    """The network in the SBML file at `path`."""
+    document = read_document(path)  # its model lives only as long as it does
     return _Reader(document.getModel(), path).network
 
 
@@ -101,14 +59,17 @@ class _Reader:
             shares,
         )
         names = [own.getId() for group in listed for own in group]
+        for name in (name for name, count in Counter(names).items() if count > 1):
+            raise ModelError(f'{network.place}: "{name}" is defined twice.')
         reserved = set(network.taken)
         network.taken |= set(names)
         network.ours = {name: network.new_name(f"{name}_") if name in reserved else name for name in names}
         network.notes += [f'"{name}" is called {own}.' for name, own in network.ours.items() if own != name]
-        values: dict[str, str | None] = {own.getId(): _value(own.getSize(), True) or "1" for own in listed[0]}
+        values: dict[str, str | None] = {own.getId(): _value(own.getSize(), True) for own in listed[0]}
         values |= {own.getId(): _value(own.getValue(), own.isSetValue()) for own in model.getListOfParameters()}
         values |= {own.getId(): _value(own.getStoichiometry(), True) for own in shares}
         network.values = {self.ours(name): value for name, value in values.items()}
+        network.compartments = [self.ours(compartment.getId()) for compartment in listed[0]]
         network.parameters = [self.ours(own.getId()) for own in model.getListOfParameters()]
         for own in model.getListOfSpecies():
             volume, name = self._volume(own), self.ours(own.getId())
@@ -122,24 +83,35 @@ class _Reader:
 
     def _volume(self, species: Any) -> str | None:
         """The compartment of a species whose name stands for a concentration."""
-        name = self.ours(species.getCompartment())
-        is_point = self.model.getCompartment(species.getCompartment()).getSpatialDimensionsAsDouble() == 0
+        name, compartment = self.ours(species.getCompartment()), self.model.getCompartment(species.getCompartment())
+        if compartment is None:
+            raise ModelError(
+                f'{self.network.place}: the species {species.getId()} is in "{species.getCompartment()}", '
+                "which is not a compartment."
+            )
+        is_point = compartment.getSpatialDimensionsAsDouble() == 0
         return None if species.getHasOnlySubstanceUnits() or is_point else name
+
+    def _variable(self, given: str) -> str:
+        """Our name for what a rule or an initial assignment sets."""
+        if self.ours(given) not in self.network.values:
+            raise ModelError(f'{self.network.place}: "{given}" is a reaction, so it cannot be given a value.')
+        return self.ours(given)
 
     def _read_rules(self) -> None:
         network = self.network
         for own in self.model.getListOfInitialAssignments():
             if own.isSetMath():
                 write = self.writer(f"the initial assignment of {own.getSymbol()}")
-                network.values[self.ours(own.getSymbol())] = write(own.getMath()).text
+                network.values[self._variable(own.getSymbol())] = write(own.getMath()).text
         for rule in self.model.getListOfRules():
             if rule.isAlgebraic():
                 self.refuse("an algebraic rule")
             if rule.isSetMath():
-                name, text = (
-                    self.ours(rule.getVariable()),
-                    self.writer(f"the rule for {rule.getVariable()}")(rule.getMath()),
-                )
+                name = self._variable(rule.getVariable())
+                if name in network.drift or name in network.rules:
+                    raise ModelError(f"{network.place}: {rule.getVariable()} has two rules.")
+                text = self.writer(f"the rule for {rule.getVariable()}")(rule.getMath())
                 (network.drift if rule.isRate() else network.rules)[name] = text.text
         network.values = {name: value for name, value in network.values.items() if name not in network.rules}
 
@@ -167,6 +139,8 @@ class _Reader:
             for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
                 for own in references:
                     species, share = self.ours(own.getSpecies()), self._share(own, what)
+                    if species not in network.species:
+                        raise ModelError(f'{network.place}, {what}: "{own.getSpecies()}" is not a species.')
                     summand = name if share == "1" else f"{share}*{name}"
                     self.flows[species] = plus(self.flows.get(species, "0"), summand, sign)
         self.ruled = {*network.drift, *network.rules}
@@ -183,17 +157,33 @@ class _Reader:
             network.drift[name] = f"{as_factor(self.flows[name])}/{volume}" if volume else self.flows[name]
 
     def _keep_amounts(self) -> None:
-        """In a compartment that changes its size it is the amount that is balanced, so that becomes the state."""
+        """A compartment that changes its size keeps the amounts in it, and not the concentrations."""
         network, moving = self.network, self.network.moving()
-        for own in self.model.getListOfSpecies():
-            name, volume = self.ours(own.getId()), self._volume(own)
-            if volume not in moving or name in self.ruled or own.getConstant():
+        for species in self.model.getListOfSpecies():
+            name, volume = self.ours(species.getId()), self._volume(species)
+            if volume is None or volume not in moving or name in network.rules:
                 continue
-            if name in network.rules or network.values[name] is None:
-                self.refuse(f"the species {own.getId()}, in a compartment that changes its size,")
-            amount = network.new_name(f"{name}_amount")
-            network.drift.pop(name, None)
-            network.drift[amount], network.rules[name] = self.flows.get(name, "0"), f"{amount}/{volume}"
-            network.values[amount] = f"{as_factor(str(network.values.pop(name)))}*{volume}"
-            for changes in (event["set"] for event in network.events.values() if name in event["set"]):
-                changes[amount] = f"{as_factor(changes.pop(name))}*{as_factor(changes.get(volume, volume))}"
+            if name in self.ruled:
+                self._dilute_at_events(name, volume)
+            elif network.values[name] is None:
+                raise ModelError(f"{network.place}: there is no value for {name}.")
+            else:
+                self._balance_amount(name, volume)
+
+    def _balance_amount(self, name: str, volume: str) -> None:
+        """The amount becomes the state, and the concentration a definition."""
+        network = self.network
+        amount = network.new_name(f"{name}_amount")
+        network.drift.pop(name, None)
+        network.drift[amount], network.rules[name] = self.flows.get(name, "0"), f"{amount}/{volume}"
+        network.values[amount] = f"{as_factor(str(network.values.pop(name)))}*{volume}"
+        for changes in (event.changes for event in network.events if name in event.changes):
+            # The new concentration is meant in the old size, even if the event changes that too.
+            changes[amount] = f"{as_factor(changes.pop(name))}*{volume}"
+
+    def _dilute_at_events(self, name: str, volume: str) -> None:
+        """A rate rule is for the concentration itself, so only a jump of the size dilutes that."""
+        for event in self.network.events:
+            new_volume = self.network.substituted(volume, event.changes, f"after_{event.name}")
+            if new_volume != volume:
+                event.changes[name] = f"{as_factor(event.changes.get(name, name))}*{volume}/({new_volume})"

@@ -31,12 +31,15 @@ class Row:
     def error(self, text: str) -> DataError:
         return DataError(f"{self.place}: {text}")
 
-    def number(self, column: str, default: float | None = None) -> float:
+    def number(self, column: str, default: float | None = None, may_be: float | None = None) -> float:
+        """The cell of `column`, or `default` if it is empty. It is finite, or else the infinity that it `may_be`."""
         if not self[column] and default is not None:
             return default
         value = {"inf": math.inf, "-inf": -math.inf}.get(self[column].lower(), as_number(self[column]))
         if isinstance(value, str):
             raise self.error(f'{column} must be a number, and is "{value}".')
+        if not math.isfinite(value) and value != may_be:
+            raise self.error(f'{column} must be a finite number, and is "{self[column]}".')
         return value
 
     def listed(self, column: str) -> list[str]:

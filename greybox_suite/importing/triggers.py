@@ -1,89 +1,112 @@
-"""SBML's events: those at a time, and those that empty a state for good when it falls below a level."""
+"""Reads SBML's events: those at a time, and those that empty a state when it falls below a level."""
 
 from collections.abc import Callable, Iterable
-from itertools import permutations
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..errors import ModelError
-from ..model.arithmetic import NUMPY
-from ..model.expression import parse
-from .formulas import COMPARISONS, SUM, Text, Writer, children
-from .network import Network, as_number
+from .formulas import COMPARISONS, Writer, children
+from .network import Cutoff, Network, TimedEvent, as_number
 
 
 def add_events(network: Network, events: Iterable[Any], writer: Callable[[str], Writer]) -> None:
-    listed = [(event.getId() or f"number {position}", event) for position, event in enumerate(events, 1)]
-    changes = []
-    for label, event in listed:
-        write, changes_of_one = writer(f"the event {label}"), {}
-        for own in event.getListOfEventAssignments():
-            changes_of_one[name := write.name_of(own.getVariable()).text] = write(own.getMath()).text
-            if name in network.rules:
-                write.refuse(f"a change of {name}, which has a rule,")
-            network.drift.setdefault(name, "0")
-        changes.append(changes_of_one)
-    for (label, event), own in zip(listed, changes, strict=True):
-        if own:
-            _add(network, event, own, writer(f"the event {label}"))
-    for (first, a), (second, b) in permutations(network.events.items(), 2):
-        read = {name for text in b["set"].values() for name in parse(text, second).names}
-        if a["at"] == b["at"] and read & set(a["set"]):
-            raise ModelError(
-                f"{network.place}: the events {first} and {second}, of one time and state, cannot be imported."
-            )
+    """Put libsbml's `events` into the network. `writer` gives the Writer for a place in the file."""
+    listed = [(event, writer(f"the event {event.getId() or f'number {n}'}")) for n, event in enumerate(events, 1)]
+    # What any event changes is a state, and that must be known before a trigger is judged.
+    all_changes = [_changes(network, event, write) for event, write in listed]
+    moving, from_trigger_time = network.moving(), set()
+    for (event, write), changes in zip(listed, all_changes, strict=True):
+        if not changes:
+            continue
+        found = _read(network, event, changes, write, moving)
+        if isinstance(found, Cutoff):
+            network.cutoffs.append(found)
+            continue
+        network.events.append(found)
+        if event.getUseValuesFromTriggerTime():
+            from_trigger_time.add(found.name)
+    _remember_values(network, from_trigger_time)
 
 
-def _add(network: Network, event: Any, changes: dict[str, str], write: Writer) -> None:
-    trigger, moving = event.getTrigger(), network.moving()
+def _changes(network: Network, event: Any, write: Writer) -> dict[str, str]:
+    changes = {}
+    for assignment in event.getListOfEventAssignments():
+        name = write.name_of(assignment.getVariable()).text
+        if name not in network.values:
+            write.refuse(f"a change of {name}, which has a rule or is a reaction,")
+        changes[name] = write(assignment.getMath()).text
+        network.drift.setdefault(name, "0")
+    return changes
 
+
+def _read(
+    network: Network, event: Any, changes: dict[str, str], write: Writer, moving: set[str]
+) -> TimedEvent | Cutoff:
     def is_fixed(text: str) -> bool:
-        return not moving.intersection(parse(text, write.place).names)
+        return not moving & network.names_in(text)
 
     if event.isSetPriority():
         write.refuse("a priority")
+    trigger = event.getTrigger()
     node = trigger.getMath() if trigger else None
     symbol = COMPARISONS.get(node.getType(), "") if node and node.getNumChildren() == 2 else ""
     if symbol[:1] not in ("<", ">"):
         write.refuse("a trigger other than time > value")
-    smaller, larger = (write(part) for part in children(node)[:: 1 if symbol[0] == "<" else -1])
-    delay = write(event.getDelay().getMath()) if event.isSetDelay() else None
-    if not delay and changes == {smaller.text: "0"} and is_fixed(larger.text):
-        return _empty_for_good(network, smaller.text, larger.text, write)
-    if larger.text != "t" or not is_fixed(smaller.text):
+    left, right = (write(part).text for part in children(node))
+    smaller, larger = (left, right) if symbol[0] == "<" else (right, left)
+    delay = write(event.getDelay().getMath()).text if event.isSetDelay() else "0"
+    # An event fires when its trigger turns true. The initial value is the trigger's just before the start.
+    fires_at_start = not trigger.getInitialValue()
+    if delay == "0" and changes == {smaller: "0"} and is_fixed(larger):
+        return Cutoff(write.place, smaller, symbol.replace(">", "<"), larger, fires_at_start)
+    if larger != "t" or not is_fixed(smaller):
         write.refuse("a trigger that depends on a state, or is other than time > value,")
-    if delay and not is_fixed(delay.text):
+    if not is_fixed(delay):
         write.refuse("a delay that changes with time")
-    if delay and event.getUseValuesFromTriggerTime() and not all(map(is_fixed, changes.values())):
-        write.refuse("a delay after which earlier values are used")
-    name, time = network.new_name(event.getId() or "event"), as_number(smaller.text)
-    if not isinstance(time, str) and (time < 0 or (time == 0 and "=" in symbol)):
-        if trigger.getInitialValue():
-            network.notes.append(f"The event {name} never happens: its trigger is true from the start.")
-            return None
-        smaller = Text("0")
-    at = f"{smaller.text} + {delay.within(SUM)}" if delay else smaller.text
-    network.events[name] = {"at": [as_number(at)], "set": changes}
-    network.inclusive |= {name} if "=" in symbol or delay else set()
-    return None
+    return TimedEvent(
+        network.new_name(event.getId() or "event"), smaller, "=" in symbol, fires_at_start, delay, changes
+    )
 
 
-def _empty_for_good(network: Network, state: str, level: str, write: Writer) -> None:
-    """If the state then stays empty, the event is the same as counting it as zero below the level."""
-    formulas = network.rules | network.rates
-    rng, values = np.random.default_rng(0), dict[str, Any]({state: np.zeros(20)})
+def _remember_values(network: Network, from_trigger_time: set[str]) -> None:
+    """Some events use values as they were at the trigger: before a delay, or before other events of that time.
 
-    def value(text: str) -> Any:
-        expression = parse(text, write.place)
-        for name in (name for name in expression.names if name not in values):
-            values[name] = value(formulas[name]) if name in formulas else rng.lognormal(0, 2, 20)
-        return expression.evaluate(values, NUMPY)
+    Our events are taken in turn, so further states hold those values, and are set by an event that comes first.
+    """
+    moving, copying = network.moving(), []
+    shared: dict[str, str] = {}  # events without a delay need a value only for an instant, so one state serves all
+    for position, event in enumerate(network.events):
+        if event.name not in from_trigger_time:
+            continue
+        is_delayed = event.delay != "0"
+        changing = moving if is_delayed else _changed_by(network, network.events[:position], event)
+        used = sorted(changing & {name for text in event.changes.values() for name in network.names_in(text)})
+        memories = {} if is_delayed else shared
+        for name in used:
+            if name not in memories:
+                memories[name] = memory = network.new_name(f"{name}_at_trigger")
+                network.drift[memory] = network.values[memory] = "0"
+        if used:
+            copies = {memories[name]: name for name in used}
+            copying.append(replace(event, name=network.new_name(f"{event.name}_trigger"), delay="0", changes=copies))
+            earlier = {name: memories[name] for name in used}
+            for state, text in event.changes.items():
+                event.changes[state] = network.substituted(text, earlier, "at_trigger")
+    network.events[:0] = copying
 
-    with np.errstate(all="ignore"):
-        if np.any(value(network.drift[state])) or any(state in own["set"] for own in network.events.values()):
-            write.refuse(f"a trigger that depends on the state {state}, which does not then stay at zero,")
-    whole = network.new_name(f"{state}_before_cut")
-    network.drift = {whole if name == state else name: text for name, text in network.drift.items()}
-    network.values[whole], network.rules[state] = network.values.pop(state), f"where({whole} < {level}, 0, {whole})"
-    network.notes.append(f"The event that empties {state} below {level} is written as the definition of {state}.")
+
+def _changed_by(network: Network, others: list[TimedEvent], event: TimedEvent) -> set[str]:
+    """The names that `others` may change at the very time of `event`."""
+    changed = {name for other in others if _may_coincide(other, event) for name in other.changes}
+    if network.following(changed) & set(network.compartments):
+        changed |= set(network.species)
+    return network.following(changed)
+
+
+def _may_coincide(first: TimedEvent, second: TimedEvent) -> bool:
+    times = []
+    for event in (first, second):
+        time, delay = as_number(event.time), as_number(event.delay)
+        if isinstance(time, str) or isinstance(delay, str):
+            return True
+        times.append(max(time, 0) + delay)
+    return abs(times[0] - times[1]) <= 1e-12 * max(times)
