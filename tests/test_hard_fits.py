@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import curve_fit
 
 import greybox_suite as gb
 
@@ -44,3 +45,24 @@ def test_a_start_that_cannot_be_solved_is_replaced():
     model = gb.Model(drift={"x": "k*x^2"}, observe={"y": "x"}, initial={"x": 1}, parameters={"k": 0.48}, diffusion=0)
     reached = np.array(gb.fit(model, data, starts=8).core.solution.reached)
     assert np.isfinite(reached).sum() == 8 < len(reached)
+
+
+def two_exponentials(t, a, k, b, m):
+    return a * np.exp(-k * t) + b * np.exp(-m * t)
+
+
+@pytest.mark.parametrize("as_ode", [False, True])
+@pytest.mark.parametrize("truth", [(-2, 1.5, 3, 0.3), (1, 3, 2, 0.4)])
+def test_far_starts_do_not_end_with_merged_rates_or_one_that_is_too_fast_to_see(truth, as_ode):
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 30)
+    for _ in range(12):
+        y = rng.normal(two_exponentials(t, *truth), 0.02)
+        a, k, b, m = (np.abs(truth) * 10 ** rng.uniform(-2.5, 2.5, 4)).tolist()
+        parameters = {"a": a, "k": {"start": k, "min": 0}, "b": b, "m": {"start": m, "min": 0}}
+        keys = {"observe": {"y": "a*exp(-k*t) + b*exp(-m*t)"}}
+        if as_ode:
+            keys = {"drift": {"u": "-k*u", "v": "-m*v"}, "initial": {"u": "a", "v": "b"}, "observe": {"y": "u + v"}}
+            keys["diffusion"] = 0
+        fit = gb.fit(gb.Model(**keys, parameters=parameters), pd.DataFrame({"t": t, "y": y}))
+        best = curve_fit(two_exponentials, t, y, truth)[0]
+        assert fit.estimates["sd_y"] ** 2 == pytest.approx(np.mean((y - two_exponentials(t, *best)) ** 2), rel=1e-4)

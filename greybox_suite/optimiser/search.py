@@ -16,6 +16,7 @@ from ..errors import DataError, NumericalError
 from ..model.edits import with_diffusion, with_plain_noise
 from ..objective.likelihood import FINEST_TOLERANCE, SEARCH_TOLERANCE, Likelihood
 from .descent import Bounds, Optimum, minimise
+from .escapes import better_start
 from .projection import linear_parameters, projected_start
 from .starts import Starts
 from .timing import across_corners, scanned_starts
@@ -25,6 +26,7 @@ SAME_OPTIMUM = 0.1  # in log-likelihood
 _RANKING = 0.01  # the gain left untaken by a search with few iterations, which only ranks a candidate
 _REPLACED = 4  # failed starts, for each that was solved
 _EQUAL = 0.02
+_MOST_RIDGES = 4  # that are left one after another
 _UNSETTLED = 1.0  # an integration error beyond this means that the optimum may be made by the steps
 _CAREFUL = 1e-8  # the tolerance of a second descent, after such an optimum
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
@@ -186,6 +188,8 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
             race.run([_relaxed(problem, starts)])
         while race.in_doubt() and len(race.optima) < MOST_STARTS and starts.varied.any() and not is_hopeless():
             run(min(2, MOST_STARTS - len(race.optima)))
+    if count != 1:
+        race.leave_ridges(progress)
     return race.result(FINE)
 
 
@@ -234,6 +238,19 @@ class _Race:
         """These starts know of earlier ones but not of each other, so they may run side by side."""
         self.starts += starts
         self.ends += each(self._end, starts)
+
+    def leave_ridges(self, progress: Progress) -> None:
+        """For as long as the best end is on a ridge, and there is a better point beside it, start again there."""
+
+        def short_descent(x: np.ndarray, bounds: Bounds, iterations: int) -> Optimum[Likelihood]:
+            return descend(self.problem, x, bounds, iterations=iterations)
+
+        for _ in range(_MOST_RIDGES if self.optima else 0):
+            start = better_start(self.optima[0], self.bounds, short_descent)
+            if start is None:
+                return
+            progress("a start beside a ridge")
+            self.run([start])
 
     def _more_carefully(self, found: Solution, precision: float) -> Solution:
         """Beside a blow-up, long steps can lead to where only they give a solution. Short ones do not."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..engine.states import predicted
 from ..errors import GreyboxError
 from ..objective.blocks import Matrix, added, by_rows, dense, row_squares, scaled, whiten
+from ..optimiser.escapes import owners_of
 from ..optimiser.search import Solution
 from ..optimiser.timing import on_corner
 
@@ -31,9 +32,7 @@ class Information:
         self.inert = self.estimated & ~self.at_bound & ~(fisher.diagonal() > 1e-290)
         self.free = self.estimated & ~self.at_bound & ~self.inert
         self._scale = np.sqrt(np.where(self.free, fisher.diagonal(), 1))
-        owners = np.empty(len(self.x), dtype=int)
-        owners[problem.index] = np.arange(len(problem.runs))[:, None]
-        self._owners = np.where(self.per_run, owners, -1)
+        self._owners = owners_of(problem)
         self._white = whiten(scaled(fisher, self._scale), self.free, self._owners, _NEGLIGIBLE)
         # Each column moves the parameters by one standard error, independently of the other columns.
         self.directions = by_rows(self._white.directions, 1 / self._scale)
