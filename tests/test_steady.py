@@ -6,6 +6,8 @@ import pytest
 
 import greybox_suite as gb
 
+from .shared import ROOT
+
 CHEMOSTAT = {
     "inputs": ["D"],
     "drift": {"X": "(mu - D)*X", "S": "D*(10 - S) - mu*X/Y"},
@@ -47,6 +49,26 @@ def test_what_is_conserved_is_kept_in_any_unit_of_time(speed):
     drift = {"A": f"{speed}*(B - 2*A^2)", "B": f"{speed}*(2*A^2 - B)"}
     model = gb.Model(drift=drift, observe={"a": "A", "b": "B"}, initial={"A": 10, "B": 0}, steady=True, diffusion=0)
     assert first(model) == pytest.approx([2, 8], rel=1e-7)
+
+
+def test_a_slow_state_beside_a_fast_one_is_at_rest():
+    folder = ROOT / "tests" / "cases" / "steady-not-at-rest"
+    assert list(gb.simulate(folder / "model.toml", folder / "data.csv")["y"]) == pytest.approx([1, 1, 1], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected", "error"),
+    [
+        ({"A": "1e-10*(2 - A)", "B": "1e4*(A - B)"}, 2, 1e-6),
+        ({"A": "1e-15*(2 - A)", "B": "1e6*(A^2 - B)"}, 4, 1e-6),
+        ({"A": "1e-9*(0.5 - A/(1e-3 + A))", "B": "A - B"}, 1e-3, 1e-6),
+        ({"A": "1e3*(B - A) + 1e-9*(2 - A)", "B": "1e3*(A - B)"}, 2, 1e-3),
+        ({"A": "-A^2", "B": "1e3*(1 + A - B)"}, 1, 1e-6),
+    ],
+)
+def test_a_slow_mode_is_not_taken_for_a_conserved_one(drift, expected, error):
+    model = gb.Model(drift=drift, observe={"b": "B"}, initial={"A": 50, "B": 7}, steady=True, diffusion=0)
+    assert first(model) == pytest.approx([expected], rel=error)
 
 
 def test_a_steady_state_that_depends_on_the_way_there():
@@ -97,6 +119,8 @@ def test_the_cycle_finds_a_law_after_a_steady_start():
     ("drift", "said"),
     [
         ({"x": "1", "v": "-v"}, "x keeps changing"),
+        ({"x": "1e-12", "v": "-v"}, "x keeps changing"),
+        ({"x": "1e-12*v", "v": "-1e-12*x"}, "(oscillating|keeps changing)"),
         ({"x": "x^2", "v": "-v"}, "blow up"),
         ({"x": "v", "v": "(1 - x^2)*v - x"}, "oscillating"),
     ],

@@ -26,7 +26,9 @@ from .system import System
 _ROWS, _TIME_CONSTANTS = 10, 1000
 _TOLERANCE, _MOST_STEPS, _ATTEMPTS = 1e-5, 20_000, 6
 _AT_REST = 1e-7  # the relative change in the second half of the time
-_CONSERVED = 1e-11  # of the fastest rate; a slower one is rounding
+_CONSERVED = 1e-11  # of the fastest rate; a slower one may be rounding, so the drift must decide
+_ROUNDING = 1e-14  # of the terms of a drift
+_WIDEST = 1e8  # the ratio of the times of two rows. A step can be only so much shorter than its interval.
 
 
 def _held(equations: Equations) -> tuple[Equations, list[int]]:
@@ -70,7 +72,7 @@ class Settling:
         self._switch = 1 + list(equations.inputs).index(only_if) if only_if else None
         self._known: OrderedDict[bytes, _Rest] = OrderedDict()  # runs share a past, and a value precedes its slopes
         inner, after = self._engine.kernel.system, system.at_a_point(system.after_rest)
-        self._jacobian = _at_a_state(inner, inner.jacobian)
+        self._local = _at_a_state(inner, ca.horzcat(inner.jacobian, inner.drift))
         self._set = _at_a_state(system, ca.horzcat(after, ca.jacobian(after, ca.vertcat(system.x, system.theta))))
 
     def applies(self, row: np.ndarray) -> bool:
@@ -114,32 +116,58 @@ class Settling:
                 self._known.popitem(last=False)
         return self._known[key]
 
-    def _slowest(self, theta: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> float:
-        """The longest time constant there; 1 if there is none."""
-        jacobian = self._jacobian(theta, np.concatenate([[0], inputs, states])[None]).reshape(len(states), -1)
-        rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real)
-        return float(1 / rates[rates > _CONSERVED * rates.max()].min()) if rates.max() > 1e-200 else 1.0
+    def _linearised(self, theta: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The drift there, and its Jacobian."""
+        columns = self._local(theta, np.concatenate([[0], inputs, states])[None]).reshape(-1, len(states))
+        columns = np.nan_to_num(columns, posinf=0, neginf=0)
+        return columns[-1], columns[:-1].T
 
     @np.errstate(all="ignore")
     def _settle(self, theta: np.ndarray, inputs: np.ndarray) -> _Rest:
         engine, names = self._engine, self.equations.states
-        first = engine.start(theta, _waiting(1, inputs, len(names)))
-        length = _TIME_CONSTANTS * self._slowest(theta, inputs, first)
+        first = engine.start(theta, _waiting(1, 1, inputs, len(names)))
+        _, jacobian = self._linearised(theta, inputs, first)
+        length = _TIME_CONSTANTS * _slowest(np.linalg.eigvals(jacobian))
+        fastest = 1 / np.abs(jacobian).max()
         for attempt in range(_ATTEMPTS):
             try:
-                group = Group([engine.plan(theta, _waiting(length, inputs, len(names)), _TOLERANCE, _MOST_STEPS)])
+                run = _waiting(length, fastest, inputs, len(names))
+                group = Group([engine.plan(theta, run, _TOLERANCE, _MOST_STEPS)])
             except NumericalError:
                 raise NumericalError("the states keep oscillating, blow up, or become undefined.") from None
             halfway, last = -engine.innovations(theta[None], [group]).value.reshape(2, -1)
             if not np.isfinite(last).all():
                 raise NumericalError("the states blow up, or become undefined.")
             size = np.abs(last) + 1e-4 * np.abs(first) + 1e-8 * np.abs(last).max() + 1e-300
-            moving, needed = np.abs(last - halfway) / size, _TIME_CONSTANTS * self._slowest(theta, inputs, last)
-            # What decays only as a power of time has no time constant to outlast.
-            if moving.max() < _AT_REST and (length > needed / 2 or attempt > 2):
+            drift, jacobian = self._linearised(theta, inputs, last)
+            rates, modes = np.linalg.eig(jacobian.T)
+            moving, needed = np.abs(last - halfway) / size, _TIME_CONSTANTS * _slowest(rates)
+            if moving.max() >= _AT_REST:
+                length = max(needed, 100 * length)
+            elif creep := _creep(drift, jacobian, rates, modes.T, size):
+                moving, length = np.abs(drift) / size, max(_TIME_CONSTANTS / creep, 2 * length)
+            elif length > needed / 2 or attempt > 2:  # what decays as a power of time has no time constant to outlast
                 return _Rest(group, last)
-            length = max(needed, 2 * length if moving.max() < _AT_REST else 100 * length)
+            else:
+                length = max(needed, 2 * length)
         raise NumericalError(f"{names[int(np.argmax(moving))]} keeps changing.")
+
+
+def _slowest(eigenvalues: np.ndarray) -> float:
+    """The longest time constant; 1 if there is none."""
+    rates = np.abs(eigenvalues.real)
+    return float(1 / rates[rates > _CONSERVED * rates.max()].min()) if rates.max() > 1e-200 else 1.0
+
+
+def _creep(drift: np.ndarray, jacobian: np.ndarray, rates: np.ndarray, modes: np.ndarray, size: np.ndarray) -> float:
+    """How fast, relative to its size, a mode still moves that is too slow to show in the time so far; 0 if none does.
+
+    `modes` has the Jacobian's left eigenvectors as rows. A conserved total has no drift but rounding, and a mode
+    that has settled has only what its rate makes of a tiny distance from rest.
+    """
+    speeds, sizes = np.abs(modes @ drift), np.abs(modes) @ size
+    allowed = _ROUNDING * np.abs(modes) @ np.abs(jacobian) @ size + 10 * _AT_REST * np.abs(rates) * sizes
+    return float(np.max(speeds / sizes, where=speeds > allowed, initial=0))
 
 
 def _at_a_state(system: System, matrix: Any) -> Sweep:
@@ -147,10 +175,15 @@ def _at_a_state(system: System, matrix: Any) -> Sweep:
     return Sweep(system.theta, point, ca.vec(ca.densify(matrix)), compilable=system.compilable)
 
 
-def _waiting(length: float, inputs: np.ndarray, n: int) -> Run:
-    """A run in which nothing happens, and whose states are compared with zero halfway and at its end."""
-    time, rows = np.linspace(0, length, _ROWS + 1), np.zeros(_ROWS + 1, dtype=int)
+def _waiting(length: float, fastest: float, inputs: np.ndarray, n: int) -> Run:
+    """A run in which nothing happens, and whose states are compared with zero halfway and at its end.
+
+    A very long one has early rows too, so that a first change within the time `fastest` can be followed.
+    """
+    early = length / _ROWS / _WIDEST ** np.arange(4.0, 0, -1)
+    time = np.insert(np.linspace(0, length, _ROWS + 1), 1, early[early > fastest])
+    rows = np.zeros(len(time), dtype=int)
     held, outputs = np.tile(inputs, (len(time), 1)), np.full((len(time), n), np.nan)
-    outputs[[_ROWS // 2, -1]] = 0
+    outputs[[-1 - _ROWS // 2, -1]] = 0
     none = np.zeros(outputs.shape, dtype=np.int8)
     return Run(Source("", "", ()), (), time, held, outputs, rows, np.isnan(held), none, none)
