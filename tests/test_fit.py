@@ -260,11 +260,24 @@ def test_an_opaque_function_fits_as_its_formula_does(tmp_path):
         gb.fit(changed(opaque, functions={"table": lambda h: 1 / 0}), tank_data())
 
 
+# These figures were published for other models than ours, so each has a range for our figure over theirs.
+OF_OTHER_MODELS = {
+    **dict.fromkeys(["qS_max", "Y_ox"], (0.85, 1.15)),
+    **dict.fromkeys(["RMSE of cS", "RMSE of cE", "RMSE of cX, first day only"], (0.5, 1)),
+    "RMSE of cX": (1.5, 2.5),  # our model misses the biomass after the night
+    "test simulation RMSE, with overflow": (0.9, 1.35),
+}
+
+
 @needs_shared
 @pytest.mark.parametrize("check", references.CHECKS, ids=lambda check: check.__name__)
 def test_published_values(check):
     for quantity, published, obtained, allowed, *_ in check():
-        assert allowed is None or obtained == pytest.approx(published, abs=allowed), quantity
+        if allowed is None:
+            lowest, highest = OF_OTHER_MODELS[quantity]
+            assert lowest < obtained / published < highest, quantity
+        else:
+            assert obtained == pytest.approx(published, abs=allowed), quantity
 
 
 @needs_shared

@@ -6,12 +6,14 @@ import numpy as np
 
 from .._display import in_words
 from ..data.runs import Run, same_data
-from ..objective.blocks import row_squares
 from ..objective.likelihood import Likelihood
 from ..optimiser.search import SAME_OPTIMUM, Solution
+from ..prediction.stuck_states import about_stuck_states
 from ..prediction.switch_cautions import about_events, about_switches, without_slope
 from ..uncertainty.information import Information
 from ..uncertainty.ridges import Ridge
+from .dependence import about_dependence
+from .signs import mended_by_sign, pushed_to_zero
 
 _MOST_COUNTED = 1000  # up to here, the continued fraction for a count's tail is accurate
 
@@ -37,21 +39,10 @@ def about_search(solution: Solution) -> Iterator[str]:
         )
 
 
-def pushed_to_zero(information: Information) -> list[str]:
-    """The rates that the data pushes hard against their bound at zero."""
-    problem, at = information.problem, information.solution.optimum.at
-    pushed = information.at_bound & (information.x == 0) & problem.physical
-    pushed &= ~problem.among(problem.equations.initial_only())
-    # The score test, for what the free parameters could not do as well.
-    whole = at.information.diagonal()[pushed]
-    own = whole - row_squares(at.information[np.flatnonzero(pushed)] @ information.directions)
-    return list(np.array(problem.names)[pushed][at.gradient[pushed] ** 2 > 9 * np.maximum(own, 1e-6 * whole)].tolist())
-
-
 def wrong_signs(information: Information) -> str:
-    """Such a rate is most often a slip in an equation."""
-    names = pushed_to_zero(information)
-    return f"The data asks for the other sign of {in_words(names)}: check the sign of that term." * bool(len(names))
+    """The advice for rates that the data wants below zero, most often by a slip in an equation; or else no text."""
+    names = mended_by_sign(information)
+    return f"The data asks for the other sign of {in_words(names)}: check the sign of that term." if names else ""
 
 
 def about_parameters(information: Information) -> Iterator[str]:
@@ -65,6 +56,11 @@ def about_parameters(information: Information) -> Iterator[str]:
         yield f"On a bound: {listed}. There is no standard error there; the others' errors assume these values."
     if reversed_ := wrong_signs(information):
         yield reversed_
+    elif spare := pushed_to_zero(information):
+        yield (
+            f"The term of {in_words(spare)} is not needed as it is written, and a value beyond zero would not mend "
+            "the fit. Consider leaving it out."
+        )
     flat = without_slope(problem, np.array(problem.bases)[information.inert].tolist())
     yield from flat.values()
     if (inert := information.inert & ~problem.among(flat)).any():
@@ -180,6 +176,11 @@ def about_data(solution: Solution) -> Iterator[str]:
         if twin is not run and same_data(twin, run) and run.present.sum() > 3:
             yield f'The runs "{twin.label}" and "{run.label}" hold the same data, which then counts twice.'
     yield from about_events(problem, likelihood.thetas(x))
+    yield from about_stuck_states(problem, likelihood.thetas(x))
+    # The search may have fled from a stuck state to a bound, such as where a power becomes 0.
+    fled = ((x == problem.lower) | (x == problem.upper)) & ~np.isnan(problem.given) & (x != problem.given)
+    if fled.any():
+        yield from about_stuck_states(problem, problem.known_thetas(np.where(fled, problem.given, x)))
     yield from about_runs(likelihood, x)
     yield from about_switches(likelihood, x)
     yield from about_families(likelihood, x)
@@ -187,6 +188,8 @@ def about_data(solution: Solution) -> Iterator[str]:
         yield (
             "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
         )
+    else:
+        yield from about_dependence(likelihood, x)
     for name, pile in pinned_values(solution).items():
         yield (
             f"{pile.sum()} values of {name} are equal, as at an instrument's limit, and the fit takes them as almost "
