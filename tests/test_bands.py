@@ -9,7 +9,7 @@ import greybox_suite as gb
 
 from .shared import ROOT
 
-CASES = ROOT / "tests" / "cases"
+CASES = ROOT / "tests" / "inputs"
 TIMES = np.arange(8.0)
 
 

@@ -9,7 +9,7 @@ import greybox_suite as gb
 
 from .shared import ROOT
 
-CASES, T = ROOT / "tests" / "cases", np.linspace(0, 10, 60)
+CASES, T = ROOT / "tests" / "inputs", np.linspace(0, 10, 60)
 RATE = {"start": 0.3, "min": 0}
 
 

@@ -12,7 +12,7 @@ from .benchmarks import sbml_suite
 from .shared import ROOT, needs_shared
 from .test_import import DECAY, GROWING, T, event, math, petab, sbml
 
-CASES, BAD = ROOT / "tests" / "cases" / "sbml", ROOT / "tests" / "cases" / "bad-imports"
+CASES, BAD = ROOT / "tests" / "inputs" / "sbml", ROOT / "tests" / "inputs" / "bad-imports"
 WHOLE = np.arange(4.0)
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level="3"'
 

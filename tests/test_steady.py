@@ -52,7 +52,7 @@ def test_what_is_conserved_is_kept_in_any_unit_of_time(speed):
 
 
 def test_a_slow_state_beside_a_fast_one_is_at_rest():
-    folder = ROOT / "tests" / "cases" / "steady-not-at-rest"
+    folder = ROOT / "tests" / "inputs" / "steady-not-at-rest"
     assert list(gb.simulate(folder / "model.toml", folder / "data.csv")["y"]) == pytest.approx([1, 1, 1], rel=1e-6)
 
 
