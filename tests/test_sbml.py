@@ -161,6 +161,16 @@ def test_a_constant_species_is_diluted_by_a_growing_compartment(tmp_path):
     assert list(simulated(path, T)["A"]) == pytest.approx(6 / (2 + T))
 
 
+def test_a_condition_gives_the_concentration_in_a_growing_compartment(tmp_path):
+    conditions = {"conditionId": ["low", "usual"], "A": [0.5, None]}
+    measurement = {"simulationConditionId": conditions["conditionId"], "time": 2}
+    problem = gb.import_model(
+        petab(tmp_path, {"more": GROWING, "constant": "false"}, condition=conditions, measurement=measurement)
+    )
+    expected = np.outer([0.5, 3], [1, np.exp(-1) / 2]).ravel()
+    assert list(gb.simulate(problem.model, problem.data)["y"]) == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_species_with_a_rate_rule_is_diluted_by_an_event_that_changes_the_rule_of_its_compartment(tmp_path):
     rules = f'<assignmentRule variable="V">{math("8*k")}</assignmentRule><rateRule variable="A">{math("1")}</rateRule>'
     path = sbml(tmp_path, more=f"<listOfRules>{rules}</listOfRules>{event('time > 1.5', 'k', '2*k')}", constant="false")

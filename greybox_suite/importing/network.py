@@ -53,7 +53,8 @@ class Cutoff:
 class Network:
     """Each name has a `rule`, or a first `value`; one with a `drift` as well is a state. `rates` are the reactions'.
 
-    `ours` has our name for each of the file's identifiers.
+    `ours` has our name for each of the file's identifiers. `amounts` has the state and the compartment of each species
+    that is balanced by its amount.
     """
 
     place: str
@@ -65,6 +66,7 @@ class Network:
     drift: dict[str, str] = field(default_factory=dict)
     events: list[TimedEvent] = field(default_factory=list)
     cutoffs: list[Cutoff] = field(default_factory=list)
+    amounts: dict[str, tuple[str, str]] = field(default_factory=dict)
     compartments: list[str] = field(default_factory=list)
     species: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)

@@ -115,10 +115,14 @@ class _Problem:
     def _add_condition(self, target: str) -> None:
         network, rows = self.network, self.tables.conditions
         name = network.ours.setdefault(target, target)  # it may stand only in the observables
+        factor = ""
+        if name in network.amounts:  # the condition gives a concentration
+            name, volume = network.amounts[name]
+            factor = f"*{volume}"
         if name in network.rules or name in network.rates or name in self.estimated:
             raise DataError(f"{network.place}: a condition sets {target}, which is estimated or has a rule.")
         network.taken.add(name)
-        given = {key: self._entry(row, row[target]) if row[target] else None for key, row in rows.items()}
+        given = {key: self._entry(row, row[target]) + factor if row[target] else None for key, row in rows.items()}
         is_state, default = name in network.drift, network.values.get(name)
         now = [None if own.at_rest and is_state else given[own.condition] for own in self.experiments]
         before = [given[own.before or own.condition] for own in self.experiments]

@@ -27,7 +27,7 @@ def _value(value: float, is_set: bool) -> str | None:
 class _Reader:
     def __init__(self, model: Any, path: Path) -> None:
         self.model, self.network = model, Network(path.name, model.getName() or model.getId() or path.stem)
-        self.functions = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
+        self.functions = {element.getId(): element for element in model.getListOfFunctionDefinitions()}
         if model.getNumConstraints():
             self.refuse("a constraint")
         self._read_names()
@@ -50,7 +50,12 @@ class _Reader:
     def _read_names(self) -> None:
         model, network = self.model, self.network
         reactions = list(model.getListOfReactions())
-        shares = [own for r in reactions for own in (*r.getListOfReactants(), *r.getListOfProducts()) if own.isSetId()]
+        shares = [
+            element
+            for r in reactions
+            for element in (*r.getListOfReactants(), *r.getListOfProducts())
+            if element.isSetId()
+        ]
         listed = (
             model.getListOfCompartments(),
             model.getListOfSpecies(),
@@ -58,27 +63,29 @@ class _Reader:
             reactions,
             shares,
         )
-        names = [own.getId() for group in listed for own in group]
+        names = [element.getId() for group in listed for element in group]
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise ModelError(f'{network.place}: "{name}" is defined twice.')
         reserved = set(network.taken)
         network.taken |= set(names)
         network.ours = {name: network.new_name(f"{name}_") if name in reserved else name for name in names}
-        network.notes += [f'"{name}" is called {own}.' for name, own in network.ours.items() if own != name]
-        values: dict[str, str | None] = {own.getId(): _value(own.getSize(), True) for own in listed[0]}
-        values |= {own.getId(): _value(own.getValue(), own.isSetValue()) for own in model.getListOfParameters()}
-        values |= {own.getId(): _value(own.getStoichiometry(), True) for own in shares}
+        network.notes += [f'"{name}" is called {element}.' for name, element in network.ours.items() if element != name]
+        values: dict[str, str | None] = {element.getId(): _value(element.getSize(), True) for element in listed[0]}
+        values |= {
+            element.getId(): _value(element.getValue(), element.isSetValue()) for element in model.getListOfParameters()
+        }
+        values |= {element.getId(): _value(element.getStoichiometry(), True) for element in shares}
         network.values = {self.ours(name): value for name, value in values.items()}
         network.compartments = [self.ours(compartment.getId()) for compartment in listed[0]]
-        network.parameters = [self.ours(own.getId()) for own in model.getListOfParameters()]
-        for own in model.getListOfSpecies():
-            volume, name = self._volume(own), self.ours(own.getId())
-            amount = _value(own.getInitialAmount(), own.isSetInitialAmount())
-            level = _value(own.getInitialConcentration(), own.isSetInitialConcentration())
+        network.parameters = [self.ours(element.getId()) for element in model.getListOfParameters()]
+        for element in model.getListOfSpecies():
+            volume, name = self._volume(element), self.ours(element.getId())
+            amount = _value(element.getInitialAmount(), element.isSetInitialAmount())
+            level = _value(element.getInitialConcentration(), element.isSetInitialConcentration())
             if volume:
                 network.values[name] = level or (amount and (amount if amount == "0" else f"{amount}/{volume}"))
             else:
-                network.values[name] = amount or (level and f"{level}*{self.ours(own.getCompartment())}")
+                network.values[name] = amount or (level and f"{level}*{self.ours(element.getCompartment())}")
             network.species.append(name)
 
     def _volume(self, species: Any) -> str | None:
@@ -100,10 +107,10 @@ class _Reader:
 
     def _read_rules(self) -> None:
         network = self.network
-        for own in self.model.getListOfInitialAssignments():
-            if own.isSetMath():
-                write = self.writer(f"the initial assignment of {own.getSymbol()}")
-                network.values[self._variable(own.getSymbol())] = write(own.getMath()).text
+        for element in self.model.getListOfInitialAssignments():
+            if element.isSetMath():
+                write = self.writer(f"the initial assignment of {element.getSymbol()}")
+                network.values[self._variable(element.getSymbol())] = write(element.getMath()).text
         for rule in self.model.getListOfRules():
             if rule.isAlgebraic():
                 self.refuse("an algebraic rule")
@@ -130,30 +137,30 @@ class _Reader:
             what = f"the reaction {reaction.getId()}"
             if reaction.getFast() or law is None:
                 self.refuse(f"{what}, which {'has no kinetic law' if law is None else 'is fast'},")
-            for own in (law.getParameter(position) for position in range(law.getNumParameters())):
-                local[own.getId()] = new = network.new_name(f"{name}_{own.getId()}")
-                network.values[new] = _value(own.getValue(), own.isSetValue())
+            for element in (law.getParameter(position) for position in range(law.getNumParameters())):
+                local[element.getId()] = new = network.new_name(f"{name}_{element.getId()}")
+                network.values[new] = _value(element.getValue(), element.isSetValue())
                 network.parameters.append(new)
                 network.ours.setdefault(new, new)
             network.rates[name] = self.writer(what, local)(law.getMath()).text
             for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
-                for own in references:
-                    species, share = self.ours(own.getSpecies()), self._share(own, what)
+                for element in references:
+                    species, share = self.ours(element.getSpecies()), self._share(element, what)
                     if species not in network.species:
-                        raise ModelError(f'{network.place}, {what}: "{own.getSpecies()}" is not a species.')
+                        raise ModelError(f'{network.place}, {what}: "{element.getSpecies()}" is not a species.')
                     summand = name if share == "1" else f"{share}*{name}"
                     self.flows[species] = plus(self.flows.get(species, "0"), summand, sign)
         self.ruled = {*network.drift, *network.rules}
-        for own in self.model.getListOfSpecies():
-            name = self.ours(own.getId())
-            if own.getBoundaryCondition() or own.getConstant() or name not in self.flows:
+        for element in self.model.getListOfSpecies():
+            name = self.ours(element.getId())
+            if element.getBoundaryCondition() or element.getConstant() or name not in self.flows:
                 self.flows.pop(name, None)
                 continue
             if name in self.ruled:
-                self.refuse(f"the species {own.getId()}, which has both a rule and reactions,")
-            if factor := own.getConversionFactor() or self.model.getConversionFactor():
+                self.refuse(f"the species {element.getId()}, which has both a rule and reactions,")
+            if factor := element.getConversionFactor() or self.model.getConversionFactor():
                 self.flows[name] = f"{self.ours(factor)}*{as_factor(self.flows[name])}"
-            volume = self._volume(own)
+            volume = self._volume(element)
             network.drift[name] = f"{as_factor(self.flows[name])}/{volume}" if volume else self.flows[name]
 
     def _keep_amounts(self) -> None:
@@ -174,6 +181,7 @@ class _Reader:
         """The amount becomes the state, and the concentration a definition."""
         network = self.network
         amount = network.new_name(f"{name}_amount")
+        network.amounts[name] = amount, volume
         network.drift.pop(name, None)
         network.drift[amount], network.rules[name] = self.flows.get(name, "0"), f"{amount}/{volume}"
         network.values[amount] = f"{as_factor(str(network.values.pop(name)))}*{volume}"
