@@ -9,7 +9,7 @@ import typer
 import greybox_suite as gb
 
 from ..errors import GreyboxError
-from .running import run, spread_out
+from .running import recorded, run, spread_out
 
 app = typer.Typer(
     help="Find where a physical model is wrong, and which law should stand there. Start with: greybox demo",
@@ -207,6 +207,11 @@ def cycle(
     temperatures: Annotated[
         list[str] | None, typer.Option(metavar="NAME...", help="States or inputs in Celsius, for Arrhenius' law.")
     ] = None,
+    effort: Annotated[float, typer.Option(metavar="X", help="Multiplies the work that the search may do.")] = 1.0,
+    time: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="A limit by the clock; the best model so far is kept.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the search that --out holds.")] = False,
     robust: Robust = False,
     out: Out = None,
     as_json: Json = False,
@@ -214,10 +219,12 @@ def cycle(
     scheduler: Scheduler = None,
     seed: Seed = 0,
 ) -> None:
-    """Test the model, find where it is wrong, and improve it.
+    """Test the model, find where it is wrong, and improve it. Ctrl-C ends the search with the best model so far.
 
     Example: greybox cycle model.toml batch1.csv --holdout batch2.csv --out results
     """
+    if resume and not out:
+        raise GreyboxError("--resume goes on from the folder that --out names, so it needs --out.")
     settings: dict[str, Any] = {
         "criteria": gb.Criteria(alpha, tolerance=_tolerance(tolerance)),
         "laws": [gb.Law(f"supplied: {formula}", formula) for formula in law or ()],
@@ -226,13 +233,16 @@ def cycle(
         "max_rounds": rounds,
         "rule_out": rule_out or (),
         "temperatures": temperatures or (),
+        "effort": effort,
+        "time": time,
+        "resume": out if resume else None,
     }
-    run(
-        lambda progress: gb.ModelCycle(
-            model, data, holdout or None, robust=robust, seed=seed, progress=progress, **settings
-        ).run(),
-        context.params,
-    )
+
+    def analysis(progress: Any) -> "gb.CycleResult":
+        search = gb.ModelCycle(model, data, holdout or None, robust=robust, seed=seed, progress=progress, **settings)
+        return search.run(after_step=(lambda so_far: gb.save(so_far, out, recorded(context.params))) if out else None)
+
+    run(analysis, context.params)
 
 
 @app.command()
@@ -375,7 +385,9 @@ def main() -> None:
     """Bad input ends with its message and the status 1, never with a traceback."""
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+            # A file must hold every name, whatever the console's code page.
+            is_redirected = stream is sys.stdout and not stream.isatty()
+            reconfigure(encoding="utf-8" if is_redirected else None, errors="backslashreplace")
     try:
         app(spread_out(sys.argv[1:]), prog_name="greybox")
     except GreyboxError as error:

@@ -8,7 +8,7 @@ import pandas as pd
 from ..errors import GreyboxError
 from ..model.model import Model
 from ..prediction.simulation import simulate
-from ..report.saving import write_all
+from ..report.folder import write_all
 
 _MODEL = """\
 name = "Fed-batch bioreactor"

@@ -20,7 +20,17 @@ _SEVERAL: tuple[str, ...] = (
     "--temperatures",
 )
 _SEVERAL += ("--rivals", "--parameters")
-_FLAGS = ("--json", "--robust", "--verify", "--profile", "--interactions", "--as-given", "--noise", "--full")
+_FLAGS = (
+    "--json",
+    "--robust",
+    "--verify",
+    "--profile",
+    "--interactions",
+    "--as-given",
+    "--noise",
+    "--full",
+    "--resume",
+)
 
 
 def spread_out(arguments: Sequence[str]) -> list[str]:
@@ -58,25 +68,29 @@ def _require_writable(folder: Path) -> None:
         raise GreyboxError(f"--out {folder}: {existing} is not a folder that can be written to.")
 
 
+def recorded(options: dict[str, Any]) -> dict[str, Any]:
+    """A command's options as a result keeps them: those that were given, and that can change it."""
+    kept: dict[str, Any] = {}
+    for name, value in options.items():
+        if name in ("out", "as_json", "jobs", "scheduler") or value in (None, [], ()):
+            continue
+        if isinstance(value, list | tuple):
+            kept[name] = [str(item) for item in value]
+        else:
+            kept[name] = str(value) if isinstance(value, Path) else value
+    return kept
+
+
 def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any]) -> None:
     """Run an analysis with a progress callback, then save and print its result as the `options` say."""
     from ..report.saving import document, save, summary, to_json
 
     out, as_json = options["out"], options["as_json"]
-    recorded = {
-        name: [str(v) for v in value]
-        if isinstance(value, list | tuple)
-        else str(value)
-        if isinstance(value, Path)
-        else value
-        for name, value in options.items()
-        if name not in ("out", "as_json", "jobs", "scheduler") and value not in (None, [], ())
-    }
     if out:
         _require_writable(Path(out))
     with parallel(options.get("jobs", 1), options.get("scheduler")), _progress() as progress:
         result = analysis(progress)
-        text = to_json(document(result, recorded)) if as_json else summary(result)
+        text = to_json(document(result, recorded(options))) if as_json else summary(result)
     # Printed first, so that a full disk does not lose a long analysis.
     try:
         print(text, flush=True)
@@ -84,5 +98,5 @@ def run(analysis: Callable[[Callable[[str], None]], Any], options: dict[str, Any
         if out:
             with _progress() as progress:
                 progress("writing the report")
-                report = save(result, out, recorded)
+                report = save(result, out, recorded(options))
     print(f"Report: {report}" if out else "Add --out DIR for a report and the model file.", file=sys.stderr)

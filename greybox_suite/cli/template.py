@@ -11,7 +11,7 @@ from ..errors import DataError, GreyboxError
 from ..model.edits import fresh_name, identifier
 from ..model.expression import FUNCTIONS
 from ..model.model import Model
-from ..report.saving import write_all
+from ..report.folder import write_all
 from .dose_template import dose_model
 from .survey import Survey, surveys
 

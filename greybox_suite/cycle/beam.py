@@ -3,16 +3,20 @@
 The beam follows two lines. One is the best account of all. The other is the best plain ODE, which is followed unless
 the first is unfalsified without process noise. Where no model is true, the likelihood of an SDE is won by following the
 data from row to row, and only that of an ODE says how well a change simulates.
+
+Nothing here decides between two accounts. It only decides which are fitted, and when.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 from .._effort import Budget
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MORE_LAWS, OTHER_KINDS
 from .tree import SECOND_LOOK, TWIN, Tree
 
-_RUNNERS_UP = 2  # which are followed beside the leader of a line
+_WIDTH = 2  # accounts that are followed beside each one on the way to the leader
+_NEARLY = 0.75  # of a step's gain: another step that gains this much is followed too
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
 _LARGEST_TASK = 0.3  # of the effort, so that both lines get their turn
 _HEAD_START = 0.15  # the share of the effort that the best account gets before the ODEs have their turn
@@ -27,7 +31,7 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
     while budget.left > reserve:
         for odes_only in sorted(spent, key=spent.__getitem__):
             before = budget.spent
-            task = next((task for task in _tasks(tree, odes_only) if task[1] not in task[0].done), None)
+            task = next(((node, name) for node, name in _tasks(tree, odes_only) if name not in node.done), None)
             if task:
                 tree.work_on(*task, most_work=min(budget.left - reserve, _LARGEST_TASK * budget.limit) / budget.effort)
                 after_step(tree.leader() or tree.root)
@@ -39,56 +43,61 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
     return False
 
 
-def is_cure(node: Node) -> bool:
-    return node.verdict is not None and not node.verdict.falsified
-
-
 def _tasks(tree: Tree, odes_only: bool) -> Iterator[Task]:
     """One line's tasks, the most urgent first. Many have been done."""
-    best = tree.leader(reported_too=True)
-    assert best
-    if best.is_only_reported and best.step and best.step.is_physics:
+    best, overall = tree.leader(reported_too=True), tree.leader()
+    assert best and overall
+    if best.is_only_reported and best.n_changes > overall.n_changes:
         return  # a wrong constant explains everything, and is the user's to correct
     if odes_only:
-        overall = tree.leader()
-        assert overall
-        if not overall.account.fitted.model.states or (is_cure(overall) and not overall.absorbs):
+        if not overall.account.fitted.model.states or (overall.is_cure and not overall.absorbs):
             return
         yield from ((node, TWIN) for node in (tree.root, overall) if not node.is_ode)
-    leader = tree.leader(odes_only)
-    if leader is None:
-        return
-    ancestors = [node for node in _ancestors_in_doubt(leader) if node.is_ode or not odes_only]
+    if leader := tree.leader(odes_only):
+        yield from _around(tree, leader, odes_only, is_explained=tree.explains_all(overall))
+
+
+def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> Iterator[Task]:
+    """Once the best account `is_explained`, if only by process noise, the costliest tasks are spared."""
+    steps = [(start, end) for start, end in _steps_in_doubt(leader) if start.is_ode or not odes_only]
     yield leader, SECOND_LOOK
     if leader.is_ode:
         yield leader, TWIN
-    yield from ((node, OTHER_KINDS) for node in ancestors)
-    if not is_cure(leader):
+    yield from ((start, OTHER_KINDS) for start, _ in steps)
+    # A step is built on once. Before it is built on again, it is searched widely, and its close seconds are followed.
+    for start, end in steps if leader.n_changes > 1 or not is_explained else ():
+        if leader.n_dynamic_repairs > end.n_dynamic_repairs:
+            yield start, MORE_LAWS
+            yield from ((other, LIKELIEST) for other in other_steps(tree, start, end, _NEARLY))
+    if not leader.is_cure:
         yield from ((leader, stage) for stage in (LIMIT, LIKELIEST, OTHER_KINDS))
-    yield from ((node, MORE_LAWS) for node in ancestors)
     yield from ((node, LIKELIEST) for node in leader.undone if not node.refusal)
-    if not is_cure(leader):
+    if leader.n_changes > 1 or not is_explained:
+        yield from ((start, MORE_LAWS) for start, _ in steps)
+    if not (leader.is_cure or (odes_only and is_explained)):
         yield leader, MORE_LAWS
-        yield from ((node, LIKELIEST) for node in runners_up(tree, leader, odes_only))
+    for start, end in () if is_explained else steps:
+        yield from ((other, LIKELIEST) for other in other_steps(tree, start, end, 0))
 
 
-def _ancestors_in_doubt(leader: Node) -> Iterator[Node]:
-    """The accounts on the way to the leader where a wider search might have found one repair in place of several."""
-    for node, following in zip(leader.path, leader.path[1:], strict=False):
-        later_repairs = leader.n_dynamic_repairs - node.n_dynamic_repairs
-        is_settled = is_cure(leader) and later_repairs <= 1
-        if LIKELIEST in node.done and following.n_dynamic_repairs > node.n_dynamic_repairs and not is_settled:
-            yield node
+def _steps_in_doubt(leader: Node) -> Iterator[tuple[Node, Node]]:
+    """The steps on the way to the leader where a wider search might have found one repair in place of several."""
+    for start, end in zip(leader.path, leader.path[1:], strict=False):
+        is_settled = leader.is_cure and leader.n_dynamic_repairs - start.n_dynamic_repairs <= 1
+        if LIKELIEST in start.done and end.n_dynamic_repairs > start.n_dynamic_repairs and not is_settled:
+            yield start, end
 
 
-def runners_up(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Node]:
-    """The best accounts that explain the misfit in another way, and that are themselves a step forward."""
-    tempering, seen = tree.tempering(odes_only), [node.explanations for node in leader.path]
-    for node in tree.ranked(odes_only):
-        if len(seen) == len(leader.path) + _RUNNERS_UP:
-            return
-        if node.is_only_reported or node.parent is None or node.explanations in seen:
-            continue
-        if node.score.total(tempering) < node.parent.score.total(tempering) and not node.account.flaw:
-            seen.append(node.explanations)
-            yield node
+def other_steps(tree: Tree, start: Node, end: Node, share: float) -> Iterator[Node]:
+    """The best steps from `start` that explain the misfit in another way, and gain this share of what `end` gains."""
+    tempering, seen = tree.tempering(start.is_ode), [start.explanations, end.explanations]
+    needed = (1 - share) * start.score.total(tempering) + share * end.score.total(tempering)
+
+    def distinct() -> Iterator[Node]:
+        for node in sorted(start.children, key=lambda child: child.score.total(tempering)):
+            is_usable = not (node.is_only_reported or node.refusal or node.explanations in seen)
+            if is_usable and node.is_ode == start.is_ode and node.score.total(tempering) < needed:
+                seen.append(node.explanations)
+                yield node
+
+    return islice(distinct(), _WIDTH)

@@ -11,18 +11,20 @@ from .._effort import OutOfTime, survived
 from ..diagnosis.withheld import Withheld, predict_withheld
 from ..discovery.candidates import ALIKE, Account
 from ..discovery.repairs import PHYSICS
+from ..optimiser.search import FINE
 from ..prediction.widening import Widening
 from ..troubles.disturbance import Disturbance
-from .beam import is_cure, runners_up
+from .beam import other_steps
 from .node import Node
 from .pruning import pruned
-from .tree import Tree
+from .tree import CONVERGED, Tree
 
 _MOST_RIVALS = 4
 _MOST_FINALISTS = 9
 _SAME_MODEL = 0.005  # in log-likelihood: two fits this close are one model in other words
 _CLEARLY = 2.0  # standard errors by which withheld data must speak against the favourite
 _WORTHWHILE = 0.05  # the relative fall of the withheld error that is worth a change, or another choice
+_HARM = 0.2  # the same against a model that passes every test as it is, where the score is the better judge
 _SHARPNESS = 4  # a finalist with twice the result's error has 1/16 of its weight in the band
 _LEAST_WEIGHT = 1e-3
 _ENOUGH_COVERED = 0.9  # of the withheld values, by a 95% band: neighbouring misses go together, so chance gives less
@@ -51,11 +53,12 @@ def finalist_nodes(tree: Tree, users: Sequence[Node]) -> list[Node]:
     """The favourite of the score first. `users` are the user's own model, as written and as an ODE."""
     best, ode = best_account(tree), tree.leader(odes_only=True)
     is_allowed = tree.settings.allows_diffusion or not _disturbed(best)
-    if (is_cure(best) and not best.absorbs) or ode is None:
+    if (best.is_cure and not best.absorbs) or ode is None:
         return [best, *users, *close_rivals(tree, best), *reversed(best.path[1:])]
     # The score cannot part an SDE from an ODE: its likelihood says little of how it simulates.
     simpler = [node for node in reversed(ode.path) if node.is_ode]
-    others = [*simpler, *runners_up(tree, ode, odes_only=True), *close_rivals(tree, ode)]
+    others = [*simpler, *(other for end in simpler if end.parent for other in other_steps(tree, end.parent, end, 0))]
+    others = [node for node in (*others[:_MOST_RIVALS], *close_rivals(tree, ode)) if node.is_ode]
     if not is_allowed:
         return [ode, *users, *others]
     if tree.explains_all(best):
@@ -104,7 +107,7 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
         for position, node in enumerate(dict.fromkeys(nodes)):
             if len(entries) == _MOST_FINALISTS or not (position == 0 or tree.admit(node)):
                 continue
-            entry = Entry(node, node.account) if node is as_written else _in_final_form(tree, node)
+            entry = Entry(node, node.account) if node is as_written else _in_final_form(tree, node, position == 0)
             if position == 0:
                 entries[0] = entry
             elif node is as_written or not any(_is_same(entry, other) for other in entries):
@@ -115,13 +118,13 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
             with survived("the forecast of withheld data"):
                 entry.withheld = predict_withheld(entry.account.fitted, how, tree.settings.holdout) if how else None
     # The user's own model stands for any other that has come down to it.
-    own = next((entry for entry in entries if entry.node is as_written), None)
-    return list(dict.fromkeys(own if own and _is_same(entry, own) else entry for entry in entries))
+    users = next((entry for entry in entries if entry.node is as_written), None)
+    return list(dict.fromkeys(users if users and _is_same(entry, users) else entry for entry in entries))
 
 
-def _in_final_form(tree: Tree, node: Node) -> Entry:
+def _in_final_form(tree: Tree, node: Node, is_favourite: bool) -> Entry:
     disturbed = _disturbed(node) if tree.settings.allows_diffusion else ()
-    fit, notes = pruned(node.account.fitted, disturbed, tree.first.account.fitted)
+    fit, notes = pruned(node.account.fitted, disturbed, tree.first.account.fitted, FINE if is_favourite else CONVERGED)
     named = disturbed if "disturbance" in tree.settings.kinds else ()
     return Entry(node, Account(fit, node.account.history.then(*map(Disturbance, named))), notes)
 
@@ -137,11 +140,12 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool) -> Entry:
     If the favourite is falsified it is only an approximation, and each of its changes must also pay in prediction.
     """
     favourite, chosen, clearest = entries[0], entries[0], 0.0
+    needed = _HARM if favourite.node.is_cure and not favourite.node.absorbs else _WORTHWHILE
     for entry in entries[1:]:
         if entry.withheld and favourite.withheld:
             advantage, error = entry.withheld.advantage_over(favourite.withheld)
             fewer_changes = 0 if is_unfalsified else max(favourite.node.n_changes - entry.node.n_changes, 0)
-            margin = advantage - _CLEARLY * error + _WORTHWHILE * (fewer_changes or -1)
+            margin = advantage - _CLEARLY * error + (_WORTHWHILE * fewer_changes or -needed)
             if margin > clearest:
                 chosen, clearest = entry, margin
     return chosen

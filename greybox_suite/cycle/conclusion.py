@@ -8,9 +8,10 @@ from .._effort import OutOfTime, survived
 from ..diagnosis.withheld import way_to_withhold
 from ..discovery.candidates import Account, candidate_of
 from ..estimation.fitted import Fitted, with_covariance
-from ..estimation.fitting import recording_support
+from ..estimation.fitting import recording_support, refit
 from ..estimation.result import Fit
 from ..model.edits import rebuilt
+from ..optimiser.search import FINE
 from ..troubles.disturbance import Disturbance
 from .choice import Entry, choose, close_rivals, entries_of, finalist_nodes, is_close_rival, widening_for
 from .findings import Finalist, adjustments_of, changes_of, supports_of
@@ -20,6 +21,8 @@ from .result import CycleResult
 from .rounds import round_at
 from .tree import Tree
 from .verdict import Verdict
+
+_AFTER_A_SEARCH = "The standard errors take the chosen form as given; they do not allow for the search."
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,11 @@ class Conclusion:
 
     def so_far(self, leader: Node) -> CycleResult:
         """The leader as it stands, without any further fit."""
-        entry, verdict = Entry(leader, leader.account), self.tree.verdict(leader)
-        rounds = (*self.earlier, *self._rounds(leader, in_full=False), Iteration(verdict))
-        note = "This is the best account so far of a search that has not ended. It was not checked on withheld data."
-        fit, changes, adjustments = Fit(leader.account.fitted), changes_of(entry.account), adjustments_of(entry.account)
-        return CycleResult(fit, rounds, changes, "interrupted", None, (note,), adjustments, search=self.search)
+        rounds, account = (Iteration(self.tree.verdict(node)) for node in (self.tree.first, leader)), leader.account
+        changes, adjustments = changes_of(account), adjustments_of(account)
+        return CycleResult(
+            Fit(account.fitted), tuple(rounds), changes, "interrupted", None, (), adjustments, search=self.search
+        )
 
     def result(self, stopped: str | None, steered: Node | None = None) -> CycleResult:
         """`stopped` says why the search was cut short, if it was. A node that the user `steered` to is the result."""
@@ -62,18 +65,18 @@ class Conclusion:
             rivals = {entry.node for entry in entries if is_close_rival(tree, entry.node, node)}
             fit = self._final_fit(chosen, entries, rivals, rounds[-1].verdict)
             finalists = self._finalists(chosen, entries, rivals, fit)
-        own = next((entry.withheld for entry in entries if entry.node is self.users[0]), None)
+        before = next((entry.withheld for entry in entries if entry.node is self.users[0]), None)
         return CycleResult(
             Fit(fit),
             rounds,
             finalists[0].changes,
             stopped or self._why_it_ended(node, rounds, steered),
             None,
-            tuple(chosen.notes),
+            (*chosen.notes, *([_AFTER_A_SEARCH] if finalists[0].changes or finalists[0].adjustments else [])),
             finalists[0].adjustments,
             {one.file.removesuffix(".toml"): one.model for one in finalists if one.file.startswith("rival")},
             finalists,
-            forecasts=(own, chosen.withheld),
+            forecasts=(before, chosen.withheld),
             has_too_little_data=how is None,
             search=self.search,
         )
@@ -106,6 +109,9 @@ class Conclusion:
 
     def _final_fit(self, chosen: Entry, entries: Sequence[Entry], rivals: set[Node], verdict: Verdict) -> Fitted:
         fit = chosen.account.fitted
+        if chosen is not entries[0] and chosen.node is not self.users[0]:
+            with survived("the result's last fit"):
+                fit = refit(fit, precision=FINE)
         if supports := supports_of(chosen.account):
             fit = recording_support(fit, supports)
         if verdict.misspecified and fit.model.states and not len(fit.problem.filter.random):
@@ -137,7 +143,8 @@ class Conclusion:
                 model = rebuilt(model, model.to_dict() | {"name": ", ".join(change.title for change in differing)})
             errors = entry.withheld.errors if entry.withheld else None
             score = entry.node.score.total(tempering)
-            found.append(Finalist(file, model, changes, adjustments_of(account), score, errors, Fit(account.fitted)))
+            adjustments, is_the_users = adjustments_of(account), entry.node is self.users[0]
+            found.append(Finalist(file, model, changes, adjustments, score, errors, Fit(account.fitted), is_the_users))
         return tuple(found)
 
     def _why_it_ended(self, node: Node, rounds: Sequence[Iteration], steered: Node | None) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import textwrap
 import time as clock
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -39,6 +40,7 @@ from .verdict import Verdict
 _SEARCH_WORK, _CHECK_WORK = 55.0, 15.0  # at an effort of 1: for the search, and for checking its finalists
 _CHECK_AFTER_INTERRUPT = 5.0
 _SEARCH_TIME = 0.7  # the share of a time limit that the search gets
+_LONGEST_TITLE = 60
 _OTHER_PLACES = 12  # besides the screened pairs of term and variable: two kinds of state, and ten sorts of term
 
 
@@ -170,7 +172,8 @@ class ModelCycle:
         budget = Budget(self._effort * _SEARCH_WORK, began + _SEARCH_TIME * self._time, max(self._effort, 1))
 
         def on_step(leader: Node) -> None:
-            self._standing = f"best so far: {leader.title}; {budget.left / budget.limit:.0%} of the effort left; "
+            best = textwrap.shorten(leader.title, _LONGEST_TITLE, placeholder="...")
+            self._standing = f"[best so far: {best}; {budget.left / budget.limit:.0%} of the effort left] "
             if after_step:
                 with tree.without_limit():
                     after_step(self._conclusion().so_far(leader))
@@ -212,10 +215,10 @@ class ModelCycle:
         return self._tree
 
     def _fitted(self, model: ModelLike) -> Fit:
-        seed = self._settings.seed
-        return fit(
-            model, self._runs, robust=self._robust, seed=seed, progress=lambda at: self._report(f"fitting, {at}")
-        )
+        def progress(start: str) -> None:
+            self._report(f"fitting, {start}")
+
+        return fit(model, self._runs, robust=self._robust, seed=self._settings.seed, progress=progress)
 
     def _fit_as_written(self) -> None:
         """Fit the user's model as an ODE too. That is the model as written, unless its file gives it diffusion."""

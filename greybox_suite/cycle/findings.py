@@ -72,6 +72,7 @@ class Finalist:
         file: the name under which `model` is saved.
         score: the cycle's score; lower is better.
         withheld: each output's mean absolute error on withheld data; None if that was not measured.
+        is_the_users: whether it is the user's model, as it was written.
     """
 
     file: str
@@ -81,13 +82,15 @@ class Finalist:
     score: float
     withheld: Mapping[str, float] | None
     fit: Fit
+    is_the_users: bool = False
 
     @property
     def title(self) -> str:
         """How it differs from the user's model, in a few words."""
         parts = [change.title for change in self.changes]
         parts += [f"{adjustment.kind.replace('_', ' ')} of {adjustment.target}" for adjustment in self.adjustments]
-        return "; ".join(parts) or "your model" + (" as an ODE" if self.model.states and is_ode(self.model) else "")
+        form = " as an ODE" if is_ode(self.model) else " with diffusion"
+        return "; ".join(parts) or "your model" + (form if self.model.states else "")
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON values."""

@@ -17,7 +17,7 @@ from .verdict import Verdict
 
 @dataclass(eq=False)
 class Node:
-    """`account` is at first a quick fit, and a full one once the node `is_admitted`. `done` names its finished tasks."""
+    """`account` is at first a quick fit, and a full one once the node `is_admitted`. `done` has its finished tasks."""
 
     account: Account
     score: Score
@@ -40,6 +40,11 @@ class Node:
     def path(self) -> list["Node"]:
         """From the start of the search to here."""
         return [*self.parent.path, self] if self.parent else [self]
+
+    @property
+    def is_cure(self) -> bool:
+        """Whether it has been tested, and nothing falsifies it."""
+        return self.verdict is not None and not self.verdict.falsified
 
     @property
     def title(self) -> str:

@@ -1,6 +1,7 @@
 """The repairs that could be added to one account, in stages. The screens only decide what is fitted first."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -19,39 +20,45 @@ LIMIT, LIKELIEST, OTHER_KINDS, MORE_LAWS = STAGES = ("limit", "likeliest", "othe
 
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind waits for a later stage.
 _FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted in the first stage, and in the next
+_BY_CHANCE = 12  # the drop that the best of many screened shapes promises by chance
 _CLOSE = 0.8  # of the best term's promise, for the first ones
 
 
-class Proposals:
-    """Collects the `candidates` that add something to the account as it stands `now`.
+@dataclass(frozen=True, eq=False)
+class Clues:
+    """What the tests say of an account.
 
-    Args:
+    Attributes:
         screening: the table of its screening.
         deficient: its states with significant diffusion.
         suspects: the terms that enter those, the likeliest first.
-        kinds: those of repair that may be proposed.
-        suspect: the only term to find a law for, if the user named one.
+        tempering: by how much the screens overstate their evidence, since they take the residuals as independent.
     """
 
+    screening: pd.DataFrame
+    deficient: Sequence[str]
+    suspects: Sequence[str]
+    tempering: float = 1.0
+
+
+class Proposals:
+    """Collects the `candidates` of these `kinds` for the account as it stands `now`; or laws for one `suspect`."""
+
     def __init__(
-        self,
-        now: Account,
-        screening: pd.DataFrame,
-        deficient: Sequence[str],
-        suspects: Sequence[str],
-        settings: Settings,
-        kinds: Collection[str],
-        suspect: str | None = None,
+        self, now: Account, clues: Clues, settings: Settings, kinds: Collection[str], suspect: str | None = None
     ) -> None:
         self.now, self.settings, self.kinds, self.suspect = now, settings, set(kinds), suspect
-        self.screening, self.deficient, self.suspects = screening, deficient, [suspect] if suspect else suspects
+        self.deficient, self.suspects = clues.deficient, [suspect] if suspect else clues.suspects
+        # An ODE's misses persist, and any slow variable follows some of them by chance. That is not worth a fit.
+        self._by_chance = min(_BY_CHANCE * (clues.tempering - 1), now.fitted.n_obs / 4)
+        self.screening = clues.screening[clues.screening["drop"] >= self._by_chance]
         self.candidates: list[Candidate] = []
         self.laws = LawSearch(now, settings, self.candidates)
-        self._troubles = TroubleSearch(now, deficient, settings)
-        self._terms = TermSearch(now, deficient, settings)
+        self._troubles = TroubleSearch(now, self.deficient, settings)
+        self._terms = TermSearch(now, self.deficient, settings, self._by_chance)
         self._wandering: set[str] = set()
         if "law" in self.kinds:
-            self.laws.choose_pairs(screening, suspects, suspect)
+            self.laws.choose_pairs(self.screening, self.suspects, suspect)
 
     def add(self, stage: str) -> None:
         """Fit the candidates of one of the `STAGES`."""
@@ -103,4 +110,4 @@ class Proposals:
             self.candidates += missing_states(self.now, states)
 
     def _add_troubles(self, kinds: Collection[str], at_least: float = 0) -> None:
-        self.candidates += self._troubles.propose(self.kinds & set(kinds), at_least)
+        self.candidates += self._troubles.propose(self.kinds & set(kinds), max(at_least, self._by_chance / 2))

@@ -18,40 +18,42 @@ from ..estimation.trajectory import Trajectory
 from ..model.edits import rebuilt, tidied, without, without_diffusion_of
 from ..model.model import Model
 from ..model.summands import without_multiples
-from ..optimiser.search import FINE
 
 _NEARLY_EMPTY = 0.01  # of an amount's largest value: below this, a diffusion that is otherwise constant fades
 
 
-def pruned(fit: Fitted, disturbed: Collection[str], first: Fitted) -> tuple[Fitted, list[str]]:
-    """The fit to the end, and notes on what was dropped.
+def pruned(fit: Fitted, disturbed: Collection[str], first: Fitted, precision: float) -> tuple[Fitted, list[str]]:
+    """The fit in its final form, and notes on what was dropped.
 
     Args:
         disturbed: the states that keep their diffusion.
         first: the fit before any change.
+        precision: the gain in log-likelihood that a fit may leave untaken.
     """
     equations, notes = fit.model.equations, []
     idle = [s for s in equations.physical_states if diffusion_parameters(equations, s) and s not in disturbed]
-    if leaner := _refitted(fit, without_diffusion_of(fit.model, idle) if idle else fit.model):
+    if leaner := _refitted(fit, without_diffusion_of(fit.model, idle) if idle else fit.model, precision):
         fit = leaner
         if idle:
             notes.append(f"The diffusion of {in_words(idle)} does not earn its place, and was set to zero.")
     for name in _faded_parameters(fit, first):
-        leaner = _refitted(fit, tidied(fit.model, _at_zero(fit.model, name))) if name in fit.estimates else None
+        if name not in fit.estimates:  # it went with another
+            continue
+        leaner = _refitted(fit, tidied(fit.model, _at_zero(fit.model, name)), precision)
         if leaner and leaner.converged and 2 * (fit.loglik - leaner.loglik) < min(math.log(fit.n_obs), 6):
             fit = leaner
             how = "was set to zero" if name in fit.model.equations.names else "its term was taken out"
             notes.append(f"{name} only covered for the fault: it is no longer needed, and {how}.")
     for state in amounts_among(fit, [state for state in disturbed if state in fit.model.states]):
-        if vanishing := _with_vanishing_diffusion(fit, state):
+        if vanishing := _with_vanishing_diffusion(fit, state, precision):
             fit = vanishing
             notes.append(f"{state} is an amount, so its diffusion vanishes with it.")
     return fit, notes
 
 
-def _refitted(near: Fitted, model: Model) -> Fitted | None:
+def _refitted(near: Fitted, model: Model, precision: float) -> Fitted | None:
     with survived("a finalist's last fit"):
-        return refit(near, model, [{}, near.spread_levels()], precision=FINE)
+        return refit(near, model, [{}] if model is near.model else [{}, near.spread_levels()], precision=precision)
     return None
 
 
@@ -80,7 +82,7 @@ def _at_zero(model: Model, name: str) -> dict[str, Any]:
     return keys
 
 
-def _with_vanishing_diffusion(fit: Fitted, state: str) -> Fitted | None:
+def _with_vanishing_diffusion(fit: Fitted, state: str, precision: float) -> Fitted | None:
     """The better of two forms: in proportion to the amount, or constant until the amount has all but run out."""
     equations, keys = fit.model.equations, fit.model.to_dict()
     level = equations.diffusion[state].bare_name
@@ -92,5 +94,5 @@ def _with_vanishing_diffusion(fit: Fitted, state: str) -> Fitted | None:
     for form, size in forms.items():
         keys["diffusion"] = {name: value.text for name, value in equations.diffusion.items()} | {state: form}
         keys["parameters"][level] = {"start": fit.estimates[level] / size, "min": 0.0}
-        fits.append(_refitted(fit, rebuilt(fit.model, keys)))
+        fits.append(_refitted(fit, rebuilt(fit.model, keys), precision))
     return max(filter(None, fits), key=lambda found: (found.converged, found.loglik), default=None)

@@ -66,16 +66,21 @@ class CycleResult(Summarised):
         before, after = self.forecasts
         if after is None:
             return {}
-        widening = self.fit.core.widening
+        widening, earlier = self.fit.core.widening, before.errors if before else {}
         covered = after.covered(widening.factors if widening else {})
         return {
             output: {
-                "before": before.errors[output] if before else math.nan,
+                "before": earlier.get(output, math.nan),
                 "after": error,
                 "covered": covered[output],
             }
             for output, error in after.errors.items()
         }
+
+    @property
+    def is_interim(self) -> bool:
+        """Whether it is the best account of a search that is still going on, and so has not been checked."""
+        return not self.finalists
 
     @property
     def verdict(self) -> str:
@@ -125,6 +130,8 @@ class CycleResult(Summarised):
     def headline(self) -> list[str]:
         """The conclusion as lines: what was wrong, what replaced it, and what that gained."""
         found = answer(self.iterations, self.changes, self.adjustments, self.stopped)
+        if self.is_interim:
+            return [*found, "It has not been checked on withheld data."]
         is_changed = bool(self.changes or self.adjustments)
         checked = about_withheld_data(*self.forecasts, is_changed, self.fit.core.widening, self.has_too_little_data)
         return [*found, *checked, *self.doubts]
@@ -157,14 +164,17 @@ class CycleResult(Summarised):
         return figures("cycle").before_and_after(self, output, ax)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON values."""
+        """The result as strict JSON values. An interim one has only what costs no further work."""
+        found = {name: getattr(self, name) for name in ("verdict", "stopped", "conclusion", "notes")}
+        found |= {"changes": list(map(vars, self.changes)), "adjustments": list(map(vars, self.adjustments))}
+        if self.is_interim:
+            return strict({"format": FORMAT, "kind": "cycle", **found, "fit": self._bare_fit(), "search": self.search})
         return strict(
             {
                 "format": FORMAT,
                 "kind": "cycle",
-                **{name: getattr(self, name) for name in ("verdict", "stopped", "conclusion", "notes", "warnings")},
-                "changes": [vars(change) for change in self.changes],
-                "adjustments": [vars(adjustment) for adjustment in self.adjustments],
+                **found,
+                "warnings": self.warnings,
                 "rivals": {name: own.name for name, own in self.rivals.items()},
                 "withheld": self.withheld,
                 "finalists": [finalist.to_dict() for finalist in self.finalists],
@@ -176,8 +186,17 @@ class CycleResult(Summarised):
             }
         )
 
+    def _bare_fit(self) -> dict[str, Any]:
+        """What it takes to restore the fit."""
+        fit = self.fit
+        found = {"loglik": fit.loglik, "n_obs": fit.n_obs, "parameters": fit.parameters.to_dict("index")}
+        runs = [run.label for run in fit.core.runs]
+        return found | {"robust": fit.core.problem.robust, "runs": runs, "model": fit.model.to_toml()}
+
     def summary(self) -> str:
         """Any doubt about the data, the conclusion and the changes, each round, and the final estimates."""
+        if self.is_interim:
+            return "\n".join([*self.headline(), "", text_table(self.fit.parameters)])
         first = self._suspicions
         lines = [
             *warning_lines(first),

@@ -13,7 +13,7 @@ from ..estimation.trajectory import Trajectory
 
 @dataclass(frozen=True)
 class Rival:
-    """An explanation that fits about as well, `behind` by this much in the score, and the experiment that would decide."""
+    """An explanation that fits about as well, this much `behind` in the score, and the experiment that decides."""
 
     name: str
     target: str

@@ -84,7 +84,7 @@ def _kristensens_steps(node: Node, lead: Candidate | None, in_full: bool) -> dic
 
 
 def _tie(chosen: Candidate, behind: dict[Candidate, float]) -> tuple[str, ...]:
-    """A change of the physics and a trouble between which the score cannot choose, if the chosen one is in such a pair."""
+    """A change of the physics and a trouble that the score cannot part, if the chosen one is in such a pair."""
     for other in behind:
         if abs(behind[other]) < ALIKE and other.is_physics != chosen.is_physics and chosen.repairs:
             physics, trouble = (chosen, other) if chosen.is_physics else (other, chosen)

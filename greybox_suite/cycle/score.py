@@ -17,7 +17,7 @@ from ..discovery.candidates import Account
 from ..discovery.laws import Law
 from ..discovery.priors import prior_cost
 from ..discovery.relations import Relation, Term
-from ..discovery.terms import subtracted_pairs
+from ..discovery.terms import AddedTerm, subtracted_pairs
 from ..estimation.fitted import Fitted
 from ..model.equations import Equations
 from ..model.expression import parse
@@ -86,6 +86,8 @@ class Scorer:
             yield from rewrite.doubts
         laws = [term for relation in account.relations.values() for term in relation.terms]
         of_laws = {name for term in laws for name in term.names.values()}
+        added = (repair for repair in account.others if isinstance(repair, AddedTerm) and not repair.open)
+        of_laws |= {name for term in added for name in term.names.values()}
         for relation in account.relations.values():
             if relation.target in of_laws:
                 yield "law inside a law"

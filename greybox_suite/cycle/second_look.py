@@ -19,7 +19,7 @@ from .settings import Settings
 
 def without_repair(now: Account, repair: Repair) -> Candidate | None:
     title = f"undoing {repair.title}"
-    return _neighbour(refitted(now, now.history.exchanged(repair), title), repair.target, title)
+    return _neighbour(refitted(now, now.history.without(repair), title), repair.target, title)
 
 
 def in_other_forms(now: Account, repair: Repair) -> Iterator[Candidate | None]:

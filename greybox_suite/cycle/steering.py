@@ -6,7 +6,6 @@ from typing import Any
 
 from ..diagnosis.withheld import HELD_OUT, predict_withheld
 from ..discovery.laws import Law
-from .beam import is_cure
 from .choice import Entry, choose
 from .node import Node
 from .proposals import STAGES
@@ -32,7 +31,7 @@ def steered_round(
     else:
         for stage in STAGES:
             tree.work_on(root, stage)
-            if (leader := tree.leader()) and leader is not root and is_cure(leader):
+            if (leader := tree.leader()) and leader is not root and leader.is_cure:
                 break
     chosen = tree.leader()
     if chosen is root or chosen is None or _worsens_the_held_out_runs(tree, chosen):

@@ -70,9 +70,9 @@ def _fitted(now: Account, near: Fitted, lead: Lead) -> list[Candidate]:
 
 
 class TermSearch:
-    def __init__(self, now: Account, deficient: Sequence[str], settings: Settings) -> None:
+    def __init__(self, now: Account, deficient: Sequence[str], settings: Settings, by_chance: float) -> None:
         self.now, self.deficient, self.settings = now, deficient, settings
-        self._tried = 0
+        self._tried, self._least_drop = 0, max(_LEAST_DROP, by_chance)
 
     @cached_property
     def _near(self) -> Fitted:
@@ -97,7 +97,7 @@ class TermSearch:
 
     def propose(self, count: int, share: float) -> list[Candidate]:
         """Up to so many more, of those that promise this share of the most."""
-        least, leads = max(share * self.strength, _LEAST_DROP), [own for own in self._leads if not own.variable]
+        least, leads = max(share * self.strength, self._least_drop), [own for own in self._leads if not own.variable]
         new = list(takewhile(lambda own: own.drop >= least, leads[self._tried : self._tried + count]))
         if not new:
             return []
@@ -107,7 +107,8 @@ class TermSearch:
 
     def of_any_shape(self) -> list[Candidate]:
         """A term that is a law in one variable, where that promises more than any of the usual forms."""
-        lead = next((own for own in self._leads[:_NEAR_THE_TOP] if own.variable and own.drop >= _LEAST_DROP), None)
+        leads = (lead for lead in self._leads[:_NEAR_THE_TOP] if lead.variable and lead.drop >= self._least_drop)
+        lead = next(leads, None)
         if lead is None or (fitted := _made(self._near, lead.repairs)) is None:
             return []
         (term,), found = lead.repairs, list[Candidate]()

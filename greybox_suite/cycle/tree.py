@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from .._effort import Budget, charged_to, current_budget, survived
 from ..diagnosis.diffusion import suspects_of
-from ..discovery.candidates import Account, Candidate
+from ..discovery.candidates import ALIKE, Account, Candidate
 from ..discovery.repairs import OF_VALUES, PHYSICS
 from ..discovery.slips import FreedConstant
 from ..estimation.fitting import refit
@@ -16,7 +16,7 @@ from ..troubles.disturbance import NoDiffusion
 from . import second_look
 from .admissibility import objection_to
 from .node import Node
-from .proposals import LIKELIEST, Proposals
+from .proposals import LIKELIEST, Clues, Proposals
 from .score import Scorer, tempering_of
 from .settings import Settings
 from .supplied import OfferedModels
@@ -24,8 +24,9 @@ from .verdict import Verdict
 
 SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the proposals
 
-_CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
+CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
+_DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
 _MOST_WORK = 12.0  # of one full fit
 
 
@@ -92,7 +93,7 @@ class Tree:
                 objection = account.flaw
             else:
                 starts = [{}, account.fitted.spread_levels()]
-                account = replace(account, fitted=refit(account.fitted, starts=starts, precision=_CONVERGED))
+                account = replace(account, fitted=refit(account.fitted, starts=starts, precision=CONVERGED))
                 node.account, node.score = account, self.scorer(account)
                 objection = None if node.is_only_reported else objection_to(account, self.first.account.fitted)
         node.refusal, node.is_admitted = objection, not objection
@@ -108,7 +109,7 @@ class Tree:
 
     def verdict(self, node: Node) -> Verdict:
         if node.verdict is None:
-            self.settings.progress(f"testing the model with {_title(node.account)}")
+            self.settings.progress(f"testing {node.title}")
             node.verdict = self.settings.verdict(node.account.fitted)
         return node.verdict
 
@@ -171,6 +172,8 @@ class Tree:
             twin = self._twins[node] = self.add(node, other(node.account))
             if twin and not node.absorbs:
                 self._twins.setdefault(twin, node)
+                if not (node.score.disturbed_states or twin.score.disturbed_states):  # they are one model
+                    twin.done = node.done = node.done | twin.done
         return self._twins[node]
 
     def known_twin(self, node: Node) -> Node | None:
@@ -189,7 +192,9 @@ class Tree:
                 table, deficient = screen(fit).table, node.score.disturbed_states
             suspects = suspects_of(fit.model.equations, set(deficient))
             kinds = frozenset({"law"}) if suspect else kinds
-            node.proposals = Proposals(node.account, table, deficient, suspects, self.settings, kinds, suspect)
+            tempering = self.tempering(odes_only=True) if node.is_ode else 1.0
+            clues = Clues(table, deficient, suspects, tempering)
+            node.proposals = Proposals(node.account, clues, self.settings, kinds, suspect)
         return node.proposals
 
     def _propose(self, node: Node, stage: str) -> None:
@@ -207,28 +212,31 @@ class Tree:
             self.add(parent, candidate)
 
     def _look_again(self, node: Node) -> None:
-        now, settings = node.account, self.settings
+        """Undo each earlier repair, and try other forms of it."""
+        now, settings, undone = node.account, self.settings, list[Node | None]()
         latest = node.step.repairs if node.step and len(node.step.repairs) == 1 else ()
+        gain = node.parent.score.total() - node.score.total() if node.parent else math.inf
         for repair in now.others:
             self._add_all(node, second_look.in_other_forms(now, repair))
             # The data's own limits, and a model of the user's, are not undone.
             if not (repair in latest or repair.credit or repair.is_whole or isinstance(repair, NoDiffusion)):
                 settings.progress(f"looking again at {repair.title}")
-                undone = self.add(node, second_look.without_repair(now, repair))
-                if undone and repair.kind not in OF_VALUES:
-                    node.undone.append(undone)
+                without = self.add(node, second_look.without_repair(now, repair))
+                undone.append(None if repair.kind in OF_VALUES else without)
         for relation in now.relations.values():
-            for term in relation.terms:
-                is_latest = bool(node.step and node.step.target == relation.target and node.step.term == term)
-                if not (term.law or term.curve) or (is_latest and not _is_provisional(node)):
-                    continue
+            for term in (term for term in relation.terms if term.law or term.curve):
                 settings.progress(f"looking again at the law for {relation.target}")
-                self._add_all(node, second_look.other_laws(now, relation, term, settings))
-                if not is_latest and (undone := self.add(node, second_look.without_law(now, relation, term, settings))):
-                    node.undone.append(undone)
-        self.track_latest_law(node)
+                is_latest = bool(node.step and node.step.target == relation.target and node.step.term == term)
+                if abs(gain) > ALIKE and (not is_latest or _is_provisional(node)):
+                    self._add_all(node, second_look.other_laws(now, relation, term, settings))
+                if not is_latest:
+                    undone.append(self.add(node, second_look.without_law(now, relation, term, settings)))
+        for without in filter(None, undone):
+            if node.n_changes > 1 or without.score.total() - node.score.total() < _DWARFS * gain:
+                node.undone.append(without)
+        self._track_latest_law(node)
 
-    def track_latest_law(self, node: Node) -> None:
+    def _track_latest_law(self, node: Node) -> None:
         """A law must beat its target drifting at random, so that rival is fitted if it has not been."""
         if node.parent and node.parent.proposals and node.step and node.step.term and not node.is_ode:
             proposals = node.parent.proposals

@@ -42,7 +42,7 @@ class Forecast:
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the 95% band for a new measurement, by row and output."""
         information = self.fit.information
-        table = prediction_intervals(information, conventional(information), [self.shown], 0.95)
+        table = prediction_intervals(information, conventional(information), [self.shown], 0.95, roughly=True)
         limits = np.full((2, *self.mean.shape), np.nan)
         for limit, prefix in zip(limits, ("new_lower_", "new_upper_"), strict=True):
             limit[self.shown.rows > 0] = table[[prefix + output for output in self.fit.model.outputs]]

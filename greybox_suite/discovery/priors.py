@@ -42,7 +42,7 @@ PRIOR_COSTS: dict[str, tuple[float, str]] = {
     "bump or step": (4, "A peak, a step or a threshold can be put wherever the misfit is."),
     "law as a term": (4, "Added to a balance or to the user's own law, it is a missing term of no usual form."),
     "free curve": (4, "It describes the data, and says nothing beyond its range."),
-    "law inside a law": (8, "A parameter of a law that needs a law of its own means that the first was wrong."),
+    "law inside a law": (8, "A found law or term whose parameter needs a law of its own was the wrong one."),
     "beyond the bounds": (10, "It takes the parameter where the user said that it cannot be."),
     "surroundings follow": (30, "What a state is driven towards, as a room's temperature, does not follow that state."),
     "time as a cause": (8, "Every misfit of one record is some function of time."),

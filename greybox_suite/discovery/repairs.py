@@ -1,5 +1,6 @@
 """A Repair is one explanation of a misfit, of any kind. A History is a model with the repairs made to it."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -141,6 +142,15 @@ class History:
     def exchanged(self, old: Repair, *new: Repair) -> "History":
         """With others, or none, in the place of one repair."""
         return replace(self, repairs=tuple(r for own in self.repairs for r in (new if own is old else (own,))))
+
+    def without(self, undone: Repair) -> "History":
+        """Less one repair, and less the later ones that were made to it, as a law for a term's coefficient is."""
+        model, kept = self.base, []
+        for repair in self.exchanged(undone).repairs:
+            with contextlib.suppress(ModelError):
+                model = repair.apply(model)
+                kept.append(repair)
+        return replace(self, repairs=tuple(kept))
 
     def relations(self, model: Model) -> dict[str, Relation]:
         """The laws that stand in `model`, by target."""

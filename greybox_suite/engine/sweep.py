@@ -75,6 +75,11 @@ class Sweep:
         self._done += rows + 20  # a call to CasADi costs about so many rows
         return self._tape if self._done > _TAPE_AFTER else None
 
+    @cached_property
+    def n_instructions(self) -> int:
+        """Those of one row."""
+        return int(self._function.n_instructions())
+
     @property
     def has_slopes(self) -> bool:
         return self._tape is not None

@@ -12,6 +12,7 @@ from ..prediction.stuck_states import about_stuck_states
 from ..prediction.switch_cautions import about_events, about_switches, without_slope
 from ..uncertainty.information import Information
 from ..uncertainty.ridges import Ridge
+from .collapse import about_noise_taken_by_diffusion, fitted_exactly
 from .dependence import about_dependence
 from .signs import mended_by_sign, pushed_to_zero
 
@@ -184,12 +185,8 @@ def about_data(solution: Solution) -> Iterator[str]:
     yield from about_runs(likelihood, x)
     yield from about_switches(likelihood, x)
     yield from about_families(likelihood, x)
-    if (likelihood.innovations(x).variance < 100 * problem.variance_floors).any():
-        yield (
-            "An output is fitted to within rounding, as if free of noise. The log-likelihood and the tests mean little."
-        )
-    else:
-        yield from about_dependence(likelihood, x)
+    yield from about_noise_taken_by_diffusion(likelihood, x)
+    yield from fitted_exactly(likelihood, x) or about_dependence(likelihood, x)
     for name, pile in pinned_values(solution).items():
         yield (
             f"{pile.sum()} values of {name} are equal, as at an instrument's limit, and the fit takes them as almost "

@@ -97,5 +97,6 @@ def _about_weight(outputs: tuple[str, ...], by_run: list[np.ndarray]) -> Iterato
                 f"{outputs[j]} outweighs {in_words(outputs[k] for k in sorted(sparse))}, with {counts[j]} values "
                 f"against {counts[sparse].sum()}. But its residuals are correlated from one value to the next "
                 f"({correlation:.2f}), so they are worth only about {independent} independent ones. The estimates "
-                f"follow {outputs[j]} at the cost of the rest: average it over longer intervals, or thin it."
+                f"follow {outputs[j]} at the cost of the rest: average it over longer intervals, with average under "
+                "[files]."
             )

@@ -121,7 +121,9 @@ class Fit(Summarised):
         fitted runs; the table's `attrs["warnings"]` then says so, as it does where a law is taken beyond its range.
         Where runs differ at random, a new run's bands include that spread. So many of its `first_rows` with
         measurements update its own values and its state, and the rest is a forecast.
-        The fit of a cycle's result may have wider bands, from its check on withheld data; `attrs["notes"]` then says so.
+        A cycle's result may have wider bands, from its check on withheld data; `attrs["notes"]` then says so.
+        Rows are grouped by run. The last column, `row`, is each one's number in its file, or its position in a
+        DataFrame counted from 1.
         """
         if first_rows < 0:
             raise GreyboxError(f"first_rows cannot be negative, and is {first_rows}.")

@@ -108,6 +108,15 @@ class Equations(Resolution):
                     )
         return tuple(found)
 
+    def read_by(self, state: str) -> str | None:
+        """The first output that is this state, but for errors around zero: an offset by run, or noise with a memory."""
+        offsets = {name for name, entry in self.parameters.items() if entry.varies and entry.fixed and not entry.start}
+        for output, expression in self.observe.items():
+            symbols = [step.value for step in expression.operations if step.value != "+"]
+            if [symbol for symbol in symbols if symbol not in (*offsets, *self.noise_states)] == [state]:
+                return self.measured_by(state) or output
+        return self.measured_by(state)
+
     @property
     def physical_states(self) -> tuple[str, ...]:
         return tuple(state for state in self.states if state not in self.noise_states)

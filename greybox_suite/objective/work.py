@@ -10,7 +10,7 @@ from ..engine.problem import Problem
 
 
 def _instructions(problem: Problem) -> int:
-    return int(problem.filter.kernel.values._function.n_instructions())  # noqa: SLF001
+    return problem.filter.kernel.values.n_instructions
 
 
 def work_of_a_pass(problem: Problem, groups: Sequence[Group], derivatives: bool) -> float:

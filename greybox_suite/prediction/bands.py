@@ -38,7 +38,12 @@ class _Band:
 
 
 def prediction_intervals(
-    information: Information, covariance: Covariance, data: Data | None, level: float, first_rows: int = 0
+    information: Information,
+    covariance: Covariance,
+    data: Data | None,
+    level: float,
+    first_rows: int = 0,
+    roughly: bool = False,
 ) -> pd.DataFrame:
     """Simulate runs with their bands: by the delta method, and over the effects of a new run by simulation.
 
@@ -48,6 +53,7 @@ def prediction_intervals(
         data: the runs to predict; None for the fitted ones.
         level: the probability that a band should hold.
         first_rows: how many rows with measurements update each run before it is forecast.
+        roughly: whether an eighth of the draws of a new run's effects will do, as where many runs are pooled.
 
     Returns:
         The rows run by run, and in time order if the model has states. The last column, `row`, is each one's number
@@ -57,7 +63,7 @@ def prediction_intervals(
     runs = fitted.runs if data is None else load_runs(equations, data, measured=False)
     quiet = Problem(fitted.model, runs, stochastic=False).filter
     known = marginal.posterior(information.x[fitted.index]) if marginal else None
-    bands = [_band(information, covariance, quiet, known, run, level, first_rows) for run in runs]
+    bands = [_band(information, covariance, quiet, known, run, level, first_rows, roughly) for run in runs]
     columns = []
     for band in bands:
         parts = zip(_PREFIXES, (band.path.outputs, band.se, *band.limits), strict=True)
@@ -80,6 +86,7 @@ def _band(
     run: Run,
     level: float,
     first_rows: int,
+    roughly: bool,
 ) -> _Band:
     """`quiet` is the model without noise, and `known` has the effects of the fitted runs, if there are any."""
     fitted, shape = information.problem, run.outputs.shape
@@ -105,7 +112,7 @@ def _band(
     # Satterthwaite's pooled degrees of freedom cover too little where two or three runs happen to agree.
     widened_between = between * _widening(parameters.scatter_df, level)
     if effects and twin is None:
-        drawn = scatter(seen, effects, np.inf if seen.n_obs else covariance.df)
+        drawn = scatter(seen, effects, np.inf if seen.n_obs else covariance.df, roughly=roughly)
         error_of_effects, limits = drawn.outputs.var(axis=0), drawn.limits(seen, error + widened_between, level)
         if drawn.failed:
             warnings.append(

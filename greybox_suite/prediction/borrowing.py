@@ -57,7 +57,7 @@ def parameters_of(run: Run, twin: int | None, information: Information) -> RunPa
 
     names, warnings = list(fitted.equations.parameters), []
     borrowed = [name for name in names if fitted.equations.parameters[name].per_run]
-    columns = _read_from_first_row(fitted, run, borrowed)
+    columns = read_from_first_row(fitted, run, borrowed)
     typical_sd = _first_row_sd(fitted, run, theta)
     for name, column in columns.items():
         value = run.outputs[0, column]
@@ -90,11 +90,11 @@ def _treatment(count: int) -> str:
     return "allow for their scatter"
 
 
-def _read_from_first_row(fitted: Problem, run: Run, names: list[str]) -> dict[str, int]:
+def read_from_first_row(fitted: Problem, run: Run, names: list[str]) -> dict[str, int]:
     """Those of `names` that are initial states with a usable first measurement, each with its output's column."""
     equations, columns = fitted.equations, {}
     for state, entry in equations.initial.items():
-        output, name = equations.measured_by(state), entry.mean.bare_name
+        output, name = equations.read_by(state), entry.mean.bare_name
         if not output or name is None or name not in names:
             continue
         column = equations.outputs.index(output)

@@ -80,12 +80,12 @@ def _to_draw(problem: Problem, theta: np.ndarray) -> Run:
     return replace(fine.take(np.searchsorted(fine.time, time, "right") - 1), time=time)
 
 
-def scatter(problem: Problem, own: Posterior, df: float, finely: bool = False) -> Scatter:
+def scatter(problem: Problem, own: Posterior, df: float, finely: bool = False, roughly: bool = False) -> Scatter:
     """Paths of the problem's one run over quasi-random effects. A spread from `df` + 1 runs is itself uncertain."""
     from scipy.stats import qmc
 
     engine, (run,), size = problem.filter, problem.runs, len(problem.population)
-    points = qmc.Sobol(size + 1, seed=0).random(_DRAWS // 4 if finely else _DRAWS)
+    points = qmc.Sobol(size + 1, seed=0).random(_DRAWS // 8 if roughly else _DRAWS // 4 if finely else _DRAWS)
     values, vectors = np.linalg.eigh(own.covariance[0])
     effects = special.ndtri(points[:, :size]) * np.sqrt(np.maximum(values, 0)) @ vectors.T
     if np.isfinite(df):

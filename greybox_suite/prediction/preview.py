@@ -16,6 +16,7 @@ from ..model.model import Model, ModelLike, as_model
 from ..optimiser.search import evaluated
 from .guards import about_guards, once_an_equation
 from .simulation import draw, starting_values
+from .stuck_states import about_stuck_states
 from .switch_cautions import about_events
 
 if TYPE_CHECKING:
@@ -125,6 +126,8 @@ def check(model: ModelLike, data: Data) -> Preview:
             simulated.append(None)
             warnings.append(f"The model cannot be simulated at its starting values. {error}")
     warnings += once_an_equation(guarded)
+    if thetas is not None and all(simulated):
+        warnings += about_stuck_states(problem, thetas)
     warnings += about_events(problem, np.nan_to_num(problem.given)[problem.index])
     loglik = None
     if not np.isnan(problem.given).any() and all(simulated):

@@ -9,7 +9,7 @@ from ..engine import states
 from ..engine.problem import Problem
 from ..errors import NumericalError
 from ..model.model import Model
-from ..optimiser.starts import initial_states
+from .borrowing import read_from_first_row
 
 
 def first_row_only(run: Run) -> Run:
@@ -26,11 +26,13 @@ def typical_outputs(model: Model, run: Run, is_new: bool) -> np.ndarray:
     problem = Problem(model, [first_row_only(run)], stochastic=False)
     theta = problem.known_thetas(problem.given)[0]
     if is_new:
-        measured = initial_states(problem)
-        for position, parameter in enumerate(model.equations.parameters.values()):
-            if parameter.per_run and not parameter.fixed and not np.isnan(measured[position]):
-                theta[position] = measured[position]
-            elif parameter.varies or (parameter.per_run and not parameter.fixed):
+        parameters = model.equations.parameters
+        own_to_runs = [name for name, entry in parameters.items() if entry.per_run and not entry.fixed]
+        columns = read_from_first_row(problem, run, own_to_runs)
+        for position, (name, parameter) in enumerate(parameters.items()):
+            if name in columns:
+                theta[position] = run.outputs[0, columns[name]]
+            elif parameter.varies or name in own_to_runs:
                 theta[position] = parameter.start
     try:
         return states.simulated(problem.filter, np.nan_to_num(theta), run, 1e-6).outputs

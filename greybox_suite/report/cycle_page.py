@@ -10,6 +10,8 @@ from ..cycle.result import CycleResult
 from .fit_pages import add_conditions, add_curves, add_parameters, add_predictions, add_residuals, add_runs
 from .page import Page
 
+_MOST_OUTPUTS = 6  # that get a figure at the top
+
 
 def _certainty(result: CycleResult) -> str:
     if not result.iterations[0].verdict.falsified:
@@ -48,13 +50,27 @@ def _add_answer(page: Page, result: CycleResult) -> None:
     failed = " ".join(result.iterations[-1].verdict.reasons[:2])
     points = [("What remains", failed), ("How sure", _certainty(result)), ("What to do next", _advice(result))]
     page.answer("\n".join([lead, *rest]), points, result.verdict == "unfalsified" and not result.doubts)
+    page.bullets([warning for warning in result.warnings if any(map(warning.endswith, result.faults))], warning=True)
     if result.changes or result.adjustments:
-        first, last = (result.iterations[position].verdict.residuals.errors for position in (0, -1))
-        ratios = (last["simulation_rmse"] / first["simulation_rmse"]).groupby(last["output"]).min()
-        shown = [name for name in result.model.outputs if name in ratios.sort_values(kind="stable").index[:3]]
-        page.figures([partial(result.plot, output) for output in shown], "The data against the old model and the new.")
+        drawings = [partial(result.plot, output) for output in result.model.outputs[:_MOST_OUTPUTS]]
+        page.figures(drawings, "The data against the old model and the new.")
     rows = [(own.target, *row) for own in result.adjustments for row in own.rows]
     page.table(pd.DataFrame(rows, columns=["output", "run", "row"]), "The outliers, with their rows in the files.")
+
+
+def _add_check(page: Page, result: CycleResult) -> None:
+    if result.withheld:
+        page.heading("The check on withheld data")
+        page.figures(
+            [partial(result.plot_withheld, output) for output in list(result.withheld)[:_MOST_OUTPUTS]],
+            "Each value is predicted by a fit that has not seen it. The band is the result's, after any widening.",
+        )
+        table = pd.DataFrame(result.withheld).T.rename_axis("output")
+        page.table(table, "Mean absolute errors of your model and of the result, and the share inside the band.")
+    if len(result.finalists) > 1:
+        page.heading("Finalists")
+        caption = "The result is first. A lower score is better; the errors are mean absolute ones on withheld data."
+        page.table(result.finalist_table, caption)
 
 
 def _still_stands(iteration: Iteration, result: CycleResult) -> bool:
@@ -100,7 +116,13 @@ def _add_round(page: Page, iteration: Iteration, repeated: bool) -> None:
 def cycle_page(result: CycleResult) -> Page:
     first, changed = result.iterations[0], bool(result.changes or result.adjustments)
     page = Page(first.fit.model.name, "Modelling cycle")
+    if result.is_interim:
+        page.answer("\n".join(result.headline()), [], False)
+        page.equations({"": result.model})
+        page.table(result.fit.parameters, "The estimates so far.")
+        return page
     _add_answer(page, result)
+    _add_check(page, result)
     page.heading("Equations")
     page.equations({"Before": first.fit.model, "After": result.model} if changed else {"": result.model})
     if changed:

@@ -36,7 +36,9 @@ def _alike(first: Run, second: Run, driving: list[int]) -> bool:
     ours, theirs = first.inputs[:, driving], second.inputs[:, driving]
     steady = (ours == ours[0]).all() and (theirs == ours[0]).all()
     same = steady or (np.array_equal(first.time, second.time) and np.array_equal(ours, theirs))
-    events = all(np.array_equal(getattr(first.events, part), getattr(second.events, part)) for part in ("time", "cell"))
+    parts = ("time", "cell", "duration")
+    events = all(np.array_equal(getattr(first.events, part), getattr(second.events, part)) for part in parts)
+    events = events and first.events.restarts == second.events.restarts
     return bool(same and events and first.time[0] == second.time[0])
 
 

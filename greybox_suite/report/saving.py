@@ -1,13 +1,9 @@
-"""Writing a result's folder, so that earlier results stay whole if anything fails."""
+"""What a result's folder holds: the report, the JSON and the model files."""
 
-import contextlib
 import json
 import os
 import platform
-import signal
-import tempfile
-import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,15 +21,15 @@ from ..estimation.result import Fit
 from ..importing.imported import Imported
 from ..inversion.completion import Completion
 from ..inversion.validation import Validation
-from ..model.edits import fresh_name, rebuilt
+from ..model.edits import rebuilt
 from ..model.model import Model
 from ..model.resolution import SECONDS
 from ..planning.result import Design
 from ..prediction.preview import Preview
+from .folder import marked, remove_stale_finalists, write_all
 
 Result = Fit | CycleResult | Validation | Completion | Comparison | Preview | Design
 
-_MARK = "# Written by greybox"
 _LIBRARIES = ("casadi", "numpy", "scipy", "pandas", "statsmodels", "pygam", "filterpy")
 
 
@@ -121,7 +117,7 @@ def save(result: Result | Imported, folder: str | os.PathLike[str], options: Map
     """
     if isinstance(result, Imported):
         remarks = "".join(f"# {''.join(filter(str.isprintable, note))}\n" for note in result.notes)
-        model = f"{_MARK}, which may write it again.\n{remarks}{result.model.to_toml()}"
+        model = marked(remarks + result.model.to_toml())
         write_all(Path(folder), {"model.toml": model, "data.csv": as_csv(result.data)})
         return Path(folder) / "model.toml"
     if not isinstance(result, Result):
@@ -134,59 +130,12 @@ def save(result: Result | Imported, folder: str | os.PathLike[str], options: Map
     if content["model"]:
         changes = result.changes if isinstance(result, CycleResult) else ()
         remarks = "".join(f"# {''.join(filter(str.isprintable, str(change)))}\n" for change in changes)
-        contents["model.toml"] = f"{_MARK}, which may write it again.\n{remarks}{content['model']}"
+        contents["model.toml"] = marked(remarks + content["model"])
     if isinstance(result, Design):
         contents["next_run.csv"] = as_csv(result.next_run)
-    for name, rival in result.rivals.items() if isinstance(result, CycleResult) else ():
-        contents[f"{name}.toml"] = (
-            f"{_MARK}, which may write it again.\n{_with_time_unit(rival, _runs(result)).to_toml()}"
-        )
+    for finalist in result.finalists[1:] if isinstance(result, CycleResult) else ():
+        contents[finalist.file] = marked(_with_time_unit(finalist.model, _runs(result)).to_toml())
     write_all(Path(folder), contents)
+    if isinstance(result, CycleResult):
+        remove_stale_finalists(Path(folder), contents)
     return Path(folder) / "report.html"
-
-
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and a polite kill until the block has ended."""
-    caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    handlers = {number: signal.signal(number, lambda received, _: caught.append(received)) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    for received in caught[:1]:
-        signal.raise_signal(received)
-
-
-def _is_the_users(old: Path, new: Path) -> bool:
-    """A model that a person wrote, or a table that may have been filled in."""
-    if old.suffix not in (".toml", ".csv") or not old.exists():
-        return False
-    return (
-        not old.read_bytes().startswith(_MARK.encode())
-        if old.suffix == ".toml"
-        else old.read_bytes() != new.read_bytes()
-    )
-
-
-def write_all(folder: Path, contents: Mapping[str, str]) -> None:
-    """Every file is written in full beside the old ones before any of those is replaced."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if blocked := [name for name in contents if (folder / name).is_dir()]:
-            raise GreyboxError(f"{folder / blocked[0]}: this is a folder, so the file cannot be written.")
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
-            for name, text in contents.items():
-                with open(Path(staging) / name, "w", encoding="utf-8") as file:
-                    file.write(text)
-                    file.flush()
-                    os.fsync(file.fileno())
-            with _uninterrupted():
-                for name in (name for name in contents if _is_the_users(folder / name, Path(staging) / name)):
-                    (folder / name).rename(folder / fresh_name(f"{name}.original", os.listdir(folder)))
-                for name in contents:
-                    os.replace(Path(staging) / name, folder / name)
-    except OSError as error:
-        raise GreyboxError(f"{folder}: cannot write the results: {error.strerror}.") from None
