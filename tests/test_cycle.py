@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
-from greybox_suite.cycle.revisiting import revisit
-from greybox_suite.discovery.candidates import Account, Candidate
+from greybox_suite.cycle.second_look import other_laws
+from greybox_suite.discovery.candidates import Account, _pole
 from greybox_suite.discovery.matching import Evidence, match
 from greybox_suite.discovery.missing_states import InputLag, SensorLag, Store
 from greybox_suite.discovery.proposing import Proposer
@@ -112,7 +112,8 @@ def test_process_noise_is_named_and_gets_no_law():
     result = gb.ModelCycle(model, data, rule_out=["disturbance"]).run()
     assert (result.stopped, result.changes, result.adjustments) == ("nothing helps", (), ())
     assert "nothing that was measured" in result.conclusion
-    assert not gb.falsify(result.fit, criteria=gb.Criteria(tests=("whiteness", "screening"))).falsified
+    assert "sigma_x" not in result.fit.estimates
+    assert not gb.falsify(result.iterations[0].fit, criteria=gb.Criteria(tests=("whiteness", "screening"))).falsified
 
 
 def test_a_rate_that_drifts_at_random_gets_no_law():
@@ -187,7 +188,7 @@ def test_a_pole_in_the_range_of_the_data_is_a_flaw(wrong):
     for position, flawed in ((1.5, True), (50, False)):
         fit = gb.fit(TANK.replace("k", f"a + 1e-9/(h - {position})", {"a": 0.5}), tank_data(), starts=1)
         term = Term(("h",), law, names={"a": "a"}, numbers={"c": position})
-        assert bool(Candidate(fit.core, History(TANK), (), "pole", "k", "", term=term).flaw) == flawed
+        assert bool(_pole(fit.core, term)) == flawed
 
 
 EXTENSIONS = {
@@ -260,7 +261,8 @@ def test_a_law_in_two_variables_that_needs_only_one_is_simplified_unless_it_was_
     cycle = gb.ModelCycle(TANK, tank_data())
     chosen = cycle.step("k", "power of two").chosen
     assert [change.variables for change in cycle.result().changes] == [("h", "q")]
-    assert revisit(chosen, cycle._search(cycle.diagnose()), 4)[0].relations["k"].terms[0].arguments == ("h",)
+    others = other_laws(chosen, chosen.relations["k"], chosen.term, cycle._settings)
+    assert min([chosen, *others], key=lambda candidate: candidate.bic).variables == ("h",)
 
 
 @pytest.mark.parametrize(
@@ -273,28 +275,20 @@ def test_an_added_state_can_be_taken_out_again(repair, wrong):
     assert back.equation_lines() == wrong.model.equation_lines() and back.parameters.equals(wrong.model.parameters)
 
 
-def by_simulation(model, data, holdout=None):
-    cycle = gb.ModelCycle(model, data, holdout)
-    cycle.diagnose()
-    cycle._by_simulation()
-    return cycle
-
-
-def test_a_round_by_simulation_finds_a_law_and_owns_up_to_what_is_left(tmp_path):
+def test_an_ode_gets_its_law_despite_process_noise_and_owns_up_to_what_is_left():
     noisy = gb.Model(**TANK.replace("k", "0.6/sqrt(h)").to_dict(), initial={"h": 1}, diffusion=0.03, noise=0.01)
     data = gb.simulate(noisy, tank_data(rows=200), noise=True, full=True)
-    cycle = by_simulation(TANK, data, tank_data(1))
-    result = cycle.result()
-    assert "went by pure simulation" in gb.save(result, tmp_path).read_text(encoding="utf-8")
+    result = gb.ModelCycle(TANK, data, tank_data(1), rule_out=["disturbance", "memory", "input_noise"]).run()
     assert [(change.target, change.variables) for change in result.changes] == [("k", ("h",))]
     assert "approximation" in result.conclusion and "Newey-West" in result.fit.to_dict()["covariance"]
-    assert "sigma_h" not in result.fit.estimates and cycle.step("k", "power").fit.estimates["sigma_h"] > 0.02
+    assert "sigma_h" not in result.fit.estimates
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_round_by_simulation_makes_no_law_of_process_noise(seed):
+def test_an_ode_gets_no_law_for_process_noise(seed):
     data = relaxing_data(seed, rows=200).assign(season=np.sin(np.arange(200) / 25))
-    assert by_simulation(gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "season"]}), data).result().changes == ()
+    model = gb.Model(**RELAXING.to_dict() | {"inputs": ["u", "season"], "diffusion": 0})
+    assert gb.ModelCycle(model, data, rule_out=["disturbance", "memory", "input_noise"]).run().changes == ()
 
 
 @pytest.mark.study

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,6 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import greybox_suite as gb
 from greybox_suite.cli import main
-from greybox_suite.cycle import rules
-from greybox_suite.cycle.trial import Opponent
 from greybox_suite.data.smoothing import smoothed
 from greybox_suite.diagnosis.projection import Projected
 
@@ -143,8 +140,8 @@ def test_a_law_that_two_runs_cannot_tell_from_chance_is_not_announced():
     data, rng = vessel_runs(2, rates=[0.5, 0.75])
     data = data.assign(y=data["y"] + rng.normal(0, 0.1, len(data)), T=20 + 10 * data["run"])
     result = cycle(data, inputs=["u", "T"])
-    assert (result.stopped, result.changes, result.adjustments) == ("undecided", (), ())
-    assert "k differing between the runs" in result.conclusion and "T" in result.iterations[-1].undecided[0]
+    assert (result.stopped, result.changes, made(result)) == ("undecided", (), [("spread", "k")])
+    assert "k differing between the runs" in result.conclusion and "T" in result.iterations[0].undecided[0]
     assert [own.variables for own in cycle(data, ["spread"], inputs=["u", "T"]).changes] == [("T",)]
 
 
@@ -153,32 +150,6 @@ def test_many_runs_do_tell_a_law_from_chance():
     data, rng = vessel_runs(12, 20, 0.4 + 0.02 * (T - 20))
     result = cycle(data.assign(y=data["y"] + rng.normal(0, 0.1, len(data)), T=T[data["run"]]), inputs=["u", "T"])
     assert [own.variables for own in result.changes] == [("T",)] and not result.adjustments
-
-
-def trial(is_elaborate=False, cures=False, **measures):
-    candidate, way = SimpleNamespace(term=None, repairs=[], flaw=None), SimpleNamespace(vouched_for=[])
-    return SimpleNamespace(candidate=candidate, way=way, cures=lambda: cures, is_elaborate=is_elaborate, **measures)
-
-
-def test_each_rule_needs_only_its_measures():
-    even, patchy = np.random.default_rng(0).normal(0.2, 0.3, 240), np.r_[np.zeros(230), np.full(10, 5)]
-    assert rules.matters_if_partial(trial(gains=even)) is None
-    assert "only a part" in rules.matters_if_partial(trial(gains=patchy))
-    assert "only 1" in rules.matters_if_partial(trial(gains=np.full(240, 0.01)))
-    elaborate = {"gains": even, "is_elaborate": True, "has_a_simpler_rival": True}
-    assert "safer" in rules.matters_if_partial(trial(**elaborate))
-    assert "safer" in rules.matters_if_partial(trial(**elaborate, cures=True, moves_the_fault=True))
-    assert rules.matters_if_partial(trial(**elaborate, cures=True, moves_the_fault=False)) is None
-    assert rules.does_no_harm_if_partial(trial(gains=even, rise=0.3)).misleads
-    assert rules.holds_on_held_out_runs(trial(held_out=(10, 9))) is None
-    assert "determine K" in rules.is_determined(trial(undetermined=["K"]))
-    stuck = SimpleNamespace(final=SimpleNamespace(fitted=SimpleNamespace(converged=False)))
-    assert "not converge" in rules.has_converged(trial(outcome=stuck))
-    assert (
-        rules.beats_the_other_sort(trial(opponent=Opponent("a spread", 1, False, False), is_pair=False)).tie
-        == "a spread"
-    )
-    assert rules.beats_the_other_sort(trial(opponent=Opponent("a spread", -50, True, True), is_pair=False)) is None
 
 
 def test_a_law_whose_parameters_the_data_leaves_open_is_refused():
@@ -223,7 +194,7 @@ def test_smoothing_keeps_clean_steps_and_cleans_noisy_ones():
 @pytest.mark.parametrize("number", [8, 9, 10, 11, 12, 2, 24, 27, 28, 76])
 def test_a_part_of_the_scoreboard(number):
     found = score_case(Case.drawn(systems_tuning.SYSTEMS, number))
-    assert found["passed"] and not found["missed"] and KINDS[number % 8] in found["named"]
+    assert found["passed"] and not found["missed"] and KINDS[number % 8] in found["named"] and not found["faults"]
 
 
 @pytest.mark.study

@@ -11,15 +11,19 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from .._effort import Budget
+from ..discovery.candidates import ALIKE
+from ..discovery.repairs import ADJUSTMENTS
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MORE_LAWS, OTHER_KINDS
 from .tree import SECOND_LOOK, TWIN, Tree
 
 _WIDTH = 2  # accounts that are followed beside each one on the way to the leader
 _NEARLY = 0.75  # of a step's gain: another step that gains this much is followed too
+_PLAINER = 2 / 3
+_WITHIN_REACH = 12  # in the score: about what one more repair costs
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
 _LARGEST_TASK = 0.3  # of the effort, so that both lines get their turn
-_HEAD_START = 0.15  # the share of the effort that the best account gets before the ODEs have their turn
+_HEAD_START = 0.25  # the share of the effort that the best account gets before the ODEs have their turn
 
 Task = tuple[Node, str]
 
@@ -53,8 +57,13 @@ def _tasks(tree: Tree, odes_only: bool) -> Iterator[Task]:
         if not overall.account.fitted.model.states or (overall.is_cure and not overall.absorbs):
             return
         yield from ((node, TWIN) for node in (tree.root, overall) if not node.is_ode)
-    if leader := tree.leader(odes_only):
-        yield from _around(tree, leader, odes_only, is_explained=tree.explains_all(overall))
+    elif (overall.absorbs or not overall.is_cure) and tree.explains_all(overall):
+        yield overall, TWIN  # only that can show whether the process noise is real
+    leader, is_explained = tree.leader(odes_only), tree.explains_all(overall)
+    # An ODE that has had a step of its own, and is still far behind, is only tracing the process noise.
+    is_tracing = leader and any(kind != "ode" for kind, _ in leader.explanations - overall.explanations)
+    if leader and not (is_explained and is_tracing and leader.score.total() > overall.score.total() + _WITHIN_REACH):
+        yield from _around(tree, leader, odes_only, is_explained)
 
 
 def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> Iterator[Task]:
@@ -63,6 +72,9 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
     yield leader, SECOND_LOOK
     if leader.is_ode:
         yield leader, TWIN
+    for node in leader.path:  # what was chosen under the wrong noise may be wrong altogether
+        if node.step and node.step.kinds & ADJUSTMENTS and (node.is_ode or not odes_only):
+            yield from ((undone, LIKELIEST) for undone in node.undone[:1] if not undone.refusal)
     yield from ((start, OTHER_KINDS) for start, _ in steps)
     # A step is built on once. Before it is built on again, it is searched widely, and its close seconds are followed.
     for start, end in steps if leader.n_changes > 1 or not is_explained else ():
@@ -91,12 +103,15 @@ def _steps_in_doubt(leader: Node) -> Iterator[tuple[Node, Node]]:
 def other_steps(tree: Tree, start: Node, end: Node, share: float) -> Iterator[Node]:
     """The best steps from `start` that explain the misfit in another way, and gain this share of what `end` gains."""
     tempering, seen = tree.tempering(start.is_ode), [start.explanations, end.explanations]
-    needed = (1 - share) * start.score.total(tempering) + share * end.score.total(tempering)
+    before = start.score.total(tempering)
+    needed = share * (before - end.score.total(tempering))
 
     def distinct() -> Iterator[Node]:
         for node in sorted(start.children, key=lambda child: child.score.total(tempering)):
             is_usable = not (node.is_only_reported or node.refusal or node.explanations in seen)
-            if is_usable and node.is_ode == start.is_ode and node.score.total(tempering) < needed:
+            # An elaborate repair gains more by covering for other faults too, so a much plainer one needs less.
+            discount = _PLAINER if node.score.prior < end.score.prior - ALIKE else 1
+            if is_usable and node.is_ode == start.is_ode and before - node.score.total(tempering) > discount * needed:
                 seen.append(node.explanations)
                 yield node
 

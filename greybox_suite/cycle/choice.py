@@ -44,7 +44,6 @@ def best_account(tree: Tree) -> Node:
     """The best by the score. Where that is only reported, as a wrong constant is, it is the account without it."""
     best = tree.leader(reported_too=True)
     if best and best.is_only_reported and best.parent and tree.admit(best.parent):
-        tree.verdict(best.parent)
         return best.parent
     return tree.leader() or tree.root
 

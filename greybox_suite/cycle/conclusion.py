@@ -42,10 +42,11 @@ class Conclusion:
 
     def so_far(self, leader: Node) -> CycleResult:
         """The leader as it stands, without any further fit."""
-        rounds, account = (Iteration(self.tree.verdict(node)) for node in (self.tree.first, leader)), leader.account
+        first, account = self.tree.verdict(self.tree.first), leader.account
+        rounds = (Iteration(first), Iteration(leader.verdict or first))  # one that is not tested is surely falsified
         changes, adjustments = changes_of(account), adjustments_of(account)
         return CycleResult(
-            Fit(account.fitted), tuple(rounds), changes, "interrupted", None, (), adjustments, search=self.search
+            Fit(account.fitted), rounds, changes, "interrupted", None, (), adjustments, search=self.search
         )
 
     def result(self, stopped: str | None, steered: Node | None = None) -> CycleResult:
@@ -93,7 +94,8 @@ class Conclusion:
     def _last_rounds(self, node: Node, chosen: Entry) -> list[Iteration]:
         """The verdict on the result, after a round that accepts its process noise, if it has any."""
         tree, verdict = self.tree, self.tree.verdict(node)
-        if node.is_ode and (twin := tree.known_twin(node)):  # only a fit with diffusion can test for it
+        twin = tree.known_twin(node) if node.is_ode and not verdict.falsified else None
+        if twin:  # only a fit with diffusion can test for it
             verdict = replace(verdict, diffusion=tree.verdict(twin).diffusion)
         if not verdict.falsified:
             return [Iteration(verdict)]

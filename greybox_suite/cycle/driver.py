@@ -37,7 +37,7 @@ from .supplied import OfferedModels
 from .tree import Tree
 from .verdict import Verdict
 
-_SEARCH_WORK, _CHECK_WORK = 55.0, 15.0  # at an effort of 1: for the search, and for checking its finalists
+_SEARCH_WORK, _CHECK_WORK = 48.0, 12.0  # at an effort of 1: for the search, and for checking its finalists
 _CHECK_AFTER_INTERRUPT = 5.0
 _SEARCH_TIME = 0.7  # the share of a time limit that the search gets
 _LONGEST_TITLE = 60

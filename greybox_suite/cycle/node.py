@@ -7,11 +7,12 @@ from functools import cached_property
 
 from .._display import in_words
 from .._effort import Failure
+from ..diagnosis.withheld import HELD_OUT, predict_withheld
 from ..discovery.candidates import Account, Candidate
 from ..discovery.repairs import OF_VALUES, PHYSICS
 from ..troubles.disturbance import NoDiffusion
 from .proposals import Proposals
-from .score import Score
+from .score import Score, tempering_of
 from .verdict import Verdict
 
 
@@ -52,6 +53,16 @@ class Node:
         laws = [f"{relation.title} for {target}" for target, relation in self.account.relations.items()]
         repairs = [*laws, *(repair.title for repair in self.account.others)]
         return in_words(repairs) if repairs else "the model as it is"
+
+    @cached_property
+    def tempering(self) -> float:
+        return tempering_of(self.account.fitted)
+
+    @cached_property
+    def simulation_error(self) -> float:
+        """The logarithm of its error in the fitted runs, each simulated from its first row."""
+        fit = self.account.fitted
+        return predict_withheld(fit, HELD_OUT, fit.runs).log_error
 
     @cached_property
     def explanations(self) -> Counter[tuple[str, str]]:

@@ -120,10 +120,17 @@ class Scorer:
 
 
 def tempering_of(fit: Fitted) -> float:
-    """How many of the fit's values are worth one independent value, if its residuals were an AR(1) process."""
-    by_chance = 2 / math.sqrt(fit.n_obs)
-    correlation = float(np.clip(np.nan_to_num(fit.likelihood.autocorrelation(fit.x)) - by_chance, 0, 1 - by_chance / 2))
-    return (1 + correlation) / (1 - correlation)
+    """How many of the fit's values are worth one independent value.
+
+    That is 1 + 2 times the sum of the residuals' autocorrelations, each less what chance could give.
+    """
+    tempering = 1.0
+    for correlation in fit.likelihood.autocorrelations(fit.x):
+        excess = correlation - 2 / math.sqrt(fit.n_obs)
+        if not excess > 0:
+            break
+        tempering += 2 * excess
+    return tempering
 
 
 def _states_apart_from(relation: Relation, equations: Equations) -> set[str]:

@@ -11,7 +11,7 @@ from .._display import in_words
 from ..discovery.candidates import Account, Candidate, attempt, refitted
 from ..discovery.proposing import Proposer
 from ..discovery.relations import Relation, Slot, Term, written_in
-from ..discovery.repairs import Repair, Rewrite
+from ..discovery.repairs import PHYSICS, History, Repair, Rewrite
 from ..troubles.disturbance import NoDiffusion
 from .law_search import LawSearch
 from .settings import Settings
@@ -19,7 +19,16 @@ from .settings import Settings
 
 def without_repair(now: Account, repair: Repair) -> Candidate | None:
     title = f"undoing {repair.title}"
-    return _neighbour(refitted(now, now.history.without(repair), title), repair.target, title)
+    return _neighbour(_from_both_starts(now, now.history.without(repair), title), repair.target, title)
+
+
+def without_physics(now: Account) -> Candidate | None:
+    """With only the troubles of the experiment."""
+    history, title = now.history, "undoing the changes of the physics"
+    for repair in reversed(history.repairs):
+        if repair.kind in PHYSICS and not repair.is_whole:
+            history = history.without(repair)
+    return _neighbour(_from_both_starts(now, history, title), "model", title)
 
 
 def in_other_forms(now: Account, repair: Repair) -> Iterator[Candidate | None]:
@@ -32,10 +41,7 @@ def as_ode(now: Account) -> Candidate | None:
     """Without diffusion, or any other noise that could soak up a fault."""
     repair, kept = NoDiffusion("model"), (earlier for earlier in now.history.repairs if not earlier.absorbs)
     history = replace(now.history, repairs=(*kept, repair))
-    # Estimates made with much diffusion can be a worse start than those that the repairs began with.
-    fits = [attempt(now.fitted, model, what=repair.title) for model in (history.model(now.fitted), history.model())]
-    best = max(filter(None, fits), key=lambda fit: fit.loglik, default=None)
-    return _neighbour(best and Account(best, history), repair.target, repair.title)
+    return _neighbour(_from_both_starts(now, history, repair.title), repair.target, repair.title)
 
 
 def with_diffusion_again(now: Account) -> Candidate | None:
@@ -66,6 +72,13 @@ def other_laws(now: Account, relation: Relation, term: Term, settings: Settings)
     slots = [Slot(relation.less(position), variable.removeprefix("-"), position) for variable in variables]
     LawSearch(now, settings, found).explore(slots)
     return found
+
+
+def _from_both_starts(now: Account, history: History, title: str) -> Account | None:
+    """Estimates that leaned on what is now gone can be a worse start than those that the repairs began with."""
+    fits = [attempt(now.fitted, model, what=title) for model in (history.model(now.fitted), history.model())]
+    best = max(filter(None, fits), key=lambda fit: fit.loglik, default=None)
+    return best and Account(best, history)
 
 
 def _neighbour(account: Account | None, target: str, title: str) -> Candidate | None:

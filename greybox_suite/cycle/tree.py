@@ -8,7 +8,7 @@ from dataclasses import replace
 from .._effort import Budget, charged_to, current_budget, survived
 from ..diagnosis.diffusion import suspects_of
 from ..discovery.candidates import ALIKE, Account, Candidate
-from ..discovery.repairs import OF_VALUES, PHYSICS
+from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS
 from ..discovery.slips import FreedConstant
 from ..estimation.fitting import refit
 from ..inversion.screening import screen
@@ -17,7 +17,7 @@ from . import second_look
 from .admissibility import objection_to
 from .node import Node
 from .proposals import LIKELIEST, Clues, Proposals
-from .score import Scorer, tempering_of
+from .score import Scorer
 from .settings import Settings
 from .supplied import OfferedModels
 from .verdict import Verdict
@@ -27,6 +27,8 @@ SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the
 CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
 _DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
+_FAR_FROM_WHITE = 2.0  # a tempering
+_SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
 _MOST_WORK = 12.0  # of one full fit
 
 
@@ -38,7 +40,6 @@ class Tree:
         self.nodes = [root]
         self._by_structure: dict[Hashable, Node] = {root.structure: root}
         self._twins: dict[Node, Node | None] = {}
-        self._temperings: dict[Node, float] = {}
 
     def add(self, parent: Node, account: Account | None) -> Node | None:
         """The node of this account: a new child, or the one that is known already."""
@@ -58,9 +59,7 @@ class Tree:
     def tempering(self, odes_only: bool = False) -> float:
         """That of the account which fits best: its misses are those that no candidate explains."""
         best = min(self._eligible(odes_only), key=lambda node: node.score.total(), default=None)
-        if best and best not in self._temperings:
-            self._temperings[best] = tempering_of(best.account.fitted)
-        return self._temperings[best] if best else 1.0
+        return best.tempering if best else 1.0
 
     def ranked(self, odes_only: bool = False) -> list[Node]:
         """Those that have not been refused, the best first."""
@@ -73,15 +72,21 @@ class Tree:
                 yield node
 
     def leader(self, odes_only: bool = False, reported_too: bool = False) -> Node | None:
-        """The best admissible account, with its verdict. One that is only reported counts if `reported_too`."""
+        """The best admissible account, tested if it may be a cure. `reported_too` counts those that are never made."""
         while True:
             best = next((node for node in self.ranked(odes_only) if reported_too or not node.is_only_reported), None)
-            if best is None or (best.is_admitted and best.verdict):
+            if best is None or (best.is_admitted and (best.verdict or self._is_surely_falsified(best))):
                 return best
             if best.is_admitted:
                 self._test(best)
             else:
                 self.admit(best)  # its score may change, so the ranking is made again
+
+    def _is_surely_falsified(self, node: Node) -> bool:
+        """This spares the refits of a verdict."""
+        criteria = self.settings.criteria
+        is_tested = "whiteness" in criteria.tests and not (criteria.tolerance or node.is_only_reported)
+        return is_tested and node.tempering > _FAR_FROM_WHITE
 
     def admit(self, node: Node) -> bool:
         """Fit the account to the end, and check that it is admissible."""
@@ -114,16 +119,23 @@ class Tree:
         return node.verdict
 
     def explains_all(self, node: Node) -> bool:
-        """Whether no test falsifies the account, once its process noise is taken as real."""
-        verdict = self.verdict(node)
-        if "disturbance" in self.settings.kinds and not self.ranked()[0].is_only_reported:
-            verdict = replace(verdict, disturbed=verdict.diffusion.deficient_states)
-        return not verdict.falsified
+        """Whether no test falsifies the account, once its process noise is taken as real.
+
+        If that noise is real, the account simulates about as well as the same equations fitted as an ODE, since both
+        estimate the same parameters. Where it simulates far worse, the noise has soaked up a fault (Hausman's idea).
+        """
+        if node.verdict is None or self.ranked()[0].is_only_reported:
+            return node.is_cure
+        disturbed = node.verdict.diffusion.deficient_states if "disturbance" in self.settings.kinds else ()
+        if replace(node.verdict, disturbed=disturbed).falsified:
+            return False
+        twin = self.known_twin(node) if disturbed or node.absorbs else None
+        return twin is None or not node.simulation_error > twin.simulation_error + _SOAKED_UP
 
     def refuse_the_unchecked(self) -> None:
         """For when the time is up."""
         for node in self.nodes:
-            if not (node.refusal or (node.is_admitted and node.verdict)):
+            if not (node.refusal or (node.is_admitted and (node.verdict or self._is_surely_falsified(node)))):
                 node.refusal = "the time was up before it could be checked"
 
     @contextlib.contextmanager
@@ -216,6 +228,8 @@ class Tree:
         now, settings, undone = node.account, self.settings, list[Node | None]()
         latest = node.step.repairs if node.step and len(node.step.repairs) == 1 else ()
         gain = node.parent.score.total() - node.score.total() if node.parent else math.inf
+        if node.n_changes > 1 and node.step and node.step.kinds & ADJUSTMENTS:
+            undone.append(self.add(node, second_look.without_physics(now)))
         for repair in now.others:
             self._add_all(node, second_look.in_other_forms(now, repair))
             # The data's own limits, and a model of the user's, are not undone.

@@ -15,7 +15,6 @@ from ..model.edits import fresh_name, identifier, rebuilt, without
 from ..model.expression import parse
 from ..model.model import Model
 from ..objective.likelihood import Likelihood
-from ..objective.work import work_of_building
 from .forms import Form, forms
 from .priors import prior_cost
 from .repairs import Repair
@@ -75,7 +74,7 @@ def _probed(
         likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
     order = list(problem.equations.parameters)
     with np.errstate(all="ignore"), counted():
-        spend(work_of_building(problem))
+        spend(problem.filter.work_of_building)
         slopes = likelihood.regression(problem.given)[1]
     wanted = [*coefficients, *(named[own].name for own in slips), *constants]
     return np.asarray(np.nan_to_num(slopes[:, [order.index(name) for name in wanted]], posinf=0, neginf=0))

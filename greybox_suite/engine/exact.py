@@ -13,6 +13,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .._effort import spend
+from . import work
 from .sweep import NOTHING, Sweep, dense
 from .system import column
 
@@ -67,6 +69,7 @@ def _on_arrays(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
     identity = np.zeros_like(z)
     identity[:, 0] = np.eye(z.shape[-1])
     algebra, doublings = _Algebra(identity, _times, np.matrix_transpose), _doublings(z[:, 0])
+    spend(work.of_matrix_products(2 * z.shape[0] * z.shape[1] * (2 * _TERMS + 5 * doublings), z.shape[-1]))
     parts = algebra.series(z / 2.0**doublings, variance[..., None] * identity[:, :1])
     for _ in range(doublings):
         parts = algebra.doubled(*parts)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._effort import spend
 from ..data.runs import Run
 from ..errors import NumericalError
 from ..measurement.arithmetic import ARRAYS
 from ..measurement.family import BELOW, Family, Prediction
 from ..measurement.instrument import Instrument
 from ..model.equations import Equations
-from . import planner
+from . import planner, work
 from .batch import Group, grouped
 from .dense import DenseDerivatives
 from .exact import accumulated_noise, discretise
@@ -24,6 +25,8 @@ from .kernel import kernel_for
 from .periodic import PeriodicState
 from .settling import Settling
 from .sweep import NOTHING, Sweep
+
+_PRODUCTS_IN_A_STEP = 20  # of matrices, about, where the derivatives are carried by numpy
 
 
 def _unpacked(results: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
@@ -49,6 +52,11 @@ class Filter:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Filter, self._recipe  # another process builds its own kernel, once
+
+    @property
+    def work_of_building(self) -> float:
+        """It is charged to each fit and screen, whether or not the step was built before."""
+        return work.of_building(self.kernel.values.n_instructions)
 
     def pack(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """A carry, from a mean and the random states' covariance."""
@@ -123,6 +131,7 @@ class Filter:
         coarse = self.schedule.of_rows(theta, run)
         if not self.integrates:
             return coarse
+        spend(work.OF_A_PLAN)
         carry = self.start(theta, run) if carry is None else carry
         try:
             return planner.plan(self.kernel, theta, coarse, {0: carry} | self.restarts(theta, coarse), tolerance, limit)
@@ -198,6 +207,11 @@ class Filter:
             matrices = self._matrices(thetas, group, piece, True) if kernel.system.exact else None
             given = NOTHING if matrices is None else matrices[:, : 4 * kernel.n_states**2]
             details = _unpacked(sweep(theta, grid.steps[piece], carry, given), shapes)
+            spend(
+                work.of_matrix_products(
+                    _PRODUCTS_IN_A_STEP * len(grid.steps[piece]) * (1 + len(theta)), kernel.n_states
+                )
+            )
             try:
                 results.append(derivatives(theta, grid.steps[piece], grid.event[piece], details, matrices))
             except np.linalg.LinAlgError:
@@ -212,6 +226,7 @@ class Filter:
     def innovations(self, thetas: np.ndarray, groups: Sequence[Group], derivatives: bool = False) -> Innovations:
         """Of all runs, each with its row of `thetas`."""
         kernel, parts = self.kernel, []
+        spend(work.OF_A_PASS * len(groups))
         for group in groups:
             own = thetas[group.runs]
             carries = self.starts(own, group.first_rows, group.first_intervals, derivatives)

@@ -98,6 +98,8 @@ def smoothed(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray,
         covariance[step] -= covariance[step] @ information @ covariance[step]
         for j in np.flatnonzero(seen[step])[::-1]:
             slope, precision = details["slopes"][step, j], details["curvature"][step, j]
+            if not np.isfinite(precision):  # a value with no variance at all, where the state was certain already
+                continue
             kept = np.eye(size) - np.outer(details["gains"][step, j], slope)
             score = slope * details["score"][step, j] + kept.T @ score
             information = precision * np.outer(slope, slope) + kept.T @ information @ kept

@@ -7,7 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from . import tape
+from .._effort import spend
+from . import tape, work
 from .system import column
 
 # Putting an operation on a tape takes as long as CasADi takes to run it a few thousand times.
@@ -99,6 +100,7 @@ class Sweep:
         With `counts`, the rows are those of several runs, each with a row of `theta` and of `carry`.
         """
         rows, given = np.ascontiguousarray(rows, dtype=float), np.ascontiguousarray(given)
+        spend(work.of_a_sweep(len(rows), self.n_instructions, p))
         results = np.empty((len(rows), self._size * (1 + p)))
         counts = np.array([len(rows)]) if counts is None else counts
         if taped := self._taped(len(rows) + 20 * (len(counts) - 1) + _TAPE_AFTER * bool(p)):
@@ -122,6 +124,7 @@ class Sweep:
                 count = taped.repeat(theta, (rows, NOTHING, carry, results))
             else:
                 count = self._interpret_repeated(theta, rows, carry, results)
+            spend(work.of_a_sweep(count, self.n_instructions, 0))
             parts.append(results[:count])
             rows = rows[np.count_nonzero(parts[-1][:, 0]) :]
         return np.concatenate(parts)

@@ -13,7 +13,6 @@ from ..errors import GreyboxError
 from ..model.edits import rebuilt, with_support
 from ..model.model import Model, ModelLike, as_model
 from ..objective.likelihood import Likelihood
-from ..objective.work import work_of_building
 from ..optimiser.descent import minimise
 from ..optimiser.search import FINE, bounds_of, evaluated, search, solve
 from ..optimiser.starts import Starts, initial_states, require_starts
@@ -68,7 +67,7 @@ def refit(
     bounds = bounds_of(problem).holding(~np.isnan(held), held)
     points = [problem.vector(start, first) for start in starts]
     with counted():
-        spend(work_of_building(problem))
+        spend(problem.filter.work_of_building)
         return Fitted(solve(problem, points, bounds, precision, iterations))
 
 

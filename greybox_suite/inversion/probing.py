@@ -13,7 +13,6 @@ from ..model.extensions import keep_initial
 from ..objective.likelihood import Likelihood
 from ..objective.linearised import span
 from ..objective.projection import Projection
-from ..objective.work import work_of_building
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def probe(
     else:
         likelihood = Likelihood(problem, fit.likelihood.grids, fit.likelihood.tolerance)
     with np.errstate(all="ignore"), counted():
-        spend(work_of_building(problem))
+        spend(problem.filter.work_of_building)
         residuals, slopes = likelihood.regression(problem.given)
     inside = (problem.given > problem.lower) & (problem.given < problem.upper)
     free = (inside & ~problem.among([*coefficients, *frozen, *same_size]))[problem.index]

@@ -1,27 +1,23 @@
 """The negative log-likelihood of a Problem from its innovations, with the priors added."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._effort import spend
 from ..engine.batch import Group
 from ..engine.grid import Grid
 from ..engine.innovations import Innovations
 from ..engine.planner import MAX_STEPS
 from ..engine.problem import Problem
 from ..engine.states import standardised
-from ..errors import NumericalError
 from . import blocks
 from .by_run import ByRun, Shares
 from .marginal import Marginal
 from .modes import Anchor
 from .quadratic import Quadratic
-from .work import work_of_a_pass, work_of_planning
 
 SEARCH_TOLERANCE, FINEST_TOLERANCE = 1e-4, 1e-11
-_STEPS_TO_FAIL = 3000  # about so many are tried before a blow-up is given up
 
 
 class Innovated:
@@ -94,16 +90,6 @@ def _finite(value: float) -> float:
     return value if math.isfinite(value) else math.inf
 
 
-def _planned(problem: Problem, thetas: np.ndarray, tolerance: float, limit: int) -> list[Grid]:
-    try:
-        grids = problem.filter.plans(thetas, problem.runs, tolerance, limit)
-    except NumericalError:
-        spend(work_of_planning(problem, min(limit, _STEPS_TO_FAIL)))
-        raise
-    spend(work_of_planning(problem, sum(len(grid.row) for grid in grids)))
-    return grids
-
-
 class Likelihood(Innovated):
     """A Problem's objective on one set of integration steps. Where runs differ at random, it is the marginal one."""
 
@@ -125,7 +111,9 @@ class Likelihood(Innovated):
         cls, problem: Problem, x: np.ndarray, tolerance: float = SEARCH_TOLERANCE, limit: int = MAX_STEPS
     ) -> "Likelihood":
         """With steps chosen for x. Raises NumericalError where the model cannot be integrated."""
-        first = cls(problem, _planned(problem, problem.known_thetas(x), tolerance, limit), tolerance, limit)
+        first = cls(
+            problem, problem.filter.plans(problem.known_thetas(x), problem.runs, tolerance, limit), tolerance, limit
+        )
         if first.marginal and problem.filter.integrates and math.isfinite(first.value(x)):
             return first.replanned(x, tolerance, limit)
         return first
@@ -135,7 +123,7 @@ class Likelihood(Innovated):
         return Likelihood(self.problem, grids, tolerance, limit, self.marginal.handed_on() if self.marginal else None)
 
     def replanned(self, x: np.ndarray, tolerance: float, limit: int) -> "Likelihood":
-        return self.on(_planned(self.problem, self.thetas(x), tolerance, limit), tolerance, limit)
+        return self.on(self.problem.filter.plans(self.thetas(x), self.problem.runs, tolerance, limit), tolerance, limit)
 
     def require_finite(self, x: np.ndarray) -> "Likelihood":
         """Raises a NumericalError that names the equation at fault."""
@@ -185,7 +173,6 @@ class Likelihood(Innovated):
         if engine.schedule.moves or not self._groups:
             self._groups = engine.grouped(thetas, self.grids)
         found = engine.innovations(thetas, self._groups, derivatives)
-        spend(work_of_a_pass(self.problem, self._groups, derivatives))
         if self.problem.is_plain:
             found.variance[:] += self.problem.variance_floors
         return found
@@ -208,8 +195,13 @@ class Likelihood(Innovated):
 
     def autocorrelation(self, x: np.ndarray) -> float:
         """Of the standardised residuals, between each output's successive values."""
+        return next(self.autocorrelations(x), 0.0)
+
+    def autocorrelations(self, x: np.ndarray) -> Iterator[float]:
+        """The same at each lag in turn, from 1."""
         series = self.runs.owners * len(self.problem.instruments) + self.problem.outputs
         order = np.argsort(series, kind="stable")
-        values = self.standardised(x)[order]
-        products, squares = (values[1:] * values[:-1]) @ (np.diff(series[order]) == 0), values @ values
-        return float(products / squares) if squares else 0.0
+        series, values = series[order], self.standardised(x)[order]
+        squares = values @ values
+        for lag in range(1, len(values) if squares else 0):
+            yield float((values[lag:] * values[:-lag]) @ (series[lag:] == series[:-lag]) / squares)

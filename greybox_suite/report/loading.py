@@ -59,7 +59,10 @@ class SavedResult(Summarised):
 
         widening = Widening.from_dict(saved["widening"], read) if "widening" in saved else None
         fit = Fit(replace(at_estimates(read(saved["model"]), data, saved["robust"]), widening=widening))
-        if fit.n_obs != saved["n_obs"] or not abs(fit.loglik - saved["loglik"]) < 0.1:
+        # The very files of the saved fit are right, even if a later release has corrected their likelihood.
+        checksums = {table.checksum for run in fit.core.runs for table in run.source.tables}
+        is_same_data = checksums == set(self._content.get("provenance", {}).get("data", {}).values())
+        if not is_same_data and (fit.n_obs != saved["n_obs"] or not abs(fit.loglik - saved["loglik"]) < 0.1):
             raise DataError(
                 f"This is not the data of the saved fit, which had {saved['n_obs']} values in the runs "
                 f"{in_words(saved['runs'])}, and a log-likelihood of {saved['loglik']:.2f}. These {fit.n_obs} give "

@@ -98,7 +98,9 @@ def main():
         f"of the accepted models', {stats.gmean(table['accepted']):.2f}."
     )
     print(f"Ratio over 1.15: {(table['ratio'] > 1.15).sum()}. Covering 80%: {(table['covered'] >= 0.8).sum()}.")
-    print(f"Longest: {table['seconds'].max():.0f} s. Candidates lost to a fault of the program: {table['faults'].sum()}.")
+    print(
+        f"Longest: {table['seconds'].max():.0f} s. Candidates lost to a fault of the program: {table['faults'].sum()}."
+    )
 
 
 if __name__ == "__main__":
