@@ -8,17 +8,18 @@ from ..errors import NumericalError
 from ..estimation.cautions import pinned_values
 from ..estimation.fitted import Fitted
 
+_UNSETTLED = 0.1  # in tempered log-likelihood: a step that promises less is well within the standard errors
 _RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
 
 
-def objection_to(account: Account, first: Fitted) -> str | None:
+def objection_to(account: Account, first: Fitted, tempering: float) -> str | None:
     """`account` has been fitted to the end. It is not blamed for what is wrong with the `first` fit as well."""
     fit = account.fitted
     if account.flaw:
         return account.flaw
     if not _can_be_simulated(fit) and _can_be_simulated(first):
         return "the model then blows up in pure simulation"
-    if first.converged and not fit.converged:
+    if first.converged and fit.solution.optimum.remaining > _UNSETTLED * tempering:
         return "its fit does not converge"
     if pinned_values(fit.solution).keys() - pinned_values(first.solution).keys():
         return "it takes equal values as exact, which inflates its likelihood"

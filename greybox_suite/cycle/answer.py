@@ -57,7 +57,7 @@ def answer(
     if stopped in _CUT_SHORT:
         lines.append(_CUT_SHORT[stopped])
     elif last.falsified:
-        lines.append(_why_not(iterations[-1], stopped))
+        lines.append(_why_not(_with_diffusion(iterations), iterations[-1], stopped))
     return lines
 
 
@@ -148,7 +148,13 @@ def _other_troubles(iterations: Sequence[Iteration], adjustments: Sequence[Adjus
             yield f"The data cannot tell {chosen.title} from {in_words(others[:3])}."
 
 
-def _why_not(last: Iteration, stopped: str) -> str:
+def _with_diffusion(iterations: Sequence[Iteration]) -> Verdict:
+    """The last verdict that allows for misses which persist. The screening of an ODE takes them all for causes."""
+    verdicts = [iteration.verdict for iteration in iterations]
+    return next((verdict for verdict in reversed(verdicts) if len(verdict.diffusion.table)), verdicts[-1])
+
+
+def _why_not(tested: Verdict, last: Iteration, stopped: str) -> str:
     if last.slip:
         return f"{last.slip} Constants are never changed unasked: correct it, or move it to [parameters]."
     if stopped == "round limit":
@@ -157,7 +163,7 @@ def _why_not(last: Iteration, stopped: str) -> str:
         return "The cycle has not been run to its end."
     if last.notes:
         return " ".join(last.notes)
-    if last.verdict.screening.table["significant"].any():
+    if tested.screening.table["significant"].any():
         return "The residuals still follow what was measured, but no further change that was tried earns its place."
     return (
         "Nothing that was tried helps: what remains is explained by nothing that was measured. It may be a term "

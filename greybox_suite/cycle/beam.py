@@ -22,8 +22,9 @@ _NEARLY = 0.75  # of a step's gain: another step that gains this much is followe
 _PLAINER = 2 / 3
 _WITHIN_REACH = 12  # in the score: about what one more repair costs
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
-_LARGEST_TASK = 0.3  # of the effort, so that both lines get their turn
-_HEAD_START = 0.25  # the share of the effort that the best account gets before the ODEs have their turn
+_LARGEST_TASK = 0.25  # of the effort, so that both lines get their turn
+_HEAD_START = 0.2  # the share of the effort that the best account gets before the ODEs have their turn
+_ODE_WEIGHT = 0.5  # from then on the ODEs get twice as much, since the answer then mostly comes from them
 
 Task = tuple[Node, str]
 
@@ -38,8 +39,8 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
             task = next(((node, name) for node, name in _tasks(tree, odes_only) if name not in node.done), None)
             if task:
                 tree.work_on(*task, most_work=min(budget.left - reserve, _LARGEST_TASK * budget.limit) / budget.effort)
-                after_step(tree.leader() or tree.root)
-            spent[odes_only] += budget.spent - before
+                after_step(tree.best_account())
+            spent[odes_only] += (budget.spent - before) * (_ODE_WEIGHT if odes_only else 1)
             if task:
                 break
         else:
@@ -49,9 +50,8 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
 
 def _tasks(tree: Tree, odes_only: bool) -> Iterator[Task]:
     """One line's tasks, the most urgent first. Many have been done."""
-    best, overall = tree.leader(reported_too=True), tree.leader()
-    assert best and overall
-    if best.is_only_reported and best.n_changes > overall.n_changes:
+    best, overall = tree.leader(reported_too=True), tree.best_account()
+    if best and best.is_only_reported and best.n_changes > overall.n_changes:
         return  # a wrong constant explains everything, and is the user's to correct
     if odes_only:
         if not overall.account.fitted.model.states or (overall.is_cure and not overall.absorbs):

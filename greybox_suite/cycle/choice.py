@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from .._effort import OutOfTime, survived
 from ..diagnosis.withheld import Withheld, predict_withheld
@@ -24,8 +25,9 @@ _MOST_FINALISTS = 9
 _SAME_MODEL = 0.005  # in log-likelihood: two fits this close are one model in other words
 _CLEARLY = 2.0  # standard errors by which withheld data must speak against the favourite
 _WORTHWHILE = 0.05  # the relative fall of the withheld error that is worth a change, or another choice
-_HARM = 0.2  # the same against a model that passes every test as it is, where the score is the better judge
+_HARM = 0.2  # the same against a model that passes every test, where the score is the better judge
 _SHARPNESS = 4  # a finalist with twice the result's error has 1/16 of its weight in the band
+_FEWEST_INDEPENDENT = 3
 _LEAST_WEIGHT = 1e-3
 _ENOUGH_COVERED = 0.9  # of the withheld values, by a 95% band: neighbouring misses go together, so chance gives less
 
@@ -40,17 +42,9 @@ class Entry:
     withheld: Withheld | None = None
 
 
-def best_account(tree: Tree) -> Node:
-    """The best by the score. Where that is only reported, as a wrong constant is, it is the account without it."""
-    best = tree.leader(reported_too=True)
-    if best and best.is_only_reported and best.parent and tree.admit(best.parent):
-        return best.parent
-    return tree.leader() or tree.root
-
-
 def finalist_nodes(tree: Tree, users: Sequence[Node]) -> list[Node]:
     """The favourite of the score first. `users` are the user's own model, as written and as an ODE."""
-    best, ode = best_account(tree), tree.leader(odes_only=True)
+    best, ode = tree.best_account(), tree.leader(odes_only=True)
     is_allowed = tree.settings.allows_diffusion or not _disturbed(best)
     if (best.is_cure and not best.absorbs) or ode is None:
         return [best, *users, *close_rivals(tree, best), *reversed(best.path[1:])]
@@ -58,10 +52,12 @@ def finalist_nodes(tree: Tree, users: Sequence[Node]) -> list[Node]:
     simpler = [node for node in reversed(ode.path) if node.is_ode]
     others = [*simpler, *(other for end in simpler if end.parent for other in other_steps(tree, end.parent, end, 0))]
     others = [node for node in (*others[:_MOST_RIVALS], *close_rivals(tree, ode)) if node.is_ode]
-    if not is_allowed:
-        return [ode, *users, *others]
+    twin = best if best.is_ode else tree.known_twin(best)
+    others = [*filter(None, [twin]), *others]
+    if not is_allowed:  # an ODE's further changes would only trace the process noise
+        return [twin if twin and tree.explains_all(best) and tree.admit(twin) else ode, *users, *others]
     if tree.explains_all(best):
-        return [best, *users, ode, *filter(None, [tree.known_twin(best)]), *others, *close_rivals(tree, best)]
+        return [best, *users, ode, *others, *close_rivals(tree, best)]
     return [ode, *users, best, *others]
 
 
@@ -134,20 +130,24 @@ def _is_same(first: Entry, second: Entry) -> bool:
 
 
 def choose(entries: Sequence[Entry], is_unfalsified: bool) -> Entry:
-    """The first is the score's favourite. It gives way to one that predicts withheld data better, beyond chance.
+    """The first of the entries, which are in the score's order, that no other beats in predicting withheld data."""
+    checked = [entry for entry in entries if entry.withheld]
+    if entries[0] not in checked:
+        return entries[0]
+    for entry in checked:
+        if not any(_beats(other, entry, is_unfalsified and entry is entries[0]) for other in checked):
+            return entry
+    return entries[0]
 
-    If the favourite is falsified it is only an approximation, and each of its changes must also pay in prediction.
-    """
-    favourite, chosen, clearest = entries[0], entries[0], 0.0
-    needed = _HARM if favourite.node.is_cure and not favourite.node.absorbs else _WORTHWHILE
-    for entry in entries[1:]:
-        if entry.withheld and favourite.withheld:
-            advantage, error = entry.withheld.advantage_over(favourite.withheld)
-            fewer_changes = 0 if is_unfalsified else max(favourite.node.n_changes - entry.node.n_changes, 0)
-            margin = advantage - _CLEARLY * error + (_WORTHWHILE * fewer_changes or -needed)
-            if margin > clearest:
-                chosen, clearest = entry, margin
-    return chosen
+
+def _beats(other: Entry, entry: Entry, is_unfalsified: bool) -> bool:
+    """Beyond chance, and by enough to matter. An entry that is only an approximation must pay for each change too."""
+    assert other.withheld and entry.withheld
+    advantage, error = other.withheld.advantage_over(entry.withheld)
+    needed = _HARM if is_unfalsified else _WORTHWHILE
+    if not is_unfalsified and other.node.n_changes < entry.node.n_changes:
+        needed = -_WORTHWHILE * (entry.node.n_changes - other.node.n_changes)
+    return advantage - _CLEARLY * error > needed
 
 
 def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Node], is_exact: bool) -> Widening | None:
@@ -159,8 +159,7 @@ def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Nod
     """
     withheld, factors = chosen.withheld, dict[str, float]()
     if withheld and not (is_exact and min(withheld.covered({}).values()) >= _ENOUGH_COVERED):
-        columns = zip(withheld.outputs, withheld.in_half_widths.T, strict=True)
-        factors = {output: _conformal_factor(sizes[np.isfinite(sizes)]) for output, sizes in columns}
+        factors = {output: _factor(withheld, output) for output in withheld.errors}
     weighted = []
     for entry in entries:
         weight = float(entry.node in rivals or not (is_exact or withheld))
@@ -171,7 +170,30 @@ def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Nod
     return Widening(factors, tuple(weighted)) if weighted or max(factors.values(), default=1) > 1 else None
 
 
-def _conformal_factor(sizes: np.ndarray) -> float:
-    """The factor with which the band would hold one more value like these with a probability of 95%."""
-    rank = min(math.ceil(0.95 * (len(sizes) + 1)), len(sizes))
-    return max(float(np.sort(sizes)[rank - 1]), 1.0) if rank else 1.0
+def _factor(withheld: Withheld, output: str) -> float:
+    """That with which the band would hold 95% of new values like the withheld ones.
+
+    It is their conformal quantile, raised as Student's t is above the normal, for how few independent misses there are.
+    """
+    sizes = withheld.in_half_widths[:, withheld.outputs.index(output)]
+    sizes = np.sort(sizes[np.isfinite(sizes)])
+    if not len(sizes):
+        return 1.0
+    quantile = sizes[min(math.ceil(0.95 * (len(sizes) + 1)), len(sizes)) - 1]
+    df = max(withheld.n_independent(output), _FEWEST_INDEPENDENT)
+    return max(float(quantile * special.stdtrit(df, 0.975) / special.ndtri(0.975)), 1.0)
+
+
+def in_order_of_trust(tree: Tree, entries: Sequence[Entry]) -> list[Entry]:
+    """The favourite, the others by their score, and last those with process noise that the favourite does without."""
+    favourite, *others = entries
+    tempering = tree.tempering(favourite.node.is_ode)
+
+    def distrust(entry: Entry) -> tuple[bool, float]:
+        return _has_process_noise(entry) > _has_process_noise(favourite), entry.node.score.total(tempering)
+
+    return [favourite, *sorted(others, key=distrust)]
+
+
+def _has_process_noise(entry: Entry) -> bool:
+    return bool(len(entry.account.fitted.problem.filter.random))

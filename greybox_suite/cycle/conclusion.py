@@ -13,9 +13,19 @@ from ..estimation.result import Fit
 from ..model.edits import rebuilt
 from ..optimiser.search import FINE
 from ..troubles.disturbance import Disturbance
-from .choice import Entry, choose, close_rivals, entries_of, finalist_nodes, is_close_rival, widening_for
+from .choice import (
+    Entry,
+    choose,
+    close_rivals,
+    entries_of,
+    finalist_nodes,
+    in_order_of_trust,
+    is_close_rival,
+    widening_for,
+)
 from .findings import Finalist, adjustments_of, changes_of, supports_of
 from .node import Node
+from .pruning import MOST_WORK
 from .record import Iteration
 from .result import CycleResult
 from .rounds import round_at
@@ -59,7 +69,7 @@ class Conclusion:
             nodes = self._nodes(steered)
         how = way_to_withhold(nodes[0].account.fitted, tree.settings.holdout)
         entries = entries_of(tree, nodes, self.users[0], how)
-        chosen = entries[0] if steered else choose(entries, tree.explains_all(nodes[0]))
+        chosen = entries[0] if steered else choose(in_order_of_trust(tree, entries), tree.explains_all(nodes[0]))
         node = nodes[0] if chosen is entries[0] else chosen.node
         with tree.without_limit():
             rounds = (*self.earlier, *self._rounds(node, in_full=not stopped), *self._last_rounds(node, chosen))
@@ -112,7 +122,7 @@ class Conclusion:
     def _final_fit(self, chosen: Entry, entries: Sequence[Entry], rivals: set[Node], verdict: Verdict) -> Fitted:
         fit = chosen.account.fitted
         if chosen is not entries[0] and chosen.node is not self.users[0]:
-            with survived("the result's last fit"):
+            with survived("the result's last fit", MOST_WORK):
                 fit = refit(fit, precision=FINE)
         if supports := supports_of(chosen.account):
             fit = recording_support(fit, supports)

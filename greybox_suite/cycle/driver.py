@@ -247,7 +247,7 @@ class ModelCycle:
     ) -> CycleResult:
         self._fit_as_written()
         work = _CHECK_AFTER_INTERRUPT if stopped == "interrupted" else max(self._effort, 1) * _CHECK_WORK
-        budget = Budget(work, deadline, failures=spent.failures)
+        budget = Budget(work, deadline, max(self._effort, 1), failures=spent.failures)
         with charged_to(budget):
             result = self._conclusion().result(stopped, steered)
         result = self._validated(result, Budget(work, deadline, failures=spent.failures))

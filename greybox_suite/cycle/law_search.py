@@ -24,9 +24,13 @@ _LAWS = 6  # refitted for the best curve; half as many for its close rivals
 
 
 class LawSearch:
-    """Adds to `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms."""
+    """Adds to `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms.
 
-    def __init__(self, now: Account, settings: Settings, candidates: list[Candidate]) -> None:
+    Unless it `tracks`, no term is followed as a state, and the free curves start flat.
+    """
+
+    def __init__(self, now: Account, settings: Settings, candidates: list[Candidate], tracks: bool = True) -> None:
+        self._tracks = tracks and bool(now.fitted.model.states)
         self.fitted, self.relations, self.candidates = now.fitted, now.relations, candidates
         self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
         self.proposer = Proposer(now, settings.laws, settings.temperatures)
@@ -45,7 +49,7 @@ class LawSearch:
         return list(filter(None, self._trackings.values()))
 
     def tracking(self, target: str) -> Tracking | None:
-        if target not in self._trackings and self.fitted.model.states:
+        if target not in self._trackings and self._tracks:
             self.progress(f"tracking {target}")
             self._trackings[target] = None
             with survived(f"tracking {target}", MOST_WORK):

@@ -12,7 +12,7 @@ from ..discovery.candidates import Account, Candidate
 from ..discovery.repairs import OF_VALUES, PHYSICS
 from ..troubles.disturbance import NoDiffusion
 from .proposals import Proposals
-from .score import Score, tempering_of
+from .score import Score, persistence_of, small_sample_factor
 from .verdict import Verdict
 
 
@@ -55,8 +55,12 @@ class Node:
         return in_words(repairs) if repairs else "the model as it is"
 
     @cached_property
+    def persistence(self) -> float:
+        return persistence_of(self.account.fitted)
+
+    @cached_property
     def tempering(self) -> float:
-        return tempering_of(self.account.fitted)
+        return self.persistence * small_sample_factor(self.account.fitted)
 
     @cached_property
     def simulation_error(self) -> float:

@@ -21,6 +21,7 @@ LIMIT, LIKELIEST, OTHER_KINDS, MORE_LAWS = STAGES = ("limit", "likeliest", "othe
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind waits for a later stage.
 _FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted in the first stage, and in the next
 _BY_CHANCE = 12  # the drop that the best of many screened shapes promises by chance
+_PERSISTENT = 1.5  # from this persistence on, any term that may wander takes up the misses, so tracking shows nothing
 _CLOSE = 0.8  # of the best term's promise, for the first ones
 
 
@@ -32,13 +33,13 @@ class Clues:
         screening: the table of its screening.
         deficient: its states with significant diffusion.
         suspects: the terms that enter those, the likeliest first.
-        tempering: by how much the screens overstate their evidence, since they take the residuals as independent.
+        persistence: by how much the screens overstate their evidence, since they take the residuals as independent.
     """
 
     screening: pd.DataFrame
     deficient: Sequence[str]
     suspects: Sequence[str]
-    tempering: float = 1.0
+    persistence: float = 1.0
 
 
 class Proposals:
@@ -50,10 +51,10 @@ class Proposals:
         self.now, self.settings, self.kinds, self.suspect = now, settings, set(kinds), suspect
         self.deficient, self.suspects = clues.deficient, [suspect] if suspect else clues.suspects
         # An ODE's misses persist, and any slow variable follows some of them by chance. That is not worth a fit.
-        self._by_chance = min(_BY_CHANCE * (clues.tempering - 1), now.fitted.n_obs / 4)
+        self._by_chance = min(_BY_CHANCE * (clues.persistence - 1), now.fitted.n_obs / 4)
         self.screening = clues.screening[clues.screening["drop"] >= self._by_chance]
         self.candidates: list[Candidate] = []
-        self.laws = LawSearch(now, settings, self.candidates)
+        self.laws = LawSearch(now, settings, self.candidates, tracks=clues.persistence < _PERSISTENT)
         self._troubles = TroubleSearch(now, self.deficient, settings)
         self._terms = TermSearch(now, self.deficient, settings, self._by_chance)
         self._wandering: set[str] = set()

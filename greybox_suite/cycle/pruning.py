@@ -19,6 +19,7 @@ from ..model.edits import rebuilt, tidied, without, without_diffusion_of
 from ..model.model import Model
 from ..model.summands import without_multiples
 
+MOST_WORK = 3.0  # of one fit, so that enough is left for the check on withheld data
 _NEARLY_EMPTY = 0.01  # of an amount's largest value: below this, a diffusion that is otherwise constant fades
 
 
@@ -52,7 +53,7 @@ def pruned(fit: Fitted, disturbed: Collection[str], first: Fitted, precision: fl
 
 
 def _refitted(near: Fitted, model: Model, precision: float) -> Fitted | None:
-    with survived("a finalist's last fit"):
+    with survived("a finalist's last fit", MOST_WORK):
         return refit(near, model, [{}] if model is near.model else [{}, near.spread_levels()], precision=precision)
     return None
 

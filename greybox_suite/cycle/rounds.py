@@ -16,6 +16,7 @@ from .rivals import rivals
 from .tree import Tree
 from .verdict import Verdict
 
+_NEARLY_WHITE = 1.5  # a persistence
 _CLOCKLIKE = 0.97  # a rank correlation with time
 
 
@@ -34,12 +35,17 @@ def round_at(tree: Tree, node: Node, following: Node | None, verdict: Verdict, i
     lead = chosen or next(iter(tried), None)
     details = {"judged": judged, "scores": tuple(scores.values()), "failures": tuple(node.failures)}
     details |= _kristensens_steps(node, lead, in_full) | {"curve": lead and lead.curve_among(list(tried))}
-    if chosen is None:
+    if following is None or chosen is None:
         return Iteration(verdict, **details)
     admissible = {c: scores[c] - scores[chosen] for c, child in tried.items() if c.repairs and not child.refusal}
     before, after = node.account.fitted, chosen.fitted
     # Where the misses persist, the likelihood ratio is not calibrated, so no critical ratio is given.
-    if in_full and chosen.is_physics and after.n_parameters > before.n_parameters and tempering == 1:
+    if (
+        in_full
+        and chosen.is_physics
+        and after.n_parameters > before.n_parameters
+        and following.persistence < _NEARLY_WHITE
+    ):
         with survived("the critical ratio"):
             details["comparison"] = compare_fits(before, after, 0.1, [])
     return Iteration(

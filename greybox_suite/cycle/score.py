@@ -2,7 +2,7 @@
 
     score = -2 evidence / tempering + ln(values / tempering) for each parameter + the prior costs
 
-With white residuals the tempering is 1, and this is BIC with a prior. Where the misses of even the best account persist
+With many white residuals the tempering is 1, and this is BIC with a prior. Where the misses of even the best account persist
 from row to row, no model is true, and the values are worth fewer independent ones. The tempering is that ratio.
 """
 
@@ -24,6 +24,8 @@ from ..model.expression import parse
 from ..objective.blocks import row_squares
 
 _USUAL_ALPHA = 0.01  # the prior costs are those for this level
+# Very slow misses overstate the loss: the response to each quick change of an input is still seen well through them.
+_MOST_PERSISTENCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Score:
 
     deviance: float
     n_values: int
-    n_parameters: float
+    n_parameters: int
     prior: float
     diffusion_gains: dict[str, float]
     diffusion_prior: float
@@ -76,7 +78,7 @@ class Scorer:
         prior += lines.count("trouble") * strictness
         diffusion_prior = 0.0 if self.declares_diffusion else prior_cost(["process noise"])
         deviance = -2 * (account.evidence + account.few_runs_correction)
-        return Score(deviance, fit.n_obs, _counted_parameters(fit, len(gains)), prior, gains, diffusion_prior)
+        return Score(deviance, fit.n_obs, fit.n_parameters - len(gains), prior, gains, diffusion_prior)
 
     def _prior_lines(self, account: Account) -> Iterator[str]:
         equations = account.fitted.model.equations
@@ -119,18 +121,24 @@ class Scorer:
             yield "surroundings follow"
 
 
-def tempering_of(fit: Fitted) -> float:
+def small_sample_factor(fit: Fitted) -> float:
+    """Bartlett's correction, as for a regression: in few values the noise is fitted too small, and every gain with it."""
+    shared = np.sum(fit.information.free & ~fit.problem.per_run)
+    return float(fit.n_obs / max(fit.n_obs - shared, 1))
+
+
+def persistence_of(fit: Fitted) -> float:
     """How many of the fit's values are worth one independent value.
 
     That is 1 + 2 times the sum of the residuals' autocorrelations, each less what chance could give.
     """
-    tempering = 1.0
+    persistence = 1.0
     for correlation in fit.likelihood.autocorrelations(fit.x):
         excess = correlation - 2 / math.sqrt(fit.n_obs)
         if not excess > 0:
             break
-        tempering += 2 * excess
-    return tempering
+        persistence += 2 * excess
+    return min(persistence, _MOST_PERSISTENCE)
 
 
 def _states_apart_from(relation: Relation, equations: Equations) -> set[str]:
@@ -142,13 +150,6 @@ def _states_apart_from(relation: Relation, equations: Equations) -> set[str]:
         if relation.target in before.reach([formula]):
             near |= {name, *before.reach([formula])}
     return set(equations.states) - near
-
-
-def _counted_parameters(fit: Fitted, n_diffusions: int) -> float:
-    """Without the diffusion. In few values the noise is fitted too small, so each counts for more, as in AICc."""
-    shared = sum(not parameter.per_run for parameter in fit.problem.equations.parameters.values()) - n_diffusions
-    small_sample = shared * (shared + 1) / max(fit.n_obs - shared - 1, 1)
-    return fit.n_parameters - n_diffusions + small_sample
 
 
 def _diffusion_gains(fit: Fitted) -> dict[str, float]:

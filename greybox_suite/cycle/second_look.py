@@ -12,6 +12,7 @@ from ..discovery.candidates import Account, Candidate, attempt, refitted
 from ..discovery.proposing import Proposer
 from ..discovery.relations import Relation, Slot, Term, written_in
 from ..discovery.repairs import PHYSICS, History, Repair, Rewrite
+from ..estimation.fitted import Fitted
 from ..troubles.disturbance import NoDiffusion
 from .law_search import LawSearch
 from .settings import Settings
@@ -37,11 +38,11 @@ def in_other_forms(now: Account, repair: Repair) -> Iterator[Candidate | None]:
         yield _neighbour(refitted(now, now.history.exchanged(repair, variant), title), repair.target, title)
 
 
-def as_ode(now: Account) -> Candidate | None:
-    """Without diffusion, or any other noise that could soak up a fault."""
+def as_ode(now: Account, *other_odes: Fitted) -> Candidate | None:
+    """Without diffusion, or any other noise that could soak up a fault. `other_odes` give a second start."""
     repair, kept = NoDiffusion("model"), (earlier for earlier in now.history.repairs if not earlier.absorbs)
     history = replace(now.history, repairs=(*kept, repair))
-    return _neighbour(_from_both_starts(now, history, repair.title), repair.target, repair.title)
+    return _neighbour(_from_both_starts(now, history, repair.title, *other_odes), repair.target, repair.title)
 
 
 def with_diffusion_again(now: Account) -> Candidate | None:
@@ -74,9 +75,13 @@ def other_laws(now: Account, relation: Relation, term: Term, settings: Settings)
     return found
 
 
-def _from_both_starts(now: Account, history: History, title: str) -> Account | None:
-    """Estimates that leaned on what is now gone can be a worse start than those that the repairs began with."""
-    fits = [attempt(now.fitted, model, what=title) for model in (history.model(now.fitted), history.model())]
+def _from_both_starts(now: Account, history: History, title: str, *elsewhere: Fitted) -> Account | None:
+    """Estimates that leaned on what is now gone can be a worse start than the repairs' own, or a fit `elsewhere`."""
+    fit = now.fitted
+    # A noise level that the diffusion had brought to zero cannot start an ODE.
+    noise = fit.model.equations.reach(fit.model.equations.noise.values())
+    levels = {name: max(level, fit.estimates[name]) for name, level in fit.spread_levels().items() if name in noise}
+    fits = [attempt(fit, model, [levels], title) for model in (history.model(fit), history.model(*elsewhere))]
     best = max(filter(None, fits), key=lambda fit: fit.loglik, default=None)
     return best and Account(best, history)
 

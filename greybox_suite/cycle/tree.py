@@ -27,9 +27,9 @@ SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the
 CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
 _DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
-_FAR_FROM_WHITE = 2.0  # a tempering
+_FAR_FROM_WHITE = 2.0  # a persistence
 _SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
-_MOST_WORK = 12.0  # of one full fit
+_ITERATIONS, _MOST_WORK = 80, 6.0  # of one full fit
 
 
 class Tree:
@@ -86,7 +86,7 @@ class Tree:
         """This spares the refits of a verdict."""
         criteria = self.settings.criteria
         is_tested = "whiteness" in criteria.tests and not (criteria.tolerance or node.is_only_reported)
-        return is_tested and node.tempering > _FAR_FROM_WHITE
+        return is_tested and node.persistence > _FAR_FROM_WHITE
 
     def admit(self, node: Node) -> bool:
         """Fit the account to the end, and check that it is admissible."""
@@ -97,10 +97,13 @@ class Tree:
             if account.flaw:
                 objection = account.flaw
             else:
-                starts = [{}, account.fitted.spread_levels()]
-                account = replace(account, fitted=refit(account.fitted, starts=starts, precision=CONVERGED))
+                starts = [{}] if node.is_ode else [{}, account.fitted.spread_levels()]
+                fitted = refit(account.fitted, starts=starts, precision=CONVERGED, iterations=_ITERATIONS)
+                account = replace(account, fitted=fitted)
                 node.account, node.score = account, self.scorer(account)
-                objection = None if node.is_only_reported else objection_to(account, self.first.account.fitted)
+                objection = (
+                    None if node.is_only_reported else objection_to(account, self.first.account.fitted, node.tempering)
+                )
         node.refusal, node.is_admitted = objection, not objection
         return node.is_admitted
 
@@ -119,18 +122,24 @@ class Tree:
         return node.verdict
 
     def explains_all(self, node: Node) -> bool:
-        """Whether no test falsifies the account, once its process noise is taken as real.
+        """Whether no test falsifies the account, once its process noise, or a term that wanders, is taken as real.
 
         If that noise is real, the account simulates about as well as the same equations fitted as an ODE, since both
         estimate the same parameters. Where it simulates far worse, the noise has soaked up a fault (Hausman's idea).
         """
-        if node.verdict is None or self.ranked()[0].is_only_reported:
-            return node.is_cure
-        disturbed = node.verdict.diffusion.deficient_states if "disturbance" in self.settings.kinds else ()
-        if replace(node.verdict, disturbed=disturbed).falsified:
+        best = self.ranked()[0]
+        verdict = best.verdict if best.is_only_reported and best.parent is node else node.verdict
+        if verdict is None or replace(verdict, disturbed=verdict.diffusion.deficient_states).falsified:
             return False
-        twin = self.known_twin(node) if disturbed or node.absorbs else None
+        twin = self.known_twin(node) if node.absorbs or not node.is_cure else None
         return twin is None or not node.simulation_error > twin.simulation_error + _SOAKED_UP
+
+    def best_account(self) -> Node:
+        """The best by the score. Where that is only reported, as a wrong constant is, it is the account without it."""
+        best = self.leader(reported_too=True)
+        if best and best.is_only_reported and best.parent and self.admit(best.parent):
+            return best.parent
+        return self.leader() or self.root
 
     def refuse_the_unchecked(self) -> None:
         """For when the time is up."""
@@ -180,8 +189,12 @@ class Tree:
         """The same equations as an ODE or, for an ODE, with diffusion."""
         if node not in self._twins:
             self.settings.progress("fitting the model " + ("with diffusion" if node.is_ode else "as an ODE"))
-            other = second_look.with_diffusion_again if node.is_ode else second_look.as_ode
-            twin = self._twins[node] = self.add(node, other(node.account))
+            if node.is_ode:
+                account = second_look.with_diffusion_again(node.account)
+            else:
+                users = self.known_twin(self.first)
+                account = second_look.as_ode(node.account, *([users.account.fitted] if users else []))
+            twin = self._twins[node] = self.add(node, account)
             if twin and not node.absorbs:
                 self._twins.setdefault(twin, node)
                 if not (node.score.disturbed_states or twin.score.disturbed_states):  # they are one model
@@ -204,8 +217,7 @@ class Tree:
                 table, deficient = screen(fit).table, node.score.disturbed_states
             suspects = suspects_of(fit.model.equations, set(deficient))
             kinds = frozenset({"law"}) if suspect else kinds
-            tempering = self.tempering(odes_only=True) if node.is_ode else 1.0
-            clues = Clues(table, deficient, suspects, tempering)
+            clues = Clues(table, deficient, suspects, node.persistence if node.is_ode else 1.0)
             node.proposals = Proposals(node.account, clues, self.settings, kinds, suspect)
         return node.proposals
 

@@ -22,10 +22,10 @@ from ..uncertainty.methods import conventional
 HELD_OUT, RUNS, END, ROWS = "held-out runs", "runs", "end", "rows"
 
 _FOLDS = 4
-_END_SHARE = 1 / 3
 _FEWEST_VALUES = 4  # that are withheld
 _SPARE_VALUES = 2  # that a fit must keep, beyond one for each parameter
 _BLOCKS = 8  # the fewest stretches between which an error's own scatter is measured
+_OF_ONE_MISS = math.pi / 2 - 1  # the relative variance of the size of one normal miss
 _ITERATIONS = 40
 
 
@@ -82,6 +82,15 @@ class Withheld:
         with np.errstate(all="ignore"):
             return np.where(self.misses == 0, 0, self.misses / np.concatenate(widths))
 
+    def n_independent(self, output: str) -> float:
+        """How many independent values an output's misses are worth, since neighbouring ones go together."""
+        column = self.outputs.index(output)
+        series = [f.withheld.misses(f.mean)[f.withheld.present[:, column], column] for f in self.forecasts]
+        squares = sum(float(misses @ misses) for misses in series)
+        products = sum(float(misses[1:] @ misses[:-1]) for misses in series)
+        correlation = max(products / squares, 0) if 0 < squares < math.inf else 0
+        return sum(map(len, series)) * (1 - correlation) / (1 + correlation)
+
     def covered(self, factors: Mapping[str, float]) -> dict[str, float]:
         """By output, the share of the values inside a band that is wider by these factors. Without a band, none is."""
         found = {}
@@ -110,7 +119,19 @@ class Withheld:
             blocks = np.bincount(run_of_row, shares)
         else:
             blocks = np.array([block.sum() for block in np.array_split(shares[used], min(_BLOCKS, used.sum()))])
-        return advantage, math.sqrt(len(blocks) * blocks.var(ddof=1)) if len(blocks) > 1 else math.inf
+        scatter = len(blocks) * blocks.var(ddof=1) if len(blocks) > 1 else math.inf
+        return advantage, math.sqrt(max(scatter, self._variance_of_few_misses(other)))
+
+    def _variance_of_few_misses(self, other: "Withheld") -> float:
+        """Of the advantage. One smooth miss is one draw, however many rows it covers and however evenly."""
+        variance = 0.0
+        for column, output in enumerate(self.outputs):
+            if output in self.errors:
+                apart = np.nanmean(np.abs(self.misses[:, column] - other.misses[:, column]))
+                unlike = apart / (max(self.errors[output], other.errors[output]) + 1e-300)
+                fewest = min(self.n_independent(output), other.n_independent(output))
+                variance += _OF_ONE_MISS * unlike**2 / max(fewest, 1)
+        return variance / len(self.errors) ** 2
 
     @property
     def shares(self) -> np.ndarray:
@@ -174,7 +195,7 @@ def _split(runs: Sequence[Run], how: str, number: int, has_states: bool) -> tupl
     pairs = []
     for run in runs:
         measured = np.cumsum(run.present.any(axis=1))
-        hidden = measured > math.ceil((1 - _END_SHARE) * measured[-1]) if how == END else measured % _FOLDS == number
+        hidden = measured > math.ceil(2 * measured[-1] / 3) if how == END else measured % _FOLDS == number
         pairs.append((_only(run, ~hidden), _only(run, hidden)))
     return [shown for shown, _ in pairs], pairs
 

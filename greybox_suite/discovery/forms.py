@@ -12,6 +12,7 @@ from ..model.expression import parse
 from ..model.summands import as_factor, summands
 
 _HALVES = (0.1, 0.5)  # of a variable's largest value: where a saturating form is screened; the fit then moves it
+_BRIMS = (0.6, 0.8)  # of its range: the same for the level of an overflow
 _ALIKE = 3  # two variables within this factor of each other in size may be of one sort, such as temperatures
 
 
@@ -62,6 +63,8 @@ def _all_forms(fit: Fitted, path: Trajectory, among: Sequence[str]) -> Iterator[
     positive = [name for name in states if path[name].min() > -0.05 * path[name].max()]
     halves = [(name, float(share * path[name].max())) for name in positive for share in _HALVES]
     yield from (Form(f"{name}/({{K}} + {name})", "rare term", half) for name, half in halves)
+    brims = [(name, float(path[name].min() + share * np.ptp(path[name]))) for name in positive for share in _BRIMS]
+    yield from (Form(f"max({name} - {{K}}, 0)", "overflow", brim) for name, brim in brims if brim > 0)
     yield from (Form(f"{name}^3", "rare term") for name in states)
     yield from (Form(f"{a}^2*{b}", "rare term") for a, b in permutations(states, 2))
     yield from (Form(f"{name}^2/({{K}}^2 + {name}^2)", "rare term", half) for name, half in halves)

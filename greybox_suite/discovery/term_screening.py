@@ -41,7 +41,8 @@ class Lead:
 
     @property
     def cost(self) -> float:
-        return prior_cost(line for repair in self.repairs for line in repair.prior_lines)
+        """A factor may turn out to be a round number, so it is not yet charged for being free."""
+        return prior_cost(line for repair in self.repairs for line in repair.prior_lines if line != "free factor")
 
 
 def _probed(

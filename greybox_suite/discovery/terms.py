@@ -18,6 +18,7 @@ from ..model.summands import as_factor, plus
 from .forms import Form, own_rates
 from .repairs import Repair
 
+_EMPTY = 1e-9  # of an amount. At exactly zero, a ratio of two laws would have no value.
 _NEARLY = 0.25  # a term within this share of one of the model's own rates may be that very rate
 
 
@@ -211,7 +212,7 @@ def along_old_runs(before: Fitted, after: Fitted, empty: Sequence[str] = ()) -> 
     """The new model's values on the old fit's states, which spares a pass of the smoother. Some may be `empty`."""
     path, old, new = Trajectory.of(before), before.model.equations, after.model.equations
     values = dict(zip(new.parameters, after.problem.natural_thetas(after.thetas)[path.run].T, strict=True))
-    values |= {name: path.values[name] * (name not in empty) for name in (*old.states, *old.inputs)}
+    values |= {name: path.values[name] * (_EMPTY if name in empty else 1) for name in (*old.states, *old.inputs)}
     return new.scope(values, path.time, NUMPY)
 
 

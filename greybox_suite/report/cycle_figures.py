@@ -78,7 +78,8 @@ def withheld(result: CycleResult, output: str | None, ax: Axes | None) -> Axes:
         x, _, old, mean, lower, upper = piece[np.argsort(piece[:, 0], kind="stable")].T
         hidden, marker = ("_" if number else ""), ("_" if len(x) == 1 else "")  # one entry each in the legend
         band(ax, x, lower, upper, MODEL, label=f"{hidden}95% band")
-        ax.vlines(x if len(x) == 1 else [], lower, upper, color=MODEL, alpha=0.18, lw=5)
+        if len(x) == 1:
+            ax.vlines(x, lower, upper, color=MODEL, alpha=0.18, lw=5)
         if result.changes or result.adjustments:
             ax.plot(x, old, "--", marker=marker, color=OTHER, lw=1.2, label=f"{hidden}before")
         ax.plot(x, mean, marker=marker, color=MODEL, lw=1.3, label=f"{hidden}result", zorder=3)
