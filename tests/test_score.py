@@ -11,7 +11,7 @@ from scipy import signal
 import greybox_suite as gb
 from greybox_suite._effort import Budget, OutOfTime, charged_to, counted, spend, survived
 from greybox_suite._parallel import each
-from greybox_suite.cycle.score import Scorer, tempering_of
+from greybox_suite.cycle.score import Scorer, persistence_of
 from greybox_suite.discovery.candidates import Account
 from greybox_suite.discovery.priors import PRIOR_COSTS
 from greybox_suite.discovery.repairs import History
@@ -28,14 +28,14 @@ def score_of(fit):
 
 def test_with_white_residuals_and_no_repair_the_score_is_bic():
     fit = gb.fit(LEVEL, pd.DataFrame({"y": np.random.default_rng(0).normal(size=5000)}))
-    assert tempering_of(fit.core) == 1 and score_of(fit).total() == pytest.approx(fit.bic, abs=0.02)
+    assert persistence_of(fit.core) == 1 and score_of(fit).total() == pytest.approx(fit.bic, abs=0.02)
 
 
 @pytest.mark.parametrize("correlation", [0.5, 0.8])
-def test_the_tempering_of_ar1_residuals_is_their_variance_inflation(correlation):
+def test_the_persistence_of_ar1_residuals_is_their_variance_inflation(correlation):
     y = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=40_000))
-    tempering = tempering_of(gb.fit(LEVEL, pd.DataFrame({"y": y})).core)
-    assert tempering == pytest.approx((1 + correlation) / (1 - correlation), rel=0.12)
+    persistence = persistence_of(gb.fit(LEVEL, pd.DataFrame({"y": y})).core)
+    assert persistence == pytest.approx((1 + correlation) / (1 - correlation), rel=0.12)
 
 
 def test_diffusion_pays_its_price_only_where_it_gains_more():

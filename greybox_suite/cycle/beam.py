@@ -15,6 +15,7 @@ from ..discovery.candidates import ALIKE
 from ..discovery.repairs import ADJUSTMENTS
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MORE_LAWS, OTHER_KINDS
+from .score import PERSISTENT
 from .tree import SECOND_LOOK, TWIN, Tree
 
 _WIDTH = 2  # accounts that are followed beside each one on the way to the leader
@@ -22,7 +23,7 @@ _NEARLY = 0.75  # of a step's gain: another step that gains this much is followe
 _PLAINER = 2 / 3
 _WITHIN_REACH = 12  # in the score: about what one more repair costs
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
-_LARGEST_TASK = 0.25  # of the effort, so that both lines get their turn
+_LARGEST_TASK = 0.25  # of the effort, so that both lines get their turn; half that for a less promising task
 _HEAD_START = 0.2  # the share of the effort that the best account gets before the ODEs have their turn
 _ODE_WEIGHT = 0.5  # from then on the ODEs get twice as much, since the answer then mostly comes from them
 
@@ -38,7 +39,8 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
             before = budget.spent
             task = next(((node, name) for node, name in _tasks(tree, odes_only) if name not in node.done), None)
             if task:
-                tree.work_on(*task, most_work=min(budget.left - reserve, _LARGEST_TASK * budget.limit) / budget.effort)
+                share = _LARGEST_TASK if task[1] == LIKELIEST else _LARGEST_TASK / 2
+                tree.work_on(*task, most_work=min(budget.left - reserve, share * budget.limit) / budget.effort)
                 after_step(tree.best_account())
             spent[odes_only] += (budget.spent - before) * (_ODE_WEIGHT if odes_only else 1)
             if task:
@@ -70,6 +72,8 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
     """Once the best account `is_explained`, if only by process noise, the costliest tasks are spared."""
     steps = [(start, end) for start, end in _steps_in_doubt(leader) if start.is_ode or not odes_only]
     yield leader, SECOND_LOOK
+    if leader.is_ode and leader.persistence > PERSISTENT:  # much is still missing, and depth pays more than width
+        yield from ((leader, stage) for stage in (LIMIT, LIKELIEST))
     if leader.is_ode:
         yield leader, TWIN
     for node in leader.path:  # what was chosen under the wrong noise may be wrong altogether

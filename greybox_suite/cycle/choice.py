@@ -40,6 +40,7 @@ class Entry:
     account: Account
     notes: list[str] = field(default_factory=list)
     withheld: Withheld | None = None
+    may_hide_a_fault: bool = False  # whether it has process noise that has not been shown to be real
 
 
 def finalist_nodes(tree: Tree, users: Sequence[Node]) -> list[Node]:
@@ -103,6 +104,9 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
             if len(entries) == _MOST_FINALISTS or not (position == 0 or tree.admit(node)):
                 continue
             entry = Entry(node, node.account) if node is as_written else _in_final_form(tree, node, position == 0)
+            entry.may_hide_a_fault = bool(len(entry.account.fitted.problem.filter.random)) and not tree.noise_is_real(
+                node
+            )
             if position == 0:
                 entries[0] = entry
             elif node is as_written or not any(_is_same(entry, other) for other in entries):
@@ -129,25 +133,40 @@ def _is_same(first: Entry, second: Entry) -> bool:
     return one.model.equation_lines() == other.model.equation_lines() and one.estimates.keys() == other.estimates.keys()
 
 
-def choose(entries: Sequence[Entry], is_unfalsified: bool) -> Entry:
-    """The first of the entries, which are in the score's order, that no other beats in predicting withheld data."""
-    checked = [entry for entry in entries if entry.withheld]
-    if entries[0] not in checked:
-        return entries[0]
+def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.0) -> Entry:
+    """The first in the order of the score that no other beats in predicting withheld data.
+
+    Args:
+        entries: the finalists, with the score's favourite first.
+        is_unfalsified: whether no test speaks against the favourite.
+        tempering: that of the score, in full.
+    """
+    favourite, *others = entries
+    if favourite.withheld is None:
+        return favourite
+
+    def distrust(entry: Entry) -> tuple[bool, float]:
+        return entry.may_hide_a_fault > favourite.may_hide_a_fault, entry.node.score.total(tempering)
+
+    checked = [favourite, *sorted((entry for entry in others if entry.withheld), key=distrust)]
     for entry in checked:
-        if not any(_beats(other, entry, is_unfalsified and entry is entries[0]) for other in checked):
+        if not any(_beats(other, entry, is_unfalsified and entry is favourite, tempering) for other in checked):
             return entry
-    return entries[0]
+    return favourite
 
 
-def _beats(other: Entry, entry: Entry, is_unfalsified: bool) -> bool:
-    """Beyond chance, and by enough to matter. An entry that is only an approximation must pay for each change too."""
+def _beats(other: Entry, entry: Entry, is_unfalsified: bool, tempering: float) -> bool:
+    """Withheld data is noisy. It decides where the score cannot, and otherwise only where it is clear."""
     assert other.withheld and entry.withheld
     advantage, error = other.withheld.advantage_over(entry.withheld)
-    needed = _HARM if is_unfalsified else _WORTHWHILE
-    if not is_unfalsified and other.node.n_changes < entry.node.n_changes:
-        needed = -_WORTHWHILE * (entry.node.n_changes - other.node.n_changes)
-    return advantage - _CLEARLY * error > needed
+    if is_unfalsified:
+        return advantage - _CLEARLY * error > _HARM
+    is_behind = other.node.score.total(tempering) > entry.node.score.total(tempering) + ALIKE
+    if is_behind or other.may_hide_a_fault:
+        advantage -= _CLEARLY * error
+    # The entry is only an approximation, so each further change that it has must pay in prediction.
+    further_changes = max(entry.node.n_changes - other.node.n_changes, 0)
+    return advantage > (-_WORTHWHILE * further_changes if further_changes else _WORTHWHILE)
 
 
 def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Node], is_exact: bool) -> Widening | None:
@@ -182,18 +201,3 @@ def _factor(withheld: Withheld, output: str) -> float:
     quantile = sizes[min(math.ceil(0.95 * (len(sizes) + 1)), len(sizes)) - 1]
     df = max(withheld.n_independent(output), _FEWEST_INDEPENDENT)
     return max(float(quantile * special.stdtrit(df, 0.975) / special.ndtri(0.975)), 1.0)
-
-
-def in_order_of_trust(tree: Tree, entries: Sequence[Entry]) -> list[Entry]:
-    """The favourite, the others by their score, and last those with process noise that the favourite does without."""
-    favourite, *others = entries
-    tempering = tree.tempering(favourite.node.is_ode)
-
-    def distrust(entry: Entry) -> tuple[bool, float]:
-        return _has_process_noise(entry) > _has_process_noise(favourite), entry.node.score.total(tempering)
-
-    return [favourite, *sorted(others, key=distrust)]
-
-
-def _has_process_noise(entry: Entry) -> bool:
-    return bool(len(entry.account.fitted.problem.filter.random))

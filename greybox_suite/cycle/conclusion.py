@@ -19,7 +19,6 @@ from .choice import (
     close_rivals,
     entries_of,
     finalist_nodes,
-    in_order_of_trust,
     is_close_rival,
     widening_for,
 )
@@ -69,7 +68,8 @@ class Conclusion:
             nodes = self._nodes(steered)
         how = way_to_withhold(nodes[0].account.fitted, tree.settings.holdout)
         entries = entries_of(tree, nodes, self.users[0], how)
-        chosen = entries[0] if steered else choose(in_order_of_trust(tree, entries), tree.explains_all(nodes[0]))
+        tempering = tree.tempering(nodes[0].is_ode, in_full=True)
+        chosen = entries[0] if steered else choose(entries, tree.explains_all(nodes[0]), tempering)
         node = nodes[0] if chosen is entries[0] else chosen.node
         with tree.without_limit():
             rounds = (*self.earlier, *self._rounds(node, in_full=not stopped), *self._last_rounds(node, chosen))

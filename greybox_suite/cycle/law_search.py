@@ -26,11 +26,12 @@ _LAWS = 6  # refitted for the best curve; half as many for its close rivals
 class LawSearch:
     """Adds to `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms.
 
-    Unless it `tracks`, no term is followed as a state, and the free curves start flat.
+    Where the misses persist, any term that may wander takes them up, and so does a finer curve. A search that
+    `is_rough` tries neither.
     """
 
-    def __init__(self, now: Account, settings: Settings, candidates: list[Candidate], tracks: bool = True) -> None:
-        self._tracks = tracks and bool(now.fitted.model.states)
+    def __init__(self, now: Account, settings: Settings, candidates: list[Candidate], is_rough: bool = False) -> None:
+        self._is_rough, self._tracks = is_rough, bool(now.fitted.model.states) and not is_rough
         self.fitted, self.relations, self.candidates = now.fitted, now.relations, candidates
         self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
         self.proposer = Proposer(now, settings.laws, settings.temperatures)
@@ -122,7 +123,7 @@ class LawSearch:
             self.progress(f"trying laws for {curve.target} in {curve.slot.variable}")
             to_beat = min(candidate.bic for candidate in self.candidates if candidate.is_physics)
             self.candidates += self.proposer.from_curve(
-                curve, _LAWS if curve.bic < curves[0].bic + 6 else _LAWS // 2, to_beat
+                curve, _LAWS if curve.bic < curves[0].bic + 6 else _LAWS // 2, to_beat, refine=not self._is_rough
             )
 
     def _promising(self, curve: Candidate, share: float) -> bool:

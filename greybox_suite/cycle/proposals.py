@@ -11,6 +11,7 @@ from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS
 from ..troubles.disturbance import Wandering
 from ..troubles.screens import TESTED
 from .law_search import LawSearch
+from .score import PERSISTENT
 from .settings import Settings
 from .term_search import TermSearch
 from .trouble_search import TroubleSearch
@@ -21,7 +22,6 @@ LIMIT, LIKELIEST, OTHER_KINDS, MORE_LAWS = STAGES = ("limit", "likeliest", "othe
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind waits for a later stage.
 _FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted in the first stage, and in the next
 _BY_CHANCE = 12  # the drop that the best of many screened shapes promises by chance
-_PERSISTENT = 1.5  # from this persistence on, any term that may wander takes up the misses, so tracking shows nothing
 _CLOSE = 0.8  # of the best term's promise, for the first ones
 
 
@@ -54,7 +54,8 @@ class Proposals:
         self._by_chance = min(_BY_CHANCE * (clues.persistence - 1), now.fitted.n_obs / 4)
         self.screening = clues.screening[clues.screening["drop"] >= self._by_chance]
         self.candidates: list[Candidate] = []
-        self.laws = LawSearch(now, settings, self.candidates, tracks=clues.persistence < _PERSISTENT)
+        self._is_rough = clues.persistence > PERSISTENT
+        self.laws = LawSearch(now, settings, self.candidates, self._is_rough)
         self._troubles = TroubleSearch(now, self.deficient, settings)
         self._terms = TermSearch(now, self.deficient, settings, self._by_chance)
         self._wandering: set[str] = set()
@@ -95,6 +96,8 @@ class Proposals:
             needed *= _CONTENDER  # the term may be a law in other words, with a parameter more
         if "law" in self.kinds and (for_laws >= needed or self.suspect):
             self.laws.begin()
+        if self._is_rough:  # no screen looks for a missing state, and a bend would be built on in its place
+            self._add_states()
         best = min(self.candidates, key=lambda candidate: candidate.bic, default=None)
         if best and not best.kinds <= PHYSICS | OF_VALUES:
             self._add_troubles(ADJUSTMENTS)  # misses that persist have several causes, and no screen can rank them
@@ -105,7 +108,11 @@ class Proposals:
             self.candidates += self._terms.propose(_MORE_TERMS, _CONTENDER)
         if {"term", "law"} <= self.kinds:
             self.candidates += self._terms.of_any_shape()
+        self._add_states()
+
+    def _add_states(self) -> None:
         if "state" in self.kinds:
+            self.kinds.remove("state")  # once is enough
             self.settings.progress("trying a missing state")
             states = self.deficient or self.now.fitted.model.equations.physical_states[:3]
             self.candidates += missing_states(self.now, states)

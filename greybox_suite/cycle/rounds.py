@@ -13,10 +13,10 @@ from ..estimation.trajectory import Trajectory
 from .node import Node
 from .record import Iteration
 from .rivals import rivals
+from .score import PERSISTENT
 from .tree import Tree
 from .verdict import Verdict
 
-_NEARLY_WHITE = 1.5  # a persistence
 _CLOCKLIKE = 0.97  # a rank correlation with time
 
 
@@ -44,7 +44,7 @@ def round_at(tree: Tree, node: Node, following: Node | None, verdict: Verdict, i
         in_full
         and chosen.is_physics
         and after.n_parameters > before.n_parameters
-        and following.persistence < _NEARLY_WHITE
+        and following.persistence < PERSISTENT
     ):
         with survived("the critical ratio"):
             details["comparison"] = compare_fits(before, after, 0.1, [])

@@ -2,8 +2,8 @@
 
     score = -2 evidence / tempering + ln(values / tempering) for each parameter + the prior costs
 
-With many white residuals the tempering is 1, and this is BIC with a prior. Where the misses of even the best account persist
-from row to row, no model is true, and the values are worth fewer independent ones. The tempering is that ratio.
+With many white residuals the tempering is 1, and this is BIC with a prior. Where the misses of even the best account
+persist from row to row, no model is true, and the values are worth fewer independent ones. The tempering is that ratio.
 """
 
 import math
@@ -24,8 +24,7 @@ from ..model.expression import parse
 from ..objective.blocks import row_squares
 
 _USUAL_ALPHA = 0.01  # the prior costs are those for this level
-# Very slow misses overstate the loss: the response to each quick change of an input is still seen well through them.
-_MOST_PERSISTENCE = 10.0
+PERSISTENT = 2.0  # from this persistence on, the residuals are far from white
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class Scorer:
 
 
 def small_sample_factor(fit: Fitted) -> float:
-    """Bartlett's correction, as for a regression: in few values the noise is fitted too small, and every gain with it."""
+    """Bartlett's correction, as for a regression: in few values the noise is fitted too small, which inflates gains."""
     shared = np.sum(fit.information.free & ~fit.problem.per_run)
     return float(fit.n_obs / max(fit.n_obs - shared, 1))
 
@@ -138,7 +137,7 @@ def persistence_of(fit: Fitted) -> float:
         if not excess > 0:
             break
         persistence += 2 * excess
-    return min(persistence, _MOST_PERSISTENCE)
+    return persistence
 
 
 def _states_apart_from(relation: Relation, equations: Equations) -> set[str]:

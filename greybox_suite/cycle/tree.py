@@ -17,7 +17,7 @@ from . import second_look
 from .admissibility import objection_to
 from .node import Node
 from .proposals import LIKELIEST, Clues, Proposals
-from .score import Scorer
+from .score import PERSISTENT, Scorer
 from .settings import Settings
 from .supplied import OfferedModels
 from .verdict import Verdict
@@ -27,7 +27,7 @@ SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the
 CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
 _DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
-_FAR_FROM_WHITE = 2.0  # a persistence
+_MOST_TEMPERING = 10.0
 _SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
 _ITERATIONS, _MOST_WORK = 80, 6.0  # of one full fit
 
@@ -56,10 +56,14 @@ class Tree:
             parent.children.append(node)
         return node
 
-    def tempering(self, odes_only: bool = False) -> float:
-        """That of the account which fits best: its misses are those that no candidate explains."""
+    def tempering(self, odes_only: bool = False, in_full: bool = False) -> float:
+        """That of the account which fits best: its misses are those that no candidate explains.
+
+        Very slow misses may overstate the loss, as the response to each quick change of an input is still seen through
+        them. So the search tempers only so far, and withheld data decides what the tempering `in_full` leaves open.
+        """
         best = min(self._eligible(odes_only), key=lambda node: node.score.total(), default=None)
-        return best.tempering if best else 1.0
+        return min(best.tempering, math.inf if in_full else _MOST_TEMPERING) if best else 1.0
 
     def ranked(self, odes_only: bool = False) -> list[Node]:
         """Those that have not been refused, the best first."""
@@ -86,7 +90,7 @@ class Tree:
         """This spares the refits of a verdict."""
         criteria = self.settings.criteria
         is_tested = "whiteness" in criteria.tests and not (criteria.tolerance or node.is_only_reported)
-        return is_tested and node.persistence > _FAR_FROM_WHITE
+        return is_tested and node.persistence > PERSISTENT
 
     def admit(self, node: Node) -> bool:
         """Fit the account to the end, and check that it is admissible."""
@@ -122,17 +126,21 @@ class Tree:
         return node.verdict
 
     def explains_all(self, node: Node) -> bool:
-        """Whether no test falsifies the account, once its process noise, or a term that wanders, is taken as real.
-
-        If that noise is real, the account simulates about as well as the same equations fitted as an ODE, since both
-        estimate the same parameters. Where it simulates far worse, the noise has soaked up a fault (Hausman's idea).
-        """
+        """Whether no test falsifies the account, once its process noise, or a term that wanders, is taken as real."""
         best = self.ranked()[0]
         verdict = best.verdict if best.is_only_reported and best.parent is node else node.verdict
         if verdict is None or replace(verdict, disturbed=verdict.diffusion.deficient_states).falsified:
             return False
-        twin = self.known_twin(node) if node.absorbs or not node.is_cure else None
-        return twin is None or not node.simulation_error > twin.simulation_error + _SOAKED_UP
+        return (node.is_cure and not node.absorbs) or self.noise_is_real(node) is not False
+
+    def noise_is_real(self, node: Node) -> bool | None:
+        """Whether an account simulates about as well as the same equations fitted as an ODE; None without that fit.
+
+        With real process noise it does, since both estimate the same parameters. Where it simulates far worse, the noise
+        has soaked up a fault. This is Hausman's idea.
+        """
+        twin = self.known_twin(node)
+        return twin and not node.simulation_error > twin.simulation_error + _SOAKED_UP
 
     def best_account(self) -> Node:
         """The best by the score. Where that is only reported, as a wrong constant is, it is the account without it."""
@@ -217,7 +225,7 @@ class Tree:
                 table, deficient = screen(fit).table, node.score.disturbed_states
             suspects = suspects_of(fit.model.equations, set(deficient))
             kinds = frozenset({"law"}) if suspect else kinds
-            clues = Clues(table, deficient, suspects, node.persistence if node.is_ode else 1.0)
+            clues = Clues(table, deficient, suspects, min(node.persistence, _MOST_TEMPERING) if node.is_ode else 1.0)
             node.proposals = Proposals(node.account, clues, self.settings, kinds, suspect)
         return node.proposals
 
@@ -253,7 +261,7 @@ class Tree:
             for term in (term for term in relation.terms if term.law or term.curve):
                 settings.progress(f"looking again at the law for {relation.target}")
                 is_latest = bool(node.step and node.step.target == relation.target and node.step.term == term)
-                if abs(gain) > ALIKE and (not is_latest or _is_provisional(node)):
+                if abs(gain) > ALIKE and node.persistence < PERSISTENT and (not is_latest or _is_provisional(node)):
                     self._add_all(node, second_look.other_laws(now, relation, term, settings))
                 if not is_latest:
                     undone.append(self.add(node, second_look.without_law(now, relation, term, settings)))
