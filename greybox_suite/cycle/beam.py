@@ -20,7 +20,7 @@ from .tree import SECOND_LOOK, TWIN, Tree
 
 _WIDTH = 2  # accounts that are followed beside each one on the way to the leader
 _NEARLY = 0.75  # of a step's gain: another step that gains this much is followed too
-_PLAINER = 2 / 3
+_PLAINER = 2 / 3  # the share of that which a much plainer step needs
 _WITHIN_REACH = 12  # in the score: about what one more repair costs
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
 _LARGEST_TASK = 0.25  # of the effort, so that both lines get their turn; half that for a less promising task

@@ -104,9 +104,8 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
             if len(entries) == _MOST_FINALISTS or not (position == 0 or tree.admit(node)):
                 continue
             entry = Entry(node, node.account) if node is as_written else _in_final_form(tree, node, position == 0)
-            entry.may_hide_a_fault = bool(len(entry.account.fitted.problem.filter.random)) and not tree.noise_is_real(
-                node
-            )
+            has_process_noise = len(entry.account.fitted.problem.filter.random) > 0
+            entry.may_hide_a_fault = has_process_noise and not tree.noise_is_real(node)
             if position == 0:
                 entries[0] = entry
             elif node is as_written or not any(_is_same(entry, other) for other in entries):

@@ -1,5 +1,7 @@
 """The way from the user's model to the result, told as rounds: a verdict, what was tried, and what was taken."""
 
+from typing import Any
+
 import numpy as np
 
 from .._display import in_words
@@ -33,7 +35,7 @@ def round_at(tree: Tree, node: Node, following: Node | None, verdict: Verdict, i
     judged = tuple((c, _outcome(child, following, scores[c] < to_beat)) for c, child in tried.items())
     chosen = following.step if following else None
     lead = chosen or next(iter(tried), None)
-    details = {"judged": judged, "scores": tuple(scores.values()), "failures": tuple(node.failures)}
+    details: dict[str, Any] = {"judged": judged, "scores": tuple(scores.values()), "failures": tuple(node.failures)}
     details |= _kristensens_steps(node, lead, in_full) | {"curve": lead and lead.curve_among(list(tried))}
     if following is None or chosen is None:
         return Iteration(verdict, **details)
@@ -79,7 +81,7 @@ def _kristensens_steps(node: Node, lead: Candidate | None, in_full: bool) -> dic
         wanted = [lead.target]
     else:
         wanted = list(node.proposals.suspects[:1]) if is_shaped and not laws.trackings else []
-    found = {}
+    found: dict[str, Any] = {}
     with survived("the tracked terms"):
         for target in wanted if in_full else ():
             laws.tracking(target)

@@ -63,7 +63,8 @@ def without_law(now: Account, relation: Relation, term: Term, settings: Settings
     model, left = written_in(now.fitted.model, rest, {})
     level = {target: float(proposer.path[target].mean())}
     fit = attempt(now.fitted, model, [level | now.fitted.spread_levels()], title)
-    return _neighbour(fit and Account(fit, now.history.then(Rewrite(target, rest, {}, left))), target, title)
+    history = now.history.then(Rewrite(target, rest, {}, left))
+    return _neighbour(Account(fit, history) if fit else None, target, title)
 
 
 def other_laws(now: Account, relation: Relation, term: Term, settings: Settings) -> list[Candidate]:
@@ -83,8 +84,8 @@ def _from_both_starts(now: Account, history: History, title: str, *elsewhere: Fi
     levels = {name: max(level, fit.estimates[name]) for name, level in fit.spread_levels().items() if name in noise}
     fits = [attempt(fit, model, [levels], title) for model in (history.model(fit), history.model(*elsewhere))]
     best = max(filter(None, fits), key=lambda fit: fit.loglik, default=None)
-    return best and Account(best, history)
+    return Account(best, history) if best else None
 
 
 def _neighbour(account: Account | None, target: str, title: str) -> Candidate | None:
-    return account and Candidate(account.fitted, account.history, (), "second look", target, title)
+    return Candidate(account.fitted, account.history, (), "second look", target, title) if account else None

@@ -27,7 +27,7 @@ SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the
 CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
 _DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
-_MOST_TEMPERING = 10.0
+_MOST_TEMPERING = 10.0  # during the search; see Tree.tempering
 _SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
 _ITERATIONS, _MOST_WORK = 80, 6.0  # of one full fit
 
@@ -96,7 +96,8 @@ class Tree:
         """Fit the account to the end, and check that it is admissible."""
         if node.is_admitted or node.refusal:
             return not node.refusal
-        account, objection = node.account, "its equations cannot be solved accurately"
+        account = node.account
+        objection: str | None = "its equations cannot be solved accurately"
         with survived(_title(account), _MOST_WORK):
             if account.flaw:
                 objection = account.flaw
@@ -136,11 +137,11 @@ class Tree:
     def noise_is_real(self, node: Node) -> bool | None:
         """Whether an account simulates about as well as the same equations fitted as an ODE; None without that fit.
 
-        With real process noise it does, since both estimate the same parameters. Where it simulates far worse, the noise
-        has soaked up a fault. This is Hausman's idea.
+        With real process noise it does, since both estimate the same parameters. Where it simulates far worse, the
+        noise has soaked up a fault. This is Hausman's idea.
         """
         twin = self.known_twin(node)
-        return twin and not node.simulation_error > twin.simulation_error + _SOAKED_UP
+        return not node.simulation_error > twin.simulation_error + _SOAKED_UP if twin else None
 
     def best_account(self) -> Node:
         """The best by the score. Where that is only reported, as a wrong constant is, it is the account without it."""
@@ -230,7 +231,7 @@ class Tree:
         return node.proposals
 
     def _propose(self, node: Node, stage: str) -> None:
-        proposals = self.proposals(node, node.proposals and node.proposals.suspect)
+        proposals = self.proposals(node, node.proposals.suspect if node.proposals else None)
         known = len(proposals.candidates)
         try:
             if stage == LIKELIEST and not (node.n_changes or node.is_ode or proposals.suspect):

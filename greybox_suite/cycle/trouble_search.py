@@ -24,7 +24,7 @@ def adjusted(now: Account, repairs: Sequence[Repair]) -> Candidate | None:
         return None
     start = {name: value for repair in repairs for name, value in repair.start(now.fitted).items()}
     fitted = attempt(now.fitted, model, [start], in_words(repair.title for repair in repairs))
-    return fitted and candidate_of(fitted, now.history, repairs)
+    return candidate_of(fitted, now.history, repairs) if fitted else None
 
 
 class TroubleSearch:
