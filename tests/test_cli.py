@@ -53,7 +53,8 @@ def strict(text):
 
 def test_the_demo_finds_the_law_and_prints_what_the_readme_shows(tmp_path):
     done = subprocess.run([*COMMAND, "demo"], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert FILES | {"bioreactor.toml", "batch1.csv", "batch2.csv"} == set(os.listdir(tmp_path / "greybox-demo"))
+    own = {"bioreactor.toml", "batch1.csv", "batch2.csv", "finalist_1.toml", "finalist_2.toml"}
+    assert FILES | own == set(os.listdir(tmp_path / "greybox-demo"))
     result = gb.load(tmp_path / "greybox-demo")
     assert result.verdict == "unfalsified" and [(c["target"], c["law"]) for c in result.changes] == [("mu", "Haldane")]
     assert (

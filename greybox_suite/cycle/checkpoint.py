@@ -81,11 +81,12 @@ def restore(tree: Tree, state: Mapping[str, Any]) -> None:
 
 
 class _Writer:
-    """Each object is written once, since repairs are told apart by identity."""
+    """Equal objects are written once, since repairs are told apart by identity when they are read."""
 
     def __init__(self) -> None:
         self.objects: list[dict[str, Any]] = []
         self._places: dict[int, tuple[int, object]] = {}  # the object is held, so that its id stays its own
+        self._by_content: dict[str, int] = {}  # another process hands back copies
 
     def written(self, value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -100,8 +101,10 @@ class _Writer:
             else:
                 fields = {field.name: self.written(getattr(value, field.name)) for field in dataclasses.fields(value)}
                 entry = {"class": type(value).__name__, "fields": fields}
-            self._places[id(value)] = len(self.objects), value
-            self.objects.append(entry)
+            place = self._by_content.setdefault(repr(entry), len(self.objects))
+            if place == len(self.objects):
+                self.objects.append(entry)
+            self._places[id(value)] = place, value
         return {"object": self._places[id(value)][0]}
 
 

@@ -168,7 +168,7 @@ class ModelCycle:
         """
         began, tree, stopped = clock.time(), self._begun(), None
         if not (self.diagnose().falsified and self._settings.most_changes):
-            return self._concluded(None, Budget(), began + self._time, steered=tree.root)
+            return self._concluded(None, Budget(), began + self._time, steered=self._as_it_stands())
         budget = Budget(self._effort * _SEARCH_WORK, began + _SEARCH_TIME * self._time, max(self._effort, 1))
 
         def on_step(leader: Node) -> None:
@@ -197,6 +197,15 @@ class ModelCycle:
     def result(self) -> CycleResult:
         """The account so far, checked on withheld data."""
         return self._concluded(None, Budget(), math.inf, steered=self._begun().root)
+
+    def _as_it_stands(self) -> Node:
+        """A tolerance says nothing of diffusion, so the model as written is kept where it meets the tolerance too."""
+        tree = self._begun()
+        if self._settings.criteria.tolerance and tree.root is tree.first:
+            self._fit_as_written()
+            if not tree.verdict(self._users[0]).falsified:
+                return self._users[0]
+        return tree.root
 
     def _report(self, message: str) -> None:
         self._progress(self._standing + message)

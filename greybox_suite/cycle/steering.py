@@ -57,6 +57,6 @@ def _worsens_the_held_out_runs(tree: Tree, node: Node) -> bool:
         Entry(one, one.account, withheld=predict_withheld(one.account.fitted, HELD_OUT, holdout))
         for one in (node, tree.root)
     )
-    if choose([after, before], is_unfalsified=True) is before:
+    if choose([after, before], is_unfalsified=tree.explains_all(node)) is before:
         node.refusal = "it worsens the held-out runs"
     return bool(node.refusal)

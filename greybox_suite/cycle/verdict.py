@@ -77,8 +77,12 @@ class Verdict(Summarised):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What could not be tested."""
-        return (*self.residuals.warnings, *self.diffusion.warnings, *self.screening.warnings)
+        """What could not be tested, or not exactly."""
+        found = [*self.residuals.warnings, *self.diffusion.warnings, *self.screening.warnings]
+        problem = self.residuals.fitted.problem
+        if not problem.is_plain:
+            found.append(f"The tests are exact for normal noise; with {problem.departures} they are approximate.")
+        return tuple(found)
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict and its evidence as strict JSON values."""

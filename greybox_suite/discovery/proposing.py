@@ -77,9 +77,14 @@ class Proposer:
         """The lines of the prior costs that a fitted law earns by its values."""
         doubts = ["negative amount"] if signs_lost_by_a_law(self.fitted, fitted) else []
         if parameter := relation.before.equations.parameters.get(relation.target):
-            values = np.atleast_1d(along_old_runs(self.fitted, fitted)[relation.target])
-            slack = _BEYOND * np.abs(values).max()
-            if values.min() < parameter.min - slack or values.max() > parameter.max + slack:
+
+            def is_beyond(values: np.ndarray) -> bool:
+                slack = _BEYOND * np.max(np.abs(values))
+                return bool(np.min(values) < parameter.min - slack or np.max(values) > parameter.max + slack)
+
+            # The old states are at hand, but a wrong model may have taken them where the new one never goes.
+            target = relation.target
+            if is_beyond(along_old_runs(self.fitted, fitted)[target]) and is_beyond(Trajectory.of(fitted)[target]):
                 doubts.append("beyond the bounds")
         return tuple(doubts)
 
