@@ -32,6 +32,10 @@ from .tree import Tree
 from .verdict import Verdict
 
 _AFTER_A_SEARCH = "The standard errors take the chosen form as given; they do not allow for the search."
+_ALL_DATA_NEEDED = (
+    "The result needs all of the data: fitted without one part, it blows up there. Check it on a new run before you "
+    "rely on its predictions."
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,11 @@ class Conclusion:
         how = way_to_withhold(nodes[0].account.fitted, tree.settings.holdout)
         entries = entries_of(tree, nodes, self.users[0], how)
         tempering = tree.tempering(nodes[0].is_ode, in_full=True)
-        chosen = entries[0] if steered else choose(entries, tree.explains_all(nodes[0]), tempering)
+        favourite, is_unfalsified = entries[0], tree.explains_all(nodes[0])
+        if is_unfalsified and favourite.withheld and favourite.withheld.lacks_data:
+            favourite.withheld = None
+            favourite.notes.append(_ALL_DATA_NEEDED)
+        chosen = favourite if steered else choose(entries, is_unfalsified, tempering)
         node = nodes[0] if chosen is entries[0] else chosen.node
         with tree.without_limit():
             rounds = (*self.earlier, *self._rounds(node, in_full=not stopped), *self._last_rounds(node, chosen))

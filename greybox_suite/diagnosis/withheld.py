@@ -100,6 +100,11 @@ class Withheld:
         return found
 
     @property
+    def lacks_data(self) -> bool:
+        """Whether a fit to the rest of the data blows up in what is withheld, as where runs complement each other."""
+        return self.how != HELD_OUT and math.inf in self.errors.values()
+
+    @property
     def log_error(self) -> float:
         """The mean logarithm of the errors: a measure in no output's units."""
         return float(np.mean(np.log(np.array(list(self.errors.values())) + 1e-300)))
