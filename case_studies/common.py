@@ -25,23 +25,18 @@ def progress(message):
 
 
 def cycle_and_test(model, data, unseen, chosen, **settings):
-    """Run the cycle. `unseen` takes no part in this run of it, not even as held-out data."""
-    result = gb.ModelCycle(model, data, max_rounds=1 if chosen.small else 5, progress=progress, **settings).run()
+    """Run the cycle, and return its errors on `unseen`, which takes no part in it, not even as held-out data."""
+    quick = {"max_rounds": 1, "effort": 0.15} if chosen.small else {}
+    result = gb.ModelCycle(model, data, progress=progress, **quick, **settings).run()
     print(result)
-    fits = {
-        "before, fitted as an ODE": gb.fit(without_diffusion(result.iterations[0].fit.model), data),
-        "before": result.iterations[0].fit,
-        "after": result.fit,
-    }
+    fits = {"before": gb.fit(without_diffusion(gb.Model.load(model)), data), "after": result.fit}
     errors = {name: gb.analyse_residuals(fit, unseen).errors.query("runs == 'held-out'") for name, fit in fits.items()}
-    print("\nSimulation RMSE on data left out of this run:")
-    print(
-        pd.DataFrame({name: table.set_index("output")["simulation_rmse"] for name, table in errors.items()})
-        .round(3)
-        .to_string()
-    )
+    table = pd.DataFrame({name: own.set_index("output")["simulation_rmse"] for name, own in errors.items()})
+    print("\nSimulation RMSE on data left out of this run; before is the naive model fitted as an ODE:")
+    print(table.round(3).to_string())
     print("The search was tuned with these errors in view, so they are optimistic: this is no independent test.")
     print("Report:", gb.save(result, chosen.out))
+    return table
 
 
 def without_diffusion(model):

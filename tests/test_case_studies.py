@@ -7,7 +7,11 @@ import shlex
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
+from scipy.optimize import least_squares
 
 import greybox_suite as gb
 
@@ -39,13 +43,49 @@ def test_simulated_case_studies(name, tmp_path, monkeypatch, capsys):
     assert re.search(SIMULATED[name], run(name, ["--out", tmp_path], monkeypatch, capsys)) and any(tmp_path.iterdir())
 
 
+def errors_of(name, folder, monkeypatch, *options):
+    """The table of a measured case study: by output, the error on unseen data before and after."""
+    monkeypatch.setattr(sys, "argv", [name, str(DATA / MEASURED[name]), "--out", str(folder), *options])
+    return importlib.import_module(f"case_studies.{name}.run").main()
+
+
 @needs_shared
-@pytest.mark.parametrize("name", MEASURED)
-def test_measured_case_studies(name, tmp_path, monkeypatch, capsys):
-    assert "tuned with these errors in view" in run(
-        name, [DATA / MEASURED[name], "--out", tmp_path], monkeypatch, capsys
-    )
-    assert gb.load(tmp_path).kind == "cycle"
+def test_the_building_s_error_before_is_that_of_a_fit_by_scipy(tmp_path, monkeypatch):
+    def misses(table, capacity, resistance, window, start):
+        steady = (table["Ta"] + resistance * (window * table["Ps"] + table["Ph"])).to_numpy()
+        temperatures = [start]
+        for target, step in zip(steady, np.diff(table["t"]), strict=False):
+            temperatures.append(target + (temperatures[-1] - target) * np.exp(-step / (resistance * capacity)))
+        return temperatures - table["yTi"].to_numpy()
+
+    table = pd.read_csv(DATA / "bacher_prbs1" / "inputPRBS1.csv")
+    seen, unseen = table[:100], table[100:150]
+    fitted = least_squares(lambda x: misses(seen, *x), [1, 10, 5, 20], bounds=(0, np.inf), xtol=1e-12).x
+    tested = least_squares(lambda start: misses(unseen, *fitted[:3], *start), [20])
+    errors = errors_of("building", tmp_path, monkeypatch, "--small")
+    assert errors.loc["yTi", "before"] == pytest.approx(np.sqrt(np.mean(tested.fun**2)), rel=0.02)
+    assert gb.load(tmp_path).withheld["yTi"]["covered"] >= 0.9
+
+
+@needs_shared
+def test_the_yeast_s_zeros_are_taken_as_limits_and_no_output_is_harmed(tmp_path, monkeypatch):
+    errors = errors_of("yeast", tmp_path, monkeypatch, "--small")
+    assert (errors["after"] < 1.15 * errors["before"]).all()
+    assert {own["target"] for own in gb.load(tmp_path).adjustments if own["kind"] == "limit"} == {"cS", "cE"}
+
+
+@needs_shared
+def test_one_change_improves_the_tanks(tmp_path, monkeypatch):
+    errors = errors_of("tanks", tmp_path, monkeypatch, "--small")
+    assert errors.loc["y", "after"] < errors.loc["y", "before"]
+
+
+@pytest.mark.study
+@needs_shared
+@pytest.mark.parametrize(("name", "most"), [("tanks", 0.7), ("building", 0.7), ("yeast", 1.15)])
+def test_the_measured_case_studies_at_full_size(name, most, tmp_path, monkeypatch):
+    errors = errors_of(name, tmp_path, monkeypatch)
+    assert stats.gmean(errors["after"] / errors["before"]) < most
 
 
 def test_each_case_study_is_run_here_and_has_a_readme():

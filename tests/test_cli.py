@@ -200,3 +200,12 @@ def test_each_help_has_an_example(greybox, command):
 def test_help_imports_no_numerical_library():
     code = "import sys, greybox_suite.cli; print({'numpy', 'pandas', 'casadi', 'matplotlib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_redirected_output_keeps_names_that_the_code_page_lacks(tmp_path):
+    (tmp_path / "m.toml").write_text('inputs = ["q"]\n[observe]\n"ΔP" = "2*q"\n', encoding="utf-8")
+    (tmp_path / "d.csv").write_text("q\n1\n2\n", encoding="utf-8")
+    narrow = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    command = [*COMMAND, "simulate", "m.toml", "d.csv"]
+    done = subprocess.run(command, cwd=tmp_path, env=narrow, capture_output=True, check=True)
+    assert "ΔP" in done.stdout.decode("utf-8").splitlines()[0]

@@ -196,3 +196,14 @@ def test_a_run_of_one_row_that_makes_a_fit_degenerate_is_named():
     model = gb.Model(**DECAY.to_dict() | {"diffusion": None, "start_time": 0})
     warnings = gb.fit(model, {"long": long, "lone": pd.DataFrame({"t": [0], "y": [7.0]})}).warnings
     assert any('degenerate: run "lone" has only one row' in text for text in warnings)
+
+
+def test_replicates_of_a_condition_are_withheld_together():
+    data = pd.DataFrame({"run": np.repeat(range(6), 4), "x": np.repeat([0.0, 1, 3], 8)})
+    data["y"] = data["x"] ** 2 + np.random.default_rng(0).normal(0, 0.1, len(data))
+    misses = []
+    for condition in (0, 1, 3):
+        kept, left = data[data["x"] != condition], data[data["x"] == condition]
+        misses += list(left["y"] - np.polyval(np.polyfit(kept["x"], kept["y"], 1), left["x"]))
+    fit = gb.fit(gb.Model(**LINE.to_dict(), run="run"), data)
+    assert predict_withheld(fit.core, RUNS, None).errors["y"] == pytest.approx(np.abs(misses).mean(), rel=0.01)

@@ -11,7 +11,7 @@ def main():
     chosen = options(__file__, __doc__, "the folder that holds inputPRBS1.csv")
     table = pd.read_csv(chosen.data / "inputPRBS1.csv")[: 150 if chosen.small else None]
     split = 2 * len(table) // 3
-    cycle_and_test(Path(__file__).with_name("model.toml"), table[:split], table[split:], chosen)
+    return cycle_and_test(Path(__file__).with_name("model.toml"), table[:split], table[split:], chosen)
 
 
 if __name__ == "__main__":

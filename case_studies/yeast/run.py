@@ -14,7 +14,7 @@ def main():
     if chosen.small:
         table = table[table["run"].isin(["F5", "F8", chosen.unseen]) & (table["t_h"] < 6)]
     tested = table["run"] == chosen.unseen
-    cycle_and_test(Path(__file__).with_name("model.toml"), table[~tested], table[tested], chosen)
+    return cycle_and_test(Path(__file__).with_name("model.toml"), table[~tested], table[tested], chosen)
 
 
 if __name__ == "__main__":

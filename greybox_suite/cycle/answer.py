@@ -76,9 +76,7 @@ def about_withheld_data(
     lines = [f"{_WITHHELD[after.how]}, the mean error {in_words(errors)}."]
     if is_changed:
         lines[0] += " The form was chosen with that data in view, so a new run may do worse."
-    counts = np.sum(~np.isnan(after.misses), axis=0)
-    share = np.average(list(after.covered({}).values()), weights=counts[counts > 0])
-    line = f"The fit's own 95% band holds {share:.0%} of those values."
+    line = f"The fit's own 95% band holds {after.share_covered:.0%} of those values."
     return [*lines, f"{line} Its predictions get a wider one: {widening.in_words()}." if widening else line]
 
 

@@ -30,6 +30,7 @@ _SHARPNESS = 4  # a finalist with twice the result's error has 1/16 of its weigh
 _FEWEST_INDEPENDENT = 3
 _LEAST_WEIGHT = 1e-3
 _ENOUGH_COVERED = 0.9  # of the withheld values, by a 95% band: neighbouring misses go together, so chance gives less
+_REFUTED = 0.7  # a share so low that the model, and not only its band, is in doubt
 
 
 @dataclass(eq=False)
@@ -143,6 +144,9 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
     favourite, *others = entries
     if favourite.withheld is None:
         return favourite
+    if is_unfalsified and len(entries) > 1:  # withheld values outside its band are a test that it has failed
+        with survived("the bands of the withheld data"):
+            is_unfalsified = favourite.withheld.share_covered >= _REFUTED
 
     def distrust(entry: Entry) -> tuple[bool, float]:
         return entry.may_hide_a_fault > favourite.may_hide_a_fault, entry.node.score.total(tempering)

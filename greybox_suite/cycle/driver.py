@@ -14,6 +14,7 @@ from ..data.runs import Data, load_runs
 from ..discovery.candidates import Account, Candidate
 from ..discovery.laws import LAWS, Law
 from ..discovery.repairs import KINDS, History
+from ..discovery.terms import unmeasured_amounts
 from ..errors import GreyboxError, NumericalError
 from ..estimation.fitting import fit
 from ..estimation.result import Fit
@@ -218,7 +219,8 @@ class ModelCycle:
             self._report("testing the residuals, the diffusion and every term")
             verdict, account = settings.verdict(first), Account(first, History.beginning_with(first))
             places = len(verdict.screening.table) + _OTHER_PLACES
-            scorer = Scorer(places, tuple(settings.laws), settings.criteria.alpha, declares_diffusion(model))
+            amounts = tuple(unmeasured_amounts(first)) if model.states else ()
+            scorer = Scorer(places, tuple(settings.laws), settings.criteria.alpha, declares_diffusion(model), amounts)
             root = Node(account, scorer(account), is_admitted=True, verdict=verdict)
             self._tree = Tree(root, root, settings, scorer, self._offered)
         return self._tree

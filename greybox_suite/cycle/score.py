@@ -17,7 +17,7 @@ from ..discovery.candidates import Account
 from ..discovery.laws import Law
 from ..discovery.priors import prior_cost
 from ..discovery.relations import Relation, Term
-from ..discovery.terms import AddedTerm, subtracted_pairs
+from ..discovery.terms import AddedTerm, overdraws, subtracted_pairs
 from ..estimation.fitted import Fitted
 from ..model.equations import Equations
 from ..model.expression import parse
@@ -61,12 +61,16 @@ class Score:
 
 @dataclass(frozen=True)
 class Scorer:
-    """`places` is how many the search for physics chooses from, and `laws` is the library in its order."""
+    """`places` is how many the search for physics chooses from, and `laws` is the library in its order.
+
+    `amounts` are the states of the user's model that cannot be negative, and that the data does not hold in place.
+    """
 
     places: int
     laws: tuple[Law, ...]
     alpha: float
     declares_diffusion: bool
+    amounts: tuple[str, ...] = ()
 
     def __call__(self, account: Account) -> Score:
         fit = account.fitted
@@ -81,6 +85,8 @@ class Scorer:
 
     def _prior_lines(self, account: Account) -> Iterator[str]:
         equations = account.fitted.model.equations
+        if any(isinstance(repair, AddedTerm) for repair in account.others) and overdraws(account.fitted, self.amounts):
+            yield "overdrawn amount"
         for repair in account.others:
             yield from (*repair.prior_lines, *repair.doubts)
         for rewrite in account.history.rewrites(account.fitted.model):

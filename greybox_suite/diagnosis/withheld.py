@@ -22,6 +22,7 @@ from ..uncertainty.methods import conventional
 HELD_OUT, RUNS, END, ROWS = "held-out runs", "runs", "end", "rows"
 
 _FOLDS = 4
+_FEWEST_CONDITIONS = 3  # without one of them, the others must still show a slope
 _FEWEST_VALUES = 4  # that are withheld
 _SPARE_VALUES = 2  # that a fit must keep, beyond one for each parameter
 _BLOCKS = 8  # the fewest stretches between which an error's own scatter is measured
@@ -100,6 +101,12 @@ class Withheld:
         return found
 
     @property
+    def share_covered(self) -> float:
+        """The share of all the values inside the fit's own band."""
+        counts = np.sum(~np.isnan(self.misses), axis=0)
+        return float(np.average(list(self.covered({}).values()), weights=counts[counts > 0]))
+
+    @property
     def lacks_data(self) -> bool:
         """Whether a fit to the rest of the data blows up in what is withheld, as where runs complement each other."""
         return self.how != HELD_OUT and math.inf in self.errors.values()
@@ -175,7 +182,21 @@ def predict_withheld(fit: Fitted, how: str, holdout: Sequence[Run] | None) -> Wi
 
 
 def _n_folds(runs: Sequence[Run], how: str) -> int:
-    return {RUNS: min(len(runs), _FOLDS), END: 1, ROWS: _FOLDS}[how]
+    return {RUNS: min(max(_groups(runs)) + 1, _FOLDS), END: 1, ROWS: _FOLDS}[how]
+
+
+def _groups(runs: Sequence[Run]) -> list[int]:
+    """For each run, the number of the group with which it is withheld.
+
+    Replicates of one condition go together. Otherwise a curve through the conditions is tested only where it was
+    fitted, and passes however wildly it swings between them.
+    """
+    is_constant = np.all([(run.inputs == run.inputs[0]).all(axis=0) for run in runs], axis=0)
+    conditions = [tuple(run.inputs[0, is_constant]) for run in runs]
+    numbers = {condition: number for number, condition in enumerate(dict.fromkeys(conditions))}
+    if len(numbers) < _FEWEST_CONDITIONS:
+        return list(range(len(runs)))
+    return [numbers[condition] for condition in conditions]
 
 
 def _fold(fit: Fitted, how: str, number: int) -> list[Forecast]:
@@ -195,8 +216,9 @@ def _split(runs: Sequence[Run], how: str, number: int, has_states: bool) -> tupl
     """The runs to fit; and for each run to predict, what is shown of it and what is withheld."""
     if how == RUNS:
         count = _n_folds(runs, how)
-        kept = [run for position, run in enumerate(runs) if position % count != number]
-        return kept, [_as_new(run, has_states) for run in runs[number::count]]
+        folds = list(zip(runs, np.array(_groups(runs)) % count, strict=True))
+        kept = [run for run, fold in folds if fold != number]
+        return kept, [_as_new(run, has_states) for run, fold in folds if fold == number]
     pairs = []
     for run in runs:
         measured = np.cumsum(run.present.any(axis=1))

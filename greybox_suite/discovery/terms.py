@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._display import in_words
+from ..data.runs import Run
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
@@ -117,31 +118,44 @@ def breaches(repairs: Sequence[Repair], before: Fitted) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def doubts_about(repairs: Sequence[Repair], before: Fitted, after: Fitted) -> tuple[str, ...]:
+def doubts_about(repairs: Sequence[Repair], before: Fitted) -> tuple[str, ...]:
     """The lines of the prior costs that the terms among these repairs earn by what they do to the model."""
     terms, drifts = [repair for repair in repairs if isinstance(repair, AddedTerm)], before.model.equations.drift
     fixed, variables = [term for term in terms if not term.open], before.model.equations.variables
     applies = {
         "lost total": any(any(_lost_balances(term, before)) for term in fixed),
         "negative amount": any(any(_lost_signs(term, before)) for term in fixed),
-        "overdrawn amount": bool(overdrawn(before, after)),
         "broken identity": any(drifts[state].bare_name in variables for term in terms for state in term.signs),
     }
     return tuple(line for line in applies if applies[line])
 
 
-def overdrawn(before: Fitted, after: Fitted) -> list[str]:
-    """The unmeasured states that the old equations kept above zero, and that the new fit takes well below it."""
-    equations, empty = before.model.equations, 0 * Trajectory.of(before).time
-    hidden = [state for state in equations.physical_states if not equations.measured_by(state)]
+def unmeasured_amounts(fit: Fitted) -> list[str]:
+    """The states that the equations keep above zero, and that some run does not measure."""
+    equations, empty = fit.model.equations, 0 * Trajectory.of(fit).time
+    hidden = [state for state in equations.physical_states if not all(_measures(run, state, fit) for run in fit.runs)]
     with np.errstate(all="ignore"):
-        kept = [state for state in hidden if not np.any(_scope(before, {state: empty})(equations.drift[state]))]
+        return [state for state in hidden if not np.any(_scope(fit, {state: empty})(equations.drift[state]))]
+
+
+def _measures(run: Run, state: str, fit: Fitted) -> bool:
+    output = fit.model.equations.measured_by(state)
+    return output is not None and bool(run.present[:, fit.model.outputs.index(output)].any())
+
+
+def overdraws(fit: Fitted, amounts: Sequence[str]) -> bool:
+    """Whether the fit takes one of these amounts well below zero, in a run that does not start there."""
+    amounts = [state for state in amounts if state in fit.model.states]
     try:
-        paths = [own.states for own in after.mean_paths_at(after.thetas)] if kept else []
+        paths = [own.states for own in fit.mean_paths_at(fit.thetas)] if amounts else []
     except NumericalError:
-        return []
-    columns = {state: [own[:, after.model.states.index(state)] for own in paths] for state in kept}
-    return [state for state in kept if any(own[0] > 0 and own.min() < -0.1 * own.max() for own in columns[state])]
+        return False
+    for state in amounts:
+        runs = [path[:, fit.model.states.index(state)] for path in paths]
+        largest = max(run.max() for run in runs)
+        if any(run[0] >= 0 and run.min() < -0.1 * largest for run in runs):
+            return True
+    return False
 
 
 def _lost_balances(term: AddedTerm, before: Fitted) -> Iterator[str]:

@@ -39,7 +39,8 @@ class Widening:
 
     def in_words(self) -> str:
         """What was done, as the end of a sentence."""
-        widened = [f"{factor:.3g} times for {output}" for output, factor in self.factors.items() if factor > 1]
+        wider = {output: factor for output, factor in self.factors.items() if factor > 1}
+        widened = [f"{max(factor, 1.01):.3g} times for {output}" for output, factor in wider.items()]
         parts = [in_words(widened)] if widened else []
         if self.rivals:
             parts.append("wherever the other finalists disagree with the result")

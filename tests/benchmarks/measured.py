@@ -56,7 +56,7 @@ def score(folder, out=None):
     seconds = time.process_time() - began
     plain, _ = forecast(gb.fit(as_ode(naive), train), test)
     errors, covered = forecast(result.fit, test)
-    accepted_errors, accepted_covered = forecast(gb.fit(folder / "accepted.toml", train), test)
+    accepted_errors, accepted_covered = forecast(gb.fit(as_ode(gb.Model.load(folder / "accepted.toml")), train), test)
     found = [f"{change.target}: {change.expression}" for change in result.changes]
     found += [f"{adjustment.kind} of {adjustment.target}" for adjustment in result.adjustments]
     return {
