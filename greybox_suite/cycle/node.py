@@ -77,6 +77,11 @@ class Node:
         return found
 
     @property
+    def is_unrepaired(self) -> bool:
+        """Whether it is the user's own model, with or without diffusion."""
+        return all(kind == "ode" for kind, _ in self.explanations)
+
+    @property
     def n_changes(self) -> int:
         """Of the physics. A term whose coefficient is a law is one."""
         open_terms = sum(repair.prior_lines == ("law as a term",) for repair in self.account.others)
