@@ -33,7 +33,7 @@ from .verdict import Verdict
 
 _AFTER_A_SEARCH = "The standard errors take the chosen form as given; they do not allow for the search."
 _ALL_DATA_NEEDED = (
-    "The result needs all of the data: fitted without one part, it blows up there. Check it on a new run before you "
+    "The result needs both runs: fitted to one alone, it blows up in the other. Check it on a new run before you "
     "rely on its predictions."
 )
 

@@ -108,8 +108,8 @@ class Withheld:
 
     @property
     def lacks_data(self) -> bool:
-        """Whether a fit to the rest of the data blows up in what is withheld, as where runs complement each other."""
-        return self.how != HELD_OUT and math.inf in self.errors.values()
+        """Whether a fit to one of two runs blows up in the other. Each may be there for what the other lacks."""
+        return self.how == RUNS and len(self.forecasts) == 2 and math.inf in self.errors.values()
 
     @property
     def log_error(self) -> float:
