@@ -13,15 +13,7 @@ from ..estimation.result import Fit
 from ..model.edits import rebuilt
 from ..optimiser.search import FINE
 from ..troubles.disturbance import Disturbance
-from .choice import (
-    Entry,
-    choose,
-    close_rivals,
-    entries_of,
-    finalist_nodes,
-    is_close_rival,
-    widening_for,
-)
+from .choice import Entry, choose, close_rivals, entries_of, finalist_nodes, is_close_rival, widening_for
 from .findings import Finalist, adjustments_of, changes_of, supports_of
 from .node import Node
 from .pruning import MOST_WORK

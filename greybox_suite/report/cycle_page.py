@@ -1,5 +1,6 @@
 """The report of a modelling cycle: the answer first, then each round's evidence."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import pandas as pd
@@ -7,16 +8,30 @@ import pandas as pd
 from .._display import in_words
 from ..cycle.record import Iteration
 from ..cycle.result import CycleResult
+from ..cycle.rivals import Rival
 from .fit_pages import add_conditions, add_curves, add_parameters, add_predictions, add_residuals, add_runs
 from .page import Page
 
 _MOST_OUTPUTS = 6  # that get a figure at the top
 
 
+def _standing_rivals(result: CycleResult) -> Iterator[Rival]:
+    """Those of each round, unless a later round has replaced the law that it chose."""
+    for iteration in result.iterations:
+        chosen = iteration.chosen
+        if chosen and chosen.term:
+            laws = [change.law or "" for change in result.changes if change.target == chosen.target]
+            if laws and not any(chosen.term.title in law for law in laws):
+                continue
+        made = {(change.law, change.target) for change in result.changes if change.kind == "law"}
+        yield from (rival for rival in iteration.rivals if (rival.name, rival.target) not in made)
+
+
 def _certainty(result: CycleResult) -> str:
     if not result.iterations[0].verdict.falsified:
         return "No test found a fault. A fault too small for this data to show may remain."
-    rivals = [f"{own.name} for {own.target}" for each in result.iterations for own in each.rivals if own.is_physics]
+    rivals = [model.name for model in result.rivals.values()]
+    rivals += [f"{own.name} for {own.target}" for own in _standing_rivals(result) if own.is_physics]
     alike = list(dict.fromkeys(rivals))[:4] if result.changes else []
     return f"The data cannot tell the chosen form from {in_words(alike)}." * bool(alike)
 
@@ -27,13 +42,8 @@ def _advice(result: CycleResult) -> str:
         parts.append("Use model.toml within the stated range, and check that the change makes physical sense.")
     if result.adjustments:
         parts.append("model.toml allows for what was learnt about the experiment; check that against your records.")
-    rivals = [rival for iteration in result.iterations for rival in iteration.rivals]
-    if rival := next((rival for rival in rivals if rival.ranges), None):
+    if rival := next((rival for rival in _standing_rivals(result) if rival.ranges), None):
         parts.append(f"To tell it from {rival.name}, {rival.experiment}.")
-    if result.rivals:
-        parts.append(
-            f"The close rivals are saved beside this report. To plan a run that decides: {result.next_command}"
-        )
     if result.stopped == "undecided":
         parts.append("More runs would decide. If you know which is impossible, rule out its kind with --rule-out.")
     elif result.verdict == "falsified":
@@ -42,6 +52,10 @@ def _advice(result: CycleResult) -> str:
         )
     if result.validation:
         parts.append(result.validation.conclusion)
+    if result.rivals:  # last, since no full stop may follow a command
+        parts.append(
+            f"The close rivals are saved beside this report. To plan a run that decides: {result.next_command}"
+        )
     return " ".join(parts) or "Use the model with the estimates in model.toml."
 
 

@@ -1,0 +1,53 @@
+"""The choice among finalists, with their scores and withheld errors given."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import greybox_suite as gb
+from greybox_suite.cycle.choice import Entry, choose
+from greybox_suite.discovery.terms import overdraws, unmeasured_amounts
+
+
+def finalist(score, changes, error, *, users=False, covered=0.95, standard_error=0.1):
+    node = SimpleNamespace(score=SimpleNamespace(total=lambda _: score), n_changes=changes, is_unrepaired=users)
+    withheld = SimpleNamespace(error=error, share_covered=covered)
+    withheld.advantage_over = lambda other: (math.log(other.error / error), standard_error)
+    return Entry(node, None, withheld=withheld)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "stays"), [(0, 0.99, True), (0, 1.01, False), (2, 0.93, False), (2, 0.88, True)]
+)
+def test_a_falsified_favourite_must_predict_better_than_the_users_model(changes, error, stays):
+    favourite, users = finalist(0, changes, error), finalist(500, 0, 1, users=True)
+    assert choose([favourite, users], is_unfalsified=False) is (favourite if stays else users)
+
+
+@pytest.mark.parametrize(("error", "covered", "stays"), [(1.3, 0.95, True), (1.6, 0.95, False), (1.3, 0.5, False)])
+def test_an_unfalsified_favourite_gives_way_only_to_clear_evidence(error, covered, stays):
+    favourite, users = finalist(0, 1, error, covered=covered), finalist(500, 0, 1, users=True)
+    assert choose([favourite, users], is_unfalsified=True) is (favourite if stays else users)
+
+
+@pytest.mark.parametrize(("changes", "wins"), [(1, True), (2, False)])
+def test_a_close_rival_wins_by_predicting_better_unless_it_is_larger(changes, wins):
+    favourite, rival = finalist(0, 1, 1), finalist(2, changes, 0.9)
+    assert choose([favourite, rival], is_unfalsified=False) is (rival if wins else favourite)
+
+
+@pytest.mark.parametrize(("drain", "expected"), [(0, False), (1, True)])
+def test_an_amount_that_one_run_does_not_measure_can_be_overdrawn_there(drain, expected):
+    def fitted(drift):
+        keys = {"drift": {"a": drift, "b": "-k*b"}, "observe": {"ya": "a", "yb": "b"}, "parameters": {"k": 0.3}}
+        model = gb.Model(**keys, inputs=["a0"], initial={"a": "a0", "b": 1}, noise=0.1, diffusion=0)
+        return gb.fit(model, [both, both.assign(a0=0, ya=np.nan)]).core
+
+    t = np.linspace(0, 4, 9)
+    both = pd.DataFrame({"t": t, "a0": 5, "ya": 5 * np.exp(-0.3 * t), "yb": np.exp(-0.3 * t)})
+    amounts = unmeasured_amounts(fitted("-k*a"))
+    assert amounts == ["a"]
+    assert overdraws(fitted(f"-k*a - {drain}"), amounts) is expected
