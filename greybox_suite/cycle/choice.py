@@ -164,16 +164,16 @@ def _beats(other: Entry, entry: Entry, is_unfalsified: bool, tempering: float) -
     advantage, error = other.withheld.advantage_over(entry.withheld)
     if is_unfalsified:
         return advantage - _CLEARLY * error > _HARM
-    # The entry is only an approximation, so each further change that it has must pay in prediction.
-    further_changes = max(entry.node.n_changes - other.node.n_changes, 0)
+    # The entry is only an approximation, so each further change that either has must pay in prediction.
+    further_changes = other.node.n_changes - entry.node.n_changes
     if other.node.is_unrepaired and not other.may_hide_a_fault:  # the burden of proof is on whatever replaces it
-        return advantage > -_WORTHWHILE * further_changes
+        return advantage > _WORTHWHILE * further_changes
     # A larger model gets no benefit of the doubt: the best of several will predict a few values better by chance.
-    doubt = 0 if other.node.n_changes > entry.node.n_changes else ALIKE
+    doubt = 0 if further_changes > 0 else ALIKE
     is_behind = other.node.score.total(tempering) > entry.node.score.total(tempering) + doubt
     if is_behind or other.may_hide_a_fault:
         advantage -= _CLEARLY * error
-    return advantage > (-_WORTHWHILE * further_changes if further_changes else _WORTHWHILE)
+    return advantage > _WORTHWHILE * (further_changes or 1)
 
 
 def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Node], is_exact: bool) -> Widening | None:
