@@ -14,7 +14,7 @@ from greybox_suite.discovery.terms import overdraws, unmeasured_amounts
 
 def finalist(score, changes, error, *, users=False, covered=0.95, standard_error=0.1):
     node = SimpleNamespace(score=SimpleNamespace(total=lambda _: score), n_changes=changes, is_unrepaired=users)
-    withheld = SimpleNamespace(error=error, share_covered=covered)
+    withheld = SimpleNamespace(error=error, share_covered=covered, p_covered=1e-4)
     withheld.advantage_over = lambda other: (math.log(other.error / error), standard_error)
     return Entry(node, None, withheld=withheld)
 

@@ -31,6 +31,7 @@ _FEWEST_INDEPENDENT = 3
 _LEAST_WEIGHT = 1e-3
 _ENOUGH_COVERED = 0.9  # of the withheld values, by a 95% band: neighbouring misses go together, so chance gives less
 _REFUTED = 0.7  # a share so low that the model, and not only its band, is in doubt
+_CHANCE = 0.01
 
 
 @dataclass(eq=False)
@@ -146,7 +147,7 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
         return favourite
     if is_unfalsified and len(entries) > 1:  # withheld values outside its band are a test that it has failed
         with survived("the bands of the withheld data"):
-            is_unfalsified = favourite.withheld.share_covered >= _REFUTED
+            is_unfalsified = favourite.withheld.share_covered >= _REFUTED or favourite.withheld.p_covered > _CHANCE
 
     def distrust(entry: Entry) -> tuple[bool, float]:
         return entry.may_hide_a_fault > favourite.may_hide_a_fault, entry.node.score.total(tempering)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from .._parallel import each
 from ..data.runs import Run, load_runs
@@ -107,6 +108,13 @@ class Withheld:
         return float(np.average(list(self.covered({}).values()), weights=counts[counts > 0]))
 
     @property
+    def p_covered(self) -> float:
+        """The chance that a right 95% band holds so few: binomial, in the number of independent misses."""
+        count = sum(self.n_independent(output) for output in self.errors)
+        outside = (1 - self.share_covered) * count
+        return float(special.betainc(outside, count - outside + 1, 0.05)) if outside > 0 else 1.0
+
+    @property
     def lacks_data(self) -> bool:
         """Whether a fit to one of two runs blows up in the other. Each may be there for what the other lacks."""
         return self.how == RUNS and len(self.forecasts) == 2 and math.inf in self.errors.values()
@@ -142,6 +150,8 @@ class Withheld:
                 apart = np.nanmean(np.abs(self.misses[:, column] - other.misses[:, column]))
                 unlike = apart / (max(self.errors[output], other.errors[output]) + 1e-300)
                 fewest = min(self.n_independent(output), other.n_independent(output))
+                if self.how == RUNS:  # the noise of a run's first row moves its whole forecast
+                    fewest = min(fewest, len(self.forecasts))
                 variance += _OF_ONE_MISS * unlike**2 / max(fewest, 1)
         return variance / len(self.errors) ** 2
 
