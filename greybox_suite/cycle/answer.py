@@ -10,7 +10,7 @@ from ..diagnosis.withheld import END, HELD_OUT, ROWS, RUNS, Withheld
 from ..model.equations import Equations
 from ..prediction.widening import Widening
 from .findings import Adjustment, Change
-from .record import Iteration
+from .record import NOT_BETTER, Iteration
 from .verdict import Verdict
 
 _WITHHELD = {
@@ -161,6 +161,8 @@ def _why_not(tested: Verdict, last: Iteration, stopped: str) -> str:
         return "The cycle has not been run to its end."
     if last.notes:
         return " ".join(last.notes)
+    if passed_over := next((candidate for candidate, outcome in last.judged if outcome == NOT_BETTER), None):
+        return f"Some repairs fit better, such as {passed_over.title}, but none proved itself on withheld data."
     if tested.screening.table["significant"].any():
         return "The residuals still follow what was measured, but no further change that was tried earns its place."
     return (

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _MOST_LISTED = 5  # rivals in a round's text
 
+NOT_BETTER = "it does not predict withheld data better"  # the outcome of a candidate that gains in the score
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Iteration(Summarised):

@@ -13,7 +13,7 @@ from ..discovery.terms import breaches, signs_lost_by_a_law
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from .node import Node
-from .record import Iteration
+from .record import NOT_BETTER, Iteration
 from .rivals import rivals
 from .score import PERSISTENT
 from .tree import Tree
@@ -69,7 +69,7 @@ def _outcome(child: Node, following: Node | None, is_a_gain: bool) -> str:
         return "it does not earn its parameters"
     if child.is_only_reported:
         return "it is only reported, and never made"
-    return "" if following else "it does not predict withheld data better"
+    return "" if following else NOT_BETTER
 
 
 def _kristensens_steps(node: Node, lead: Candidate | None, in_full: bool) -> dict:
