@@ -145,7 +145,7 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
     favourite, *others = entries
     if favourite.withheld is None:
         return favourite
-    if is_unfalsified and len(entries) > 1:  # withheld values outside its band are a test that it has failed
+    if is_unfalsified and favourite.node.n_changes:  # withheld values outside its band speak against its changes
         with survived("the bands of the withheld data"):
             is_unfalsified = favourite.withheld.share_covered >= _REFUTED or favourite.withheld.p_covered > _CHANCE
 
