@@ -51,6 +51,18 @@ def with_diffusion_again(now: Account) -> Candidate | None:
     return _neighbour(refitted(now, replace(now.history, repairs=kept), title), "model", title)
 
 
+def from_noise_of(leader: Fitted, candidate: Candidate) -> Candidate | None:
+    """The same model, started from the leader's noise. Diffusion that it inherited can hold it in a false optimum."""
+    fit = candidate.fitted
+    equations = fit.model.equations
+    shared = {name: value for name, value in leader.estimates.items() if name in fit.estimates}
+    # Two laws may give one name to different parameters, so those of the physics are not taken over.
+    of_physics = equations.physical - equations.initial_only()
+    start = {name: value for name, value in shared.items() if name.partition("[")[0] not in of_physics}
+    found = attempt(fit, fit.model, [start], candidate.title)
+    return replace(candidate, fitted=found) if found else None
+
+
 def without_law(now: Account, relation: Relation, term: Term, settings: Settings) -> Candidate | None:
     rest, target = relation.less(relation.terms.index(term)), relation.target
     title = f"undoing {term.title} in {in_words(term.arguments)} for {target}"

@@ -28,6 +28,7 @@ CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
 _DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
 _MOST_TEMPERING = 10.0  # during the search; see Tree.tempering
+_RUNNERS_UP = 2
 _SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
 _ITERATIONS, _MOST_WORK = 80, 6.0  # of one full fit
 
@@ -270,6 +271,15 @@ class Tree:
             if node.n_changes > 1 or without.score.total() - node.score.total() < _DWARFS * gain:
                 node.undone.append(without)
         self._track_latest_law(node)
+        self._refit_runners_up(node)
+
+    def _refit_runners_up(self, node: Node) -> None:
+        """Where a law needs no diffusion, the next best get the same chance."""
+        if node.parent and node.step and node.step.term and not (node.is_ode or node.score.disturbed_states):
+            others = [child for child in node.parent.children if child is not node and child.step and child.step.term]
+            for other in sorted(others, key=lambda child: child.score.total())[:_RUNNERS_UP]:
+                if other.step and other.score.disturbed_states:
+                    self.add(node.parent, second_look.from_noise_of(node.account.fitted, other.step))
 
     def _track_latest_law(self, node: Node) -> None:
         """A law must beat its target drifting at random, so that rival is fitted if it has not been."""
