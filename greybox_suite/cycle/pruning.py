@@ -16,7 +16,9 @@ from ..estimation.fitted import Fitted
 from ..estimation.fitting import refit
 from ..estimation.trajectory import Trajectory
 from ..model.edits import rebuilt, tidied, without, without_diffusion_of
+from ..model.expression import parse
 from ..model.model import Model
+from ..model.sections import rewritten
 from ..model.summands import without_multiples
 
 MOST_WORK = 3.0  # of one fit, so that enough is left for the check on withheld data
@@ -73,10 +75,11 @@ def _faded_parameters(fit: Fitted, first: Fitted) -> list[str]:
 def _at_zero(model: Model, name: str) -> dict[str, Any]:
     """The model's keys with this parameter at zero, and without the summands that vanish with it."""
     keys = model.fix({name: 0.0}).to_dict()
-    for section in ("drift", "define", "observe"):
-        for target, expression in getattr(model.equations, section).items():
-            if name in expression.names:
-                keys[section][target] = without_multiples(expression, name)
+
+    def without_its_terms(text: str, place: str) -> str:
+        return without_multiples(parse(text, place), name)
+
+    keys = rewritten(keys, without_its_terms, ("drift", "define", "observe"))
     leaner = without(rebuilt(model, keys), [name])
     with contextlib.suppress(GreyboxError):  # it is still used somewhere
         return rebuilt(model, leaner).to_dict()

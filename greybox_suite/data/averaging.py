@@ -20,15 +20,17 @@ def averaged(run: Run, equations: Equations) -> Run:
     is_plan = not run.present.any()  # its rows are the times to simulate
     for position, entry in enumerate(equations.inputs.values()):
         if entry.column in widths:
-            if equations.hold == "linear" or entry.equals is not None:
+            if entry.hold != "zero" or entry.equals is not None:
                 raise DataError(f'{place}: [files] average takes an input only if it is a number with hold = "zero".')
             run = _with_mean_input(run, position, widths[entry.column])
     means = []
     for position, (name, how) in enumerate(equations.measurements.items()):
         if name in widths and run.present[:, position].any():
+            if name in equations.totals:
+                raise DataError(f'{place}: "{name}" is a total or a mean already, which [files] average cannot take.')
             if how.family.discrete or run.sides[:, position].any():
                 raise DataError(f'{place}: "{name}" has counts or censored values, which [files] average cannot take.')
-            means.append(_output_means(run, position, widths[name], equations.hold == "linear"))
+            means.append(_output_means(run, position, widths[name], equations.holds))
             run = replace(run, outputs=np.where(np.arange(len(equations.outputs)) == position, np.nan, run.outputs))
     run = run if is_plan else run.take(~_says_nothing(run, equations))
     joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in (*means, run)]) for name in BY_ROW}
@@ -57,7 +59,7 @@ def _with_mean_input(run: Run, position: int, width: float) -> Run:
     return replace(run, inputs=inputs)
 
 
-def _output_means(run: Run, position: int, width: float, linear_hold: bool) -> Run:
+def _output_means(run: Run, position: int, width: float, holds: tuple[str, ...]) -> Run:
     """A row for each window, with the mean of its readings at the mean of their times."""
     rows = np.flatnonzero(run.present[:, position])
     # A reading at the time of an event is from before it.
@@ -68,9 +70,9 @@ def _output_means(run: Run, position: int, width: float, linear_hold: bool) -> R
     time = earliest + np.bincount(window, run.time[rows] - earliest[window]) / counts
     before = np.searchsorted(run.time, time, "right") - 1
     after = np.minimum(before + 1, len(run.time) - 1)
-    gap = run.time[after] - run.time[before]
-    share = (time - run.time[before]) / np.where(gap > 0, gap, 1) if linear_hold else np.zeros(len(time))
-    inputs = run.inputs[before] + share[:, None] * (run.inputs[after] - run.inputs[before])
+    begins, rates = (part[after] for part in run.input_lines(holds))
+    passed = (time - run.time[before])[:, None]
+    inputs = np.where(passed > 0, begins + passed * rates, run.inputs[before])
     outputs = np.full((len(time), run.outputs.shape[1]), np.nan)
     outputs[:, position] = np.bincount(window, run.outputs[rows, position]) / counts
     means = run.take(rows[firsts]).with_outputs(outputs)
@@ -80,9 +82,9 @@ def _output_means(run: Run, position: int, width: float, linear_hold: bool) -> R
 def _says_nothing(run: Run, equations: Equations) -> np.ndarray:
     """The rows that could go without changing the likelihood."""
     is_same = np.diff(run.inputs, axis=0, prepend=np.nan) == 0
-    if equations.hold == "linear":
-        is_same &= np.diff(run.inputs, axis=0, append=np.nan) == 0
-        is_same |= run.filled
+    is_same_as_next, holds = np.diff(run.inputs, axis=0, append=np.nan) == 0, np.array(equations.holds, dtype=str)
+    is_same = np.where(holds == "linear", (is_same & is_same_as_next) | run.filled, is_same)
+    is_same = np.where(holds == "backward", is_same_as_next, is_same)
     record_times = run.events.records.get("time", run.events.time)
     idle = is_same.all(axis=1) & ~run.present.any(axis=1) & ~np.isin(run.time, np.append(run.events.time, record_times))
     idle[[0, -1]] = False

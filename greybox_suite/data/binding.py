@@ -23,6 +23,7 @@ from .run_sheet import with_own_start
 from .smoothing import smoothed
 from .sources import Source, is_timeless
 from .table import Table, as_text, row_list
+from .windows import with_windows
 
 
 def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured: bool) -> Run:
@@ -84,7 +85,8 @@ def bind(source: Source, equations: Equations, layout: tuple[Any, ...], measured
         raise DataError(f"{source.place}: there are no measurements of {', '.join(equations.outputs)}.")
     if equations.states:
         run = averaged(run, equations) if equations.files.average else run
-        run = _with_first_gap(dosing.with_restart_rows(run, in_file_order=not is_joined))
+        run = with_windows(_with_first_gap(dosing.with_restart_rows(run, in_file_order=not is_joined)), equations)
+        doubts += suspicions.reset_by_an_output(source.place, equations)
     found = tuple(dict.fromkeys([*(text for table in source.tables for text in table.doubts), *doubts]))
     return replace(run, warnings=(*found, *run.warnings), suspicions=found)
 
@@ -199,9 +201,11 @@ def _about_timeline(run: Run, equations: Equations, is_stacked: bool) -> Iterato
     for values, (name, entry) in zip(run.inputs.T, equations.inputs.items(), strict=True):
         if not np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
             steady.append(name)
-        elif name in driving and not is_stacked:  # runs that were merged are the cause, and have their own warning
+        elif (
+            name in driving and entry.hold != "backward" and not is_stacked
+        ):  # runs that were merged are the cause, and have their own warning
             yield from suspicions.fleeting_input(
-                place, entry.column, run.time, values, run.rows, equations.hold == "linear"
+                place, entry.column, run.time, values, run.rows, entry.hold == "linear"
             )
     if not run.clock.from_first_row:
         yield from suspicions.late_start(place, run.time, run.rows[0], steady, equations)
@@ -272,7 +276,7 @@ def _on_timeline(run: Run, equations: Equations) -> Run:
             f"{', '.join(f'{time:g}' for time in times[:5])}{', ...' * (len(times) > 5)}, before start_time."
         )
         run = replace(run, warnings=(*run.warnings, warning))
-    return replace(run.take(run.time >= start), events=run.events.since(start))
+    return replace(run.since(int(np.searchsorted(run.time, start))), events=run.events.since(start))
 
 
 def _with_first_gap(run: Run) -> Run:
@@ -299,12 +303,17 @@ def _fill_inputs(run: Run, equations: Equations) -> Run:
         if not gaps.any():
             continue
         times, known = run.time[~gaps], values[~gaps]
-        if equations.hold == "linear":
+        if entry.hold == "linear":
             values[gaps] = np.interp(run.time[gaps], times, known)
+        elif entry.hold == "backward":
+            values[gaps] = known[np.minimum(np.searchsorted(times, run.time[gaps]), len(known) - 1)]
         else:
             values[gaps] = known[np.maximum(np.searchsorted(times, run.time[gaps], side="right") - 1, 0)]
-        how = "interpolating" if equations.hold == "linear" else "holding the last value"
-        early = f" Before t = {times[0]:g} it takes its first value." if run.time[0] < times[0] else ""
+        how = {"zero": "holding the last value", "linear": "interpolating", "backward": "taking the next value"}[
+            entry.hold
+        ]
+        is_early = run.time[0] < times[0] and entry.hold != "backward"
+        early = f" Before t = {times[0]:g} it takes its first value." if is_early else ""
         if (filled := int((gaps & ~np.isin(run.time, times) & (run.rows > 0)).sum())) or (early and np.ptp(known)):
             warnings.append(
                 f'{run.source.place}: the input "{entry.column}" was filled in {filled} row(s) by {how}.{early}'

@@ -35,6 +35,7 @@ class Run:
     events: Occurrences = Occurrences()  # of the whole run, whichever rows are taken
     # From the start to the next row that says something, where rows that say nothing lie between.
     first_gap: float | None = None
+    earlier: "Run | None" = None  # the rows before its start, from which a dead time takes its inputs
 
     @property
     def label(self) -> str:
@@ -86,21 +87,41 @@ class Run:
     def take(self, rows: np.ndarray) -> "Run":
         return replace(self, **{name: getattr(self, name)[rows] for name in BY_ROW})
 
+    def since(self, row: int) -> "Run":
+        """From this row on. The rows before it become `earlier` ones."""
+        if row == 0:
+            return self
+        parts = [*filter(None, [self.earlier]), self.take(np.arange(row))]
+        before: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_ROW}
+        return replace(self.take(np.arange(row, len(self.time))), earlier=replace(self, earlier=None, **before))
+
+    def input_lines(self, holds: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """For the interval that ends on each row: the inputs at its start, and their rates of change within it."""
+        if (key := ("inputs", *holds)) not in self.memo:
+            before, how = np.maximum(np.arange(len(self.time)) - 1, 0), np.array(holds, dtype=str)
+            lengths = (self.time - self.time[before])[:, None]
+            rates = (self.inputs - self.inputs[before]) / np.where(lengths > 0, lengths, 1)
+            firsts = np.where(how == "backward", self.inputs, self.inputs[before])
+            self.memo[key] = firsts, np.where(how == "linear", rates, 0.0)
+        firsts, rates = self.memo[key]
+        return firsts, rates
+
     def with_empty_row(self, position: int, time: float, inputs: np.ndarray | float = np.nan) -> "Run":
         """With a row that is in no file, before the one at this position."""
         blank = BY_ROW | {"time": time, "inputs": inputs}
         longer: dict[str, Any] = {name: np.insert(getattr(self, name), position, blank[name], axis=0) for name in blank}
         return replace(self, **longer)
 
-    def subdivided(self, count: int, linear_hold: bool) -> "Run":
+    def subdivided(self, count: int, holds: Sequence[str]) -> "Run":
         """Without measurements, and with rows added until no interval is over 1/`count` of the whole."""
         gaps = np.diff(self.time, append=self.time[-1])
         pieces = np.maximum(np.ceil(count * gaps / (gaps.sum() or 1)), 1).astype(int)
         before = np.repeat(np.arange(len(gaps)), pieces)
         share = (np.arange(len(before)) - (np.cumsum(pieces) - pieces)[before]) / pieces[before]
-        change = np.diff(self.inputs, axis=0, append=self.inputs[-1:])[before] * linear_hold
-        held = self.unmeasured().take(before)
-        return replace(held, time=held.time + share * gaps[before], inputs=held.inputs + share[:, None] * change)
+        firsts, rates = (part[np.minimum(before + 1, len(gaps) - 1)] for part in self.input_lines(holds))
+        held, passed = self.unmeasured().take(before), share * gaps[before]
+        inputs = np.where(share[:, None] > 0, firsts + passed[:, None] * rates, held.inputs)
+        return replace(held, time=held.time + passed, inputs=inputs)
 
 
 def notes_of(runs: Sequence[Run], every: bool = False) -> list[str]:

@@ -30,10 +30,12 @@ _MOST_ALIKE = 3  # suspicions with the same remedy
 def load_runs(equations: Equations, data: Data, measured: bool = True) -> tuple[Run, ...]:
     """The runs in `data`. Unless `measured`, the output columns need not be there."""
     layout = (
-        *(equations.time, equations.time_unit, equations.start_time, equations.hold, bool(equations.states)),
+        *(equations.time, equations.time_unit, equations.start_time, bool(equations.states)),
         *(tuple(equations.inputs.values()), equations.outputs, tuple(equations.event_columns.items())),
         *((own.family, own.below, own.above) for own in equations.measurements.values()),
         *(_uses_of_inputs(equations), equations.start_column, equations.files.average),
+        *((number, event.window_of) for number, event in enumerate(equations.events.values()) if event.window_of),
+        *((total.is_mean, total.over) for total in equations.totals.values()),
     )
     if isinstance(data, list | tuple) and data and all(isinstance(item, Run) for item in data):
         if all(run.layout == layout for run in data):

@@ -225,13 +225,25 @@ def repeated_events(place: str, listed: Occurrences, equations: Equations) -> It
             )
 
 
+def reset_by_an_output(place: str, equations: Equations) -> Iterator[str]:
+    """An event on a measured column is mostly meant to empty a total, and then misses its zeros and gaps."""
+    for event in equations.events.values():
+        if event.column in equations.outputs and any(not value.names for _, value in event.set):
+            yield (
+                f'{place}: the event "{event.name}" follows the measured column "{event.column}", so it does not happen '
+                "where that is 0, empty or has no row. For a total over an interval, write it under [observe], as in "
+                f'{event.column} = {{ total = "rate", over = 7 }}.'
+            )
+
+
 def late_start(place: str, time: np.ndarray, row: int, steady: Collection[str], equations: Equations) -> Iterator[str]:
     """An initial state that was probably meant for t = 0. `steady` are the inputs that do not change."""
     first, span = time[0], time[-1] - time[0]
     is_calendar = (1500 < first < 2200 and span < first / 4) or first > 100 * span > 0
     if equations.start_time is not None or equations.steady or first <= 1e-4 * span or is_calendar:
         return
-    for state, entry in equations.initial.items():
+    for state in equations.written_states:
+        entry = equations.initial[state]
         name, needs = entry.mean.bare_name, equations.reach([entry.mean])
         is_estimated = name in equations.parameters or (name == f"{state}_0" and name in equations.define)
         follows_data = "t" in needs or any(own in needs and own not in steady for own in equations.inputs)

@@ -68,7 +68,7 @@ def targets(equations: Equations) -> list[str]:
     used -= equations.coefficients | equations.timing  # a time is one number, and no function of the state
     used -= {name for name, own in equations.parameters.items() if own.of or own.fixed}  # only what differs by run
     used -= equations.reach(equations.drift[state] for state in equations.noise_states)
-    return [name for name in (*equations.define, *equations.parameters) if name in used]
+    return [name for name in (*equations.definitions, *equations.parameters) if name in used]
 
 
 def pinpoint(fit: Fit | Fitted, alpha: float = 0.01) -> Pinpointing:

@@ -180,11 +180,11 @@ def written_in(model: Model, relation: Relation, starts: Mapping[str, float]) ->
     keys = without(model, [target, *starts])
     if not any(term.law or term.curve for term in relation.terms):
         before = separated(relation.before, target)
-        old, old_keys = before.equations, before.to_dict()
+        old = before.equations
         for name in old.reach([parse(target, target)]) & set(old.names):
-            section = old.names[name].strip("[]")
             if name == target or name not in model.equations.names:
-                keys[section][name] = old_keys[section][name]
+                section, entry = old.entry(name)
+                keys[section][name] = entry
         return tidied(model, keys), replace(relation, terms=())
     keys["define"][target] = relation.text
     for term in relation.terms:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._display import in_words
 from ..estimation.fitted import Fitted
-from ..model.edits import rebuilt, without
+from ..model.edits import rebuilt, set_reading, without
 from ..model.expression import parse
 from ..model.model import Model
+from ..model.reactions import balances, equation_text
 from ..model.summands import Summand, as_factor, summands
 from .repairs import Repair
 
@@ -45,12 +47,14 @@ class Rescaled(Repair):
     name: str = ""
 
     def _summand(self, model: Model) -> Summand:
-        expression = getattr(model.equations, self.section)[self.target]
+        if self.section == "drift":
+            written = parse(model.to_dict()["drift"][self.target], self.target)
+            return [summand for summand in summands(written) if summand.depth == self.depth][self.position]
         if self.section == "observe":
-            return Summand(
-                f"({expression})" if as_factor(expression.text) != expression.text else expression.text, 0, 10**9, 0
-            )
-        return [own for own in summands(expression) if own.depth == self.depth][self.position]
+            whole = model.equations.reading(self.target).text
+        else:
+            whole = list(model.to_dict()["vessel"]["feeds"])[self.position]
+        return Summand(as_factor(whole), 0, 10**9, 0)
 
     def _written(self, text: str) -> str:
         if self.name or abs(self.factor) > 1:
@@ -60,7 +64,7 @@ class Rescaled(Repair):
     @property
     def title(self) -> str:
         what = "the other sign" if self.factor == -1 and not self.name else "a factor"
-        return f"{what} for {self.was} in the {'drift' if self.section == 'drift' else 'reading'} of {self.target}"
+        return f"{what} for {self.was} in the {'reading' if self.section == 'observe' else 'drift'} of {self.target}"
 
     @property
     def prior_lines(self) -> tuple[str, ...]:
@@ -71,7 +75,17 @@ class Rescaled(Repair):
     def apply(self, model: Model) -> Model:
         keys, summand = model.to_dict(), self._summand(model)
         sign = summand.sign * (-1 if self.factor < 0 else 1)
-        keys[self.section][self.target] = summand.replaced(self._written(summand.text), sign)
+        text = summand.replaced(self._written(summand.text), sign)
+        if self.section == "observe":
+            set_reading(keys, self.target, text)
+        elif self.section == "vessel":
+            feeds = enumerate(keys["vessel"]["feeds"].items())
+            keys["vessel"]["feeds"] = {text if n == self.position else flow: feed for n, (flow, feed) in feeds}
+        else:
+            keys["drift"][self.target] = text
+        return self._with_factor(model, keys)
+
+    def _with_factor(self, model: Model, keys: dict[str, Any]) -> Model:
         if self.name:
             keys.setdefault("parameters", {})[self.name] = {"start": abs(self.factor), "min": 0.0}
         return rebuilt(model, keys)
@@ -98,6 +112,27 @@ class Rescaled(Repair):
         return f"The term {place} {in_words(wrong)}.{_as_of_a_unit(size)}"
 
 
+class Recounted(Rescaled):
+    """The target's coefficient in the reaction at `position`, times a factor. A negative one changes its side."""
+
+    def _summand(self, model: Model) -> Summand:
+        name, step = list(model.equations.reactions.items())[self.position]
+        return Summand(balances({name: step}, None)[self.target], 0, 10**9, 0)
+
+    def apply(self, model: Model) -> Model:
+        keys, (name, step) = model.to_dict(), list(model.equations.reactions.items())[self.position]
+        new: list[list[tuple[str, str]]] = [[], []]
+        for side, shares in enumerate((step.reactants, step.products)):
+            for species, coefficient in shares:
+                if species == self.target:
+                    scaled = self._written(as_factor(coefficient)).removesuffix("*1")
+                    new[1 - side if self.factor < 0 else side].append((species, scaled))
+                else:
+                    new[side].append((species, coefficient))
+        keys["reactions"][name]["equation"] = equation_text(*new)
+        return self._with_factor(model, keys)
+
+
 @dataclass(frozen=True, eq=False)
 class Shifted(Repair):
     """An output that is off by the same amount in all runs."""
@@ -115,7 +150,7 @@ class Shifted(Repair):
 
     def apply(self, model: Model) -> Model:
         keys = model.to_dict()
-        keys["observe"][self.target] = f"{model.equations.observe[self.target]} + {self.name}"
+        set_reading(keys, self.target, f"{model.equations.reading(self.target)} + {self.name}")
         keys.setdefault("parameters", {})[self.name] = 0.0
         return rebuilt(model, keys)
 
@@ -159,12 +194,17 @@ class FreedConstant(Repair):
 
 
 def rescalings(model: Model, states: Sequence[str]) -> list[Rescaled]:
-    """One for each summand of these states' drifts, and one for each output as a whole."""
-    equations, found = model.equations, []
+    """One for each summand of these states' drifts, each of their coefficients in reactions, each feed and output."""
+    equations, written, found = model.equations, model.to_dict().get("drift", {}), list[Rescaled]()
     for state in states:
         counts: dict[int, int] = {}
-        for own in summands(equations.drift[state]):
-            counts[own.depth] = counts.get(own.depth, -1) + 1
-            if parse(own.text, state).operations[-1].value != 0:
-                found.append(Rescaled(state, "drift", own.depth, counts[own.depth], own.text, 1.0))
-    return found + [Rescaled(name, "observe", 0, 0, own.text, 1.0) for name, own in equations.observe.items()]
+        for summand in summands(parse(written.get(state, 0), state)):
+            counts[summand.depth] = counts.get(summand.depth, -1) + 1
+            if parse(summand.text, state).operations[-1].value != 0:
+                found.append(Rescaled(state, "drift", summand.depth, counts[summand.depth], summand.text, 1.0))
+        for position, (name, step) in enumerate(equations.reactions.items()):
+            if [species for species, _ in (*step.reactants, *step.products)].count(state) == 1:
+                found.append(Recounted(state, "reactions", 0, position, name, 1.0))
+    for position, (flow, carried) in enumerate(equations.vessel.feeds if equations.vessel else ()):
+        found += [Rescaled(species, "vessel", 0, position, flow.text, 1.0) for species, _ in carried[:1]]
+    return found + [Rescaled(name, "observe", 0, 0, equations.reading(name).text, 1.0) for name in equations.outputs]

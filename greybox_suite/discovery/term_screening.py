@@ -11,7 +11,7 @@ from .._effort import counted, spend
 from ..diagnosis.projection import Projected
 from ..estimation.cautions import pushed_to_zero
 from ..estimation.fitted import Fitted
-from ..model.edits import fresh_name, identifier, rebuilt, without
+from ..model.edits import add_to_drift, fresh_name, identifier, rebuilt, without
 from ..model.expression import parse
 from ..model.model import Model
 from ..objective.likelihood import Likelihood
@@ -64,7 +64,7 @@ def _probed(
     for state in states:
         names = [f"{stem}_{next(numbers)}" for _ in shapes]
         added = (f"{name}*{form.written()}" for name, form in zip(names, shapes, strict=True))
-        keys["drift"][state] = " + ".join([model.equations.drift[state].text, *added])
+        add_to_drift(keys, state, " + ".join(added))
         coefficients += names
     keys["parameters"] |= dict.fromkeys(coefficients, 0.0)
     zeros = (*coefficients, *(named[own].name for own in slips if isinstance(own, Shifted)))
@@ -167,7 +167,7 @@ def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int
             first = _term(taken, shapes[pair[0]], {state: sizes[0]})
             second = _term({*taken, *first.names.values()}, shapes[pair[1]], {state: sizes[1]})
             yield Lead((first, second), drop, 2)
-    for variable in (*model.states, *model.inputs):
+    for variable in (*model.states, *model.inputs, *model.equations.delays):
         own = [column for column, form in shapes.items() if set(form.names) <= {variable}]
         if len(own) > _OF_A_LAW:
             term = replace(_term(taken, Form("1", "plain term"), {state: 1.0}), open=True)
@@ -180,7 +180,7 @@ def _slips(
     equations, pushed = fit.model.equations, set(pushed_to_zero(fit.information))
     for column, own in enumerate(slips, first):
         drop, size = regression.along([column])
-        stem = "offset" if isinstance(own, Shifted) else "factor" if own.section == "drift" else "gain"
+        stem = "offset" if isinstance(own, Shifted) else "gain" if own.section == "observe" else "factor"
         name = fresh_name(identifier(f"{stem}_{own.target}"), equations.names)
         if isinstance(own, Shifted):
             yield Lead((replace(own, name=name),), drop, 1)
@@ -188,7 +188,7 @@ def _slips(
         if drop and size != -1:
             yield Lead((replace(own, factor=float(1 + size), name=name),), drop, 1)
         # A term that the fit has switched off shows no slope, so its other sign is simply tried.
-        if own.section == "drift" and pushed & equations.reach([parse(own.was, own.target)]):
+        if own.section != "observe" and pushed & equations.reach([parse(own.was, own.target)]):
             yield Lead((replace(own, factor=-1.0),), math.inf, 0)
     for column, name in enumerate(constants, first + len(slips)):
         if drop := regression.along([column])[0]:

@@ -11,11 +11,11 @@ from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.arithmetic import NUMPY
-from ..model.edits import rebuilt, require
+from ..model.edits import add_to_drift, rebuilt, require
 from ..model.equations import Scope
 from ..model.expression import Expression, parse
 from ..model.model import Model
-from ..model.summands import as_factor, plus
+from ..model.summands import as_factor
 from .forms import Form, own_rates
 from .repairs import Repair
 
@@ -76,7 +76,7 @@ class AddedTerm(Repair):
         keys = model.to_dict()
         for state, text in self.summands.items():
             require(model, state, model.states, "a state")
-            keys["drift"][state] = plus(model.equations.drift[state].text, text, self.signs[state])
+            add_to_drift(keys, state, text, self.signs[state])
         new = {
             name: {"start": self.starts[key]} | ({} if self.open else {"min": 0.0}) for key, name in self.names.items()
         }

@@ -65,15 +65,15 @@ class DenseDerivatives:
                 self._carry_covariance(slopes[0], slopes[1:], 0)
             else:
                 terms = kernel.local[0].chained(moving[step], self.d_mean)
-                self._predict(terms, row[1], None if matrices is None else matrices[step])
+                self._predict(terms, kernel.columns.of(row, "h"), None if matrices is None else matrices[step])
             self.covariance = details["predicted_covariance"][step]
-            if (seen := np.flatnonzero(row[-m:])).size:
+            if (seen := np.flatnonzero(kernel.columns.of(row, "seen"))).size:
                 terms = kernel.local[1].chained(observed[step], self.d_mean)
-                results[step, 1:][:, :, seen] = self._update(terms, seen, row[-2 * m : -m][seen])
+                results[step, 1:][:, :, seen] = self._update(terms, seen, kernel.columns.of(row, "y")[seen])
             self.mean, self.covariance = details["filtered"][step], details["filtered_covariance"][step]
         return results.reshape(len(rows), -1)
 
-    def _predict(self, terms: list[np.ndarray], h: float, matrices: np.ndarray | None) -> None:
+    def _predict(self, terms: list[np.ndarray], h: np.ndarray, matrices: np.ndarray | None) -> None:
         if matrices is None:
             mean, jacobian, variance = terms
             self.d_mean = mean[1:, :, 0]

@@ -12,13 +12,14 @@ from .._effort import spend
 from ..data.runs import Run
 from ..errors import NumericalError
 from ..measurement.arithmetic import ARRAYS
-from ..measurement.family import BELOW, Family, Prediction
+from ..measurement.family import Family, Prediction
 from ..measurement.instrument import Instrument
 from ..model.equations import Equations
 from . import planner, work
 from .batch import Group, grouped
 from .dense import DenseDerivatives
 from .exact import accumulated_noise, discretise
+from .failures import Failures
 from .grid import Grid
 from .innovations import FamilyInnovations, Innovations
 from .kernel import kernel_for
@@ -103,7 +104,7 @@ class Filter:
 
     def restarts(self, theta: np.ndarray, grid: Grid, derivatives: bool = False) -> dict[int, np.ndarray]:
         """The carry before each step at which the states start again. Raises NumericalError where there is none."""
-        run, n, found = grid.run, self.kernel.n_states, {}
+        run, n, found = grid.run, len(self.equations.written_states), {}
         for step, (row, restart) in grid.restarts.items():
             point = np.append(restart.time, run.inputs[row])
             carry = self.starts(theta[None], point[None], np.array([run.first_interval]), derivatives)
@@ -137,7 +138,7 @@ class Filter:
             return planner.plan(self.kernel, theta, coarse, {0: carry} | self.restarts(theta, coarse), tolerance, limit)
         except planner.Stuck as stuck:
             self.check_start(theta, run, carry)
-            raise self._why_stuck(theta, coarse, stuck, limit) from None
+            raise self.failures.of_the_planner(theta, coarse, stuck, limit) from None
 
     def plans(self, thetas: np.ndarray, runs: Sequence[Run], tolerance: float, limit: int) -> list[Grid]:
         carries: Any = [None] * len(runs)
@@ -185,16 +186,16 @@ class Filter:
 
     def _matrices(self, thetas: np.ndarray, group: Group, piece: slice, derivatives: bool) -> np.ndarray:
         """A linear model's matrices for each step, computed once for a run's steps that are alike."""
-        varying = self.kernel.pointwise.matrix_inputs
+        varying, columns = self.kernel.pointwise.matrix_inputs, self.kernel.columns
         if (key := (piece.start, piece.stop, *varying)) not in group.alike:
             steps, owners = group.steps[piece], np.repeat(np.arange(len(thetas)), group.counts)[piece]
-            fraction, exponent = np.frexp(steps[:, 1])
+            fraction, exponent = np.frexp(columns.of(steps, "h"))
             lengths = np.ldexp(np.round(fraction, 11), exponent)  # evenly spaced times differ in their last bits
-            inputs = steps[:, 2 : 2 + len(self.equations.inputs)]
+            inputs = columns.of(steps, "u")
             keys = np.column_stack([owners, lengths, inputs[:, varying]])
             _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0)
-            points = np.column_stack([steps[first, 0], inputs[first]])
-            group.alike[key] = points, np.bincount(owners[first]), steps[first, 1], which.ravel()
+            points = np.column_stack([columns.of(steps, "t")[first], inputs[first]])
+            group.alike[key] = points, np.bincount(owners[first]), columns.of(steps, "h")[first], which.ravel()
         points, counts, lengths, which = group.alike[key]
         _, _, jacobian, diffusion = self._beginning(thetas, points, counts, derivatives)
         return np.asarray(discretise(jacobian, diffusion, lengths).reshape(len(points), -1)[which])
@@ -286,98 +287,13 @@ class Filter:
 
     def check(self, theta: np.ndarray, run: Run, grid: Grid, carry: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The details, or a NumericalError at the first row with a value that is not finite."""
-        equations = self.equations
         details = self.details(theta, grid, carry)
         if self._settling and not np.isfinite(details["predicted"][0]).all():
             self._settling.require(theta, run)
         self.restarts(theta, grid)
-        finite = np.isfinite(np.hstack([details["predicted"], np.einsum("ijj->ij", details["predicted_covariance"])]))
-        step = int(np.argmin(finite.all(axis=1)))
-        if grid.event[step] and np.isfinite(details["filtered"][step - 1]).all():
-            raise self.failed_event(grid, step, details["filtered"][step - 1], details["predicted"][step])
-        at = {name: value[grid.arrivals] for name, value in details.items()}
-        spread = np.zeros_like(at["predicted"])
-        spread[:, self.random] = np.einsum("ijj->ij", at["predicted_covariance"])
-        present = grid.run.present
-        unreachable = np.array([family.positive for family in self.families]) & (grid.run.outputs > 0)
-        unreachable &= (grid.run.sides != BELOW) & (at["expected"] <= 0) & (at["expected_variance"] <= 0)
-        faults = [
-            ("initial", equations.states, ~np.isfinite(at["predicted"][:1]), "is not a finite number"),
-            ("diffusion", equations.states, ~np.isfinite(spread[:1]), "gives a variance that is not finite"),
-            (
-                "drift",
-                equations.states,
-                ~np.isfinite(at["predicted"]) | ~np.isfinite(spread),
-                "blows up, or is undefined,",
-            ),
-            ("observe", equations.outputs, present & ~np.isfinite(at["outputs"]), "is not a finite number"),
-            (
-                "observe",
-                equations.outputs,
-                present & unreachable,
-                "is not above zero, which its distribution needs for the value",
-            ),
-            ("noise", equations.outputs, present & ~(at["variance"] > 0), "gives no positive variance"),
-        ]
-        found = [(int(np.argmax(bad.any(axis=1))), order) for order, (_, _, bad, _) in enumerate(faults) if bad.any()]
-        if found:
-            row, order = min(found)
-            section, names, bad, problem = faults[order]
-            point = self._point(run, row, at["predicted"][row])
-            raise self._error(
-                section, names[int(np.argmax(bad[row]))], f"{problem} at {self._where(run, row)}", run, point
-            )
+        self.failures.require_finite_rows(theta, grid, details)
         return details
 
-    def require_finite(self, outputs: np.ndarray, run: Run, states: np.ndarray) -> None:
-        for row, output in np.argwhere(~np.isfinite(outputs))[:1]:
-            problem = f"is not a finite number at {self._where(run, row)}"
-            raise self._error(
-                "observe", self.equations.outputs[output], problem, run, self._point(run, row, states[row])
-            )
-
-    def _where(self, run: Run, row: int) -> str:
-        return f"t = {run.time[row]:g}" if self.equations.states else f"row {run.rows[row]}"
-
-    def _point(self, run: Run, row: int, mean: np.ndarray) -> str:
-        values = zip((*self.equations.states, *self.equations.inputs), (*mean, *run.inputs[row]), strict=True)
-        shown = [f"{name} = {value:.4g}" for name, value in values if np.isfinite(value)][:8]
-        return f", where {', '.join(shown)}" if shown else ""
-
-    def _error(self, section: str, name: str, problem: str, run: Run, point: str) -> NumericalError:
-        raised = "".join(
-            f"{function.failures.pop()} " for function in self.equations.functions.values() if function.failures
-        )
-        return NumericalError(
-            f'{self.equations.source}, [{section}] {name}: {problem} in run "{run.label}"{point}. '
-            f"{raised}Check the equation's signs and divisions, and the starting values."
-        )
-
-    def failed_event(self, grid: Grid, step: int, before: np.ndarray, after: np.ndarray) -> NumericalError:
-        event = list(self.equations.events.values())[grid.event[step] - 1]
-        names = [name for name, _ in event.set]
-        state = next((name for name in names if not np.isfinite(after[self.equations.states.index(name)])), names[0])
-        problem = f"is not a finite number, or has no finite variance, at t = {grid.steps[step, 0]:g}"
-        point = self._point(grid.run, grid.row[step] - 1, before)
-        return self._error(f"events.{event.name}", f"set {state}", problem, grid.run, point)
-
-    def _why_stuck(self, theta: np.ndarray, coarse: Grid, stuck: planner.Stuck, limit: int) -> NumericalError:
-        run, row = coarse.run, max(coarse.row[stuck.step] - 1, 0)
-        if coarse.event[stuck.step] and np.isfinite(stuck.mean).all():
-            return self.failed_event(coarse, stuck.step, stuck.mean, stuck.errors)
-        states, point = self.equations.states, self._point(run, row, stuck.mean)
-        if not np.isfinite(stuck.mean).all():  # the update before this step spoilt it
-            earlier = run.take(np.arange(coarse.row[stuck.step]))
-            self.check(theta, earlier, self.plan(theta, earlier, 1e-4))
-        terms: Any = self.terms(theta, np.array([stuck.time]), run.inputs[[row]], stuck.mean[None])
-        rate, when = terms["drift"][0], f"at t = {stuck.time:.6g}"
-        for section, values in (("drift", rate), ("diffusion", terms["diffusion_variance"][0])):
-            if np.abs(stuck.mean).max() < 1e100 and not np.isfinite(values).all():
-                name = states[int(np.argmin(np.isfinite(values)))]
-                return self._error(section, name, f"is not a finite number {when}", run, point)
-        if stuck.exhausted:
-            problem = f"changes too abruptly to follow in the limit of {limit} integration steps, {when}"
-            return self._error("drift", states[int(np.argmax(stuck.errors))], problem, run, point)
-        with np.errstate(all="ignore"):
-            fastest = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(stuck.mean) + 1e-30))))
-        return self._error("drift", states[fastest], f"the solution blows up {when}", run, point)
+    @cached_property
+    def failures(self) -> Failures:
+        return Failures(self)

@@ -1,13 +1,14 @@
 """The steps that the filter takes through a run."""
 
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 
 from ..data.occurrences import Restart
 from ..data.runs import Run
+from .columns import Columns
 from .infusions import infusion_columns
 from .update import SEEN
 
@@ -24,11 +25,18 @@ def resolution(run: Run) -> float:
 class Layout:
     """Which optional columns a model's steps have. Models with an equal layout can share their grids."""
 
-    linear_hold: bool
+    holds: tuple[str, ...]  # of the inputs
     switches: bool = False
     events: bool = False
     marked_by: tuple[object, ...] = field(default=(), hash=False)  # all that decides the marks
     doses: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the events that may be infused, as `dose_inputs` gives them
+
+    def columns(self, n_inputs: int, n_outputs: int) -> Columns:
+        n_infusion = sum(1 + len(positions) for _, positions in self.doses)
+        return _columns(n_inputs, n_outputs, self.switches, self.events, n_infusion)
+
+
+_columns = cache(Columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +116,7 @@ class Grid:
     @property
     def time(self) -> np.ndarray:
         """At the end of each step."""
-        return np.asarray(self.steps[:, 0] + self.steps[:, 1])
+        return np.asarray(self.column("t") + self.column("h"))
 
     @cached_property
     def restarts(self) -> dict[int, tuple[int, Restart]]:
@@ -184,36 +192,41 @@ class Grid:
         values[self.time_slopes[:, :, 1].any(axis=1), 0, 1] = _INSTANT
         return (np.hstack([values, self.time_slopes]) if derivatives else values).reshape(len(values), -1)
 
+    def column(self, name: str) -> np.ndarray:
+        """One of the `Columns` of all steps."""
+        return self._columns.of(self.steps, name)
+
+    @property
+    def _columns(self) -> Columns:
+        return self.layout.columns(self.run.inputs.shape[1], self.run.outputs.shape[1])
+
     @cached_property
     def steps(self) -> np.ndarray:
-        """For each step: t, h, the inputs and their slopes; the columns of the layout; at its row t, inputs, values
-        and masks. A marked step has its own end in place of that row."""
+        """A row of `Columns` for each step. A marked step has its own end in place of the row that it leads to."""
         run, row, layout = self.run, self.row, self.layout
         before = np.maximum(row - 1, 0)
         interval = run.time[row] - run.time[before]
-        change = (run.inputs[row] - run.inputs[before]) * layout.linear_hold
+        first, rates = run.input_lines(layout.holds)
         seen = run.present[row] & (self.end == 1)[:, None]
         start, length = run.time[before] + self.begin * interval, (self.end - self.begin) * interval
-        inputs = run.inputs[before] + self.begin[:, None] * change
-        slopes = change / np.where(interval > 0, interval, 1)[:, None]
-        time_after, inputs_after, optional, cell = run.time[row], run.inputs[row], [], np.zeros(len(row))
+        slopes = rates[row]
+        inputs = first[row] + (self.begin * interval)[:, None] * slopes
+        parts = {"t": start, "h": length, "slope": slopes, "t_end": run.time[row], "u_end": run.inputs[row]}
+        parts |= {"y": np.where(seen, run.outputs[row], 0), "seen": seen * _MASKS[run.sides[row]]}
+        parts |= {"event": self.event, "cell": np.zeros(len(row))}
         if self.marks and self.mark is not None and (marked := self.marked).any():
-            time_after[marked], inputs_after[marked] = (
-                (start + length)[marked],
-                (inputs + slopes * length[:, None])[marked],
-            )
-            own = self.marks.inputs[self.mark]
-            inputs, cell = np.where((self.event > 0)[:, None] & ~np.isnan(own), own, inputs), self.marks.cell[self.mark]
-        if layout.switches:
+            parts["t_end"][marked] = (start + length)[marked]
+            parts["u_end"][marked] = (inputs + slopes * length[:, None])[marked]
+            given = self.marks.inputs[self.mark]
+            is_given = (self.event > 0)[:, None] & ~np.isnan(given)
+            inputs, parts["slope"] = np.where(is_given, given, inputs), np.where(is_given, 0, slopes)
+            parts["cell"] = self.marks.cell[self.mark]
+        if layout.switches or layout.doses:
             middle = length / 2 + self._off_a_switch(length)
-            optional += [start + middle, inputs + slopes * middle[:, None]]
-        if layout.events:
-            optional += [self.event, cell]
-        for number, positions in layout.doses:
-            middle = start + length / 2 + self._off_a_switch(length)
-            optional.append(infusion_columns(run, number, positions, middle))
-        values, masks = np.where(seen, run.outputs[row], 0), seen * _MASKS[run.sides[row]]
-        return np.column_stack([start, length, inputs, slopes, *optional, time_after, inputs_after, values, masks])
+            parts["branch"] = np.column_stack([start + middle, inputs + slopes * middle[:, None]])
+            if layout.doses:
+                parts["infusion"] = np.hstack([infusion_columns(run, *dose, start + middle) for dose in layout.doses])
+        return self._columns.table(parts | {"u": inputs})
 
     def _off_a_switch(self, length: np.ndarray) -> np.ndarray | float:
         """A step of all but no length takes the branch on which it would grow."""

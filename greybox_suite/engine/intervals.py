@@ -106,6 +106,8 @@ INTERVALS: Functions = {
     **{name: partial(_rising, function) for name, function in (("exp", np.exp), ("tanh", np.tanh), ("atan", np.atan))},
     "#": interval,
     "@": lambda function: lambda *arguments: Interval(-np.inf, np.inf),
+    "=": lambda block, residuals, guesses: [Interval(-np.inf, np.inf) for _ in guesses],
+    "floor": partial(_rising, np.floor),
     "^": _power,
     "sqrt": lambda x: x**0.5,
     "log": partial(_rising, lambda x: np.log(np.maximum(x, SMALLEST))),

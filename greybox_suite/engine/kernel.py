@@ -1,4 +1,4 @@
-"""The extended Kalman filter's step, with its exact derivatives and its error estimate.
+"""The extended Kalman filter's step, with its exact derivatives.
 
 A step carries the state's mean and covariance over a length of time, and then takes in the measurements
 there, one at a time. The innovations are therefore uncorrelated, and a missing value is simply masked.
@@ -16,6 +16,7 @@ from ..measurement.family import Prediction
 from ..measurement.instrument import Instrument
 from ..model.equations import Equations
 from . import tape
+from .crossings import Crossings
 from .integrator import covariance_step, mean_step
 from .pointwise import Pointwise
 from .schedule import Schedule
@@ -24,16 +25,14 @@ from .sweep import Jacobians, Sweep, dense
 from .system import System, column
 from .update import by_family, plainly
 
-_COVARIANCE_SLACK = 30  # the likelihood needs the covariance this much less accurately than the mean
 
-
-class _Moments(NamedTuple):
+class Moments(NamedTuple):
     mean: Any
     covariance: Any
 
 
 class _Update(NamedTuple):
-    after: _Moments
+    after: Moments
     channels: list[Any]
     measured: Any
     expected: Any  # of each output, given the outputs before it in the row
@@ -42,6 +41,15 @@ class _Update(NamedTuple):
     curvature: Any
     slopes: Any  # of the outputs in the random states
     gains: Any
+
+
+class Step(NamedTuple):
+    """One step: the state on arrival, the transition to there, the update, and errors that halving it would not show."""
+
+    before: Moments
+    transition: Any
+    update: _Update
+    doubts: Any
 
 
 class Kernel:
@@ -63,77 +71,104 @@ class Kernel:
         self._zeros = column([system.theta[i] for i, name in enumerate(equations.parameters) if name in zeros])
         self.n_states, self.n_random = system.x.numel(), len(system.random)
         self.n_parameters, self.n_outputs = system.theta.numel(), system.outputs.numel()
-        k, m = system.u.numel(), self.n_outputs
-        self.schedule, events = Schedule(equations, system), int(bool(system.jumps))
-        sizes = {"t": 1, "h": 1, "u": k, "slope": k, "branch": 0, "event": events, "cell": events}
-        sizes |= {"infusion": 0, "t_end": 1, "u_end": k, "y": m, "seen": m}
-        self._step = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
-        self._step |= {"branch": system.branch, "infusion": system.infusion}
-        self._row = column(list(self._step.values()))
-        if not system.linear_hold:
-            self._step["slope"] = ca.SX(k, 1)
+        self.schedule = Schedule(equations, system)
+        self.columns = self.schedule.layout.columns(system.u.numel(), self.n_outputs)
+        shared = {"branch": system.branch, "infusion": system.infusion, "slope": system.slope_symbols}
+        self.step = self.columns.symbols() | shared
+        self.row = self.columns.joined(self.step)
+        self.step["slope"] = system.slope
         lower = ca.SX.sym("P", ca.Sparsity.upper(self.n_random))
-        self._state = _Moments(ca.SX.sym("mean", self.n_states), ca.triu2symm(lower))
-        self._carry = self._packed(self._state)
+        self.state = Moments(ca.SX.sym("mean", self.n_states), ca.triu2symm(lower))
+        self.carry = self.packed(self.state)
         self._given = ca.SX.sym("given", 4 * self.n_states**2 if system.exact else 2 * system.times_move)
-        self.n_carry, self.n_columns = self._carry.numel(), self._row.numel()
+        self.n_carry = self.carry.numel()
 
     @staticmethod
-    def _packed(state: _Moments) -> Any:
+    def packed(state: Moments) -> Any:
         size = state.covariance.size1()
         return column([state.mean, *(state.covariance[i, j] for i in range(size) for j in range(i + 1))])
 
-    def _spread(self, mean: Any, covariance: Any, transition: Any, noise: Any) -> _Moments:
+    def _spread(self, mean: Any, covariance: Any, transition: Any, noise: Any) -> Moments:
         total = ca.mtimes([transition, covariance, transition.T]) + noise
-        return _Moments(mean, ca.tril2symm(ca.tril(total)))
+        return Moments(mean, ca.tril2symm(ca.tril(total)))
 
     def _mean_step(self, x: Any, t: Any, h: Any, u: Any) -> Any:
         # A step of no length must not meet the drift, which may be undefined there.
-        return ca.if_else(h > 0, mean_step(self.system, x, t, h, u, self._step["slope"]), x)
+        return ca.if_else(h > 0, mean_step(self.system, x, t, h, u, self.step["slope"]), x)
 
     def _offsets(self) -> list[Any]:
         """A linear model's drift at the zero state, at both ends of the step."""
-        step, system, zero = self._step, self.system, ca.SX.zeros(self.n_states)
+        step, system, zero = self.step, self.system, ca.SX.zeros(self.n_states)
         return [
             system.at([system.drift], zero, step["u"] + step["slope"] * h, step["t"] + h)[0] for h in (0, step["h"])
         ]
 
-    def _after_event(self) -> tuple[Any, Any]:
+    def _after_event(self, mean: Any) -> tuple[Any, Any]:
         """The mean after the step's event, if it is one, and its slopes in the random states."""
-        step, system = self._step, self.system
+        step, system = self.step, self.system
         after, random = system.x, column([system.x[i] for i in system.random])
-        for number, jump in enumerate(system.jumps, 1):
-            own = ca.vertsplit(ca.substitute(jump, system.cell, step["cell"]))
+        for number in system.scheduled:
+            own = ca.vertsplit(ca.substitute(system.jumps[number - 1], system.cell, step["cell"]))
             triples = zip(own, ca.vertsplit(system.x), ca.vertsplit(after), strict=True)
             after = column(
                 [x if ca.is_equal(new, old) else ca.if_else(step["event"] == number, new, x) for new, old, x in triples]
             )
         slopes = ca.jacobian(column([after[i] for i in system.random]), random)
-        mean, slopes = system.at([after, slopes], self._state.mean, step["u"], step["t"])
+        mean, slopes = system.at([after, slopes], mean, step["u"], step["t"])
         return mean, slopes
 
-    def _with_events(self, move: Callable[[_Moments], tuple[_Moments, Any]]) -> tuple[_Moments, Any, _Update]:
+    def _with_events(self, move: Callable[[Moments], tuple[Moments, Any, Any]]) -> Step:
         """An event is a step of no length, whose slopes stand in the transition; the smoother need not know."""
-        if not self.system.jumps:
-            before, transition = move(self._state)
-            return before, transition, self._update(before)
-        mean, slopes = self._after_event()
-        before, transition = move(self._spread(mean, self._state.covariance, slopes, 0))
-        return before, ca.mtimes(transition, slopes), self._update(before)
+        state = self.state._replace(mean=self._with_roots_found(self.state.mean))
+        if not self.system.scheduled:
+            before, transition, doubts = move(state)
+            return Step(before, transition, self._update(before), doubts)
+        mean, slopes = self._after_event(state.mean)
+        before, transition, doubts = move(self._spread(mean, state.covariance, slopes, 0))
+        return Step(before, ca.mtimes(transition, slopes), self._update(before), doubts)
 
-    def _integrate(self, state: _Moments) -> tuple[_Moments, Any]:
-        step, system = self._step, self.system
+    @property
+    def _is_event(self) -> Any:
+        return self.step["event"] != 0 if self.system.scheduled else ca.SX(0)
+
+    def _with_roots_found(self, mean: Any) -> Any:
+        """At a step's start. An event may have inputs of its own, so it gets the roots only if it uses them."""
+        system, step = self.system, self.step
+        if not system.roots:
+            return mean
+        memories = [position for root in system.roots for position in system.memories_of(root)]
+        others = [state for state in range(self.n_states) if state not in memories]
+        is_needed = 1 - self._is_event
+        for number in system.scheduled:
+            if ca.depends_on(system.jumps[number - 1][others], system.x[memories]):
+                is_needed += step["event"] == number
+        mean, found = ca.SX(mean), system.with_roots(mean, step["u"], step["t"])
+        mean[memories] = ca.if_else(is_needed, found[memories], mean[memories])
+        return mean
+
+    def _integrate(self, state: Moments) -> tuple[Moments, Any, Any]:
+        step, system, doubts = self.step, self.system, ca.SX(self.n_states, 1)
         if not self.n_states:
-            return state, ca.SX(0, 0)
+            return state, ca.SX(0, 0), doubts
         t, h, u = step["t"], step["h"], step["u"]
-        mean = self._mean_step(state.mean, t, h, u)
+        if system.has_crossings:
+            mean, transition, noise, doubts[0] = Crossings(system).advance(state.mean, u, t, h, self._is_event)
+        else:
+            mean, transition, noise = self._mean_step(state.mean, t, h, u), ca.SX(0, 0), ca.SX(0, 0)
+            if self.n_random:
+                middle = (state.mean + mean) / 2
+                transition, noise = covariance_step(system, middle, t + h / 2, h, u + step["slope"] * (h / 2))
+        end = (mean, u + step["slope"] * h, t + h)
+        for root in system.roots:
+            memories = system.memories_of(root)
+            doubts[memories[0]] = ca.if_else(h > 0, system.at([root.doubt(system.x[memories])], *end)[0] ** 4, 0)
+            mean = ca.SX(mean)
+            mean[memories] = ca.if_else(h > 0, system.with_roots(*end, is_near=True)[memories], mean[memories])
         if not self.n_random:
-            return _Moments(mean, state.covariance), ca.SX(0, 0)
-        middle = (state.mean + mean) / 2
-        transition, noise = covariance_step(system, middle, t + h / 2, h, u + step["slope"] * (h / 2))
-        return self._spread(mean, state.covariance, transition, noise), transition
+            return Moments(mean, state.covariance), ca.SX(0, 0), doubts
+        return self._spread(mean, state.covariance, transition, noise), transition, doubts
 
-    def _exactly(self, state: _Moments) -> tuple[_Moments, Any]:
+    def _exactly(self, state: Moments) -> tuple[Moments, Any, Any]:
         system, n = self.system, self.n_states
         transition, first, second, noise = (ca.reshape(m, n, n).T for m in ca.vertsplit(self._given, n * n))
         begin, end = self._offsets()
@@ -141,21 +176,27 @@ class Kernel:
         if system.linear_hold or ca.depends_on(system.drift, system.t):
             mean += ca.mtimes(second, end - begin)
         if not self.n_random:
-            return _Moments(mean, state.covariance), ca.SX(0, 0)
+            return Moments(mean, state.covariance), ca.SX(0, 0), ca.SX(n, 1)
         transition, noise = (matrix[system.random, system.random] for matrix in (transition, noise))
-        return self._spread(mean, state.covariance, transition, noise), transition
+        return self._spread(mean, state.covariance, transition, noise), transition, ca.SX(n, 1)
 
-    def _outputs(self, mean: Any) -> list[Any]:
+    def _at_the_row(self, expressions: list[Any], mean: Any) -> list[Any]:
+        system, step = self.system, self.step
+        driven = any(ca.depends_on(root.residuals, ca.vertcat(system.u, system.t)) for root in system.roots)
+        if driven or system.jumps:  # the roots may have moved since the step's end
+            mean = system.with_roots(mean, step["u_end"], step["t_end"])
+        return system.at(expressions, mean, step["u_end"], step["t_end"])
+
+    def outputs(self, mean: Any) -> list[Any]:
+        """At the step's row: the outputs, their slopes in the random states, and the variances of their noise."""
         system = self.system
         slopes = ca.jacobian(system.outputs, column([system.x[i] for i in system.random]))
-        return system.at(
-            [system.outputs, slopes, system.noise_variance], mean, self._step["u_end"], self._step["t_end"]
-        )
+        return self._at_the_row([system.outputs, slopes, system.noise_variance], mean)
 
-    def _update(self, before: _Moments, from_shocks: bool = False) -> _Update:
-        system, step = self.system, self._step
-        predicted, slopes, noise = self._outputs(before.mean)
-        shapes = iter(ca.vertsplit(system.at([system.shapes], before.mean, step["u_end"], step["t_end"])[0]))
+    def _update(self, before: Moments, from_shocks: bool = False) -> _Update:
+        system, step = self.system, self.step
+        predicted, slopes, noise = self.outputs(before.mean)
+        shapes = iter(ca.vertsplit(self._at_the_row([system.shapes], before.mean)[0]))
         shift, covariance = ca.SX(self.n_random, 1), before.covariance
         records, channels = [], []
         for j, instrument in enumerate(self.instruments):
@@ -180,69 +221,68 @@ class Kernel:
         for position, state in enumerate(system.random):
             mean[state] += shift[position]
         by_channel = [column(own) for own in zip_longest(*channels, fillvalue=0)]
-        return _Update(
-            _Moments(mean, covariance), by_channel, *(ca.vertcat(*own) for own in zip(*records, strict=True))
-        )
+        return _Update(Moments(mean, covariance), by_channel, *(ca.vertcat(*own) for own in zip(*records, strict=True)))
 
     @cached_property
-    def _integrated(self) -> tuple[_Moments, Any, _Update]:
+    def integrated(self) -> Step:
+        """The step by the integrator, which a linear model needs only for sample paths."""
         return self._with_events(self._integrate)
 
     @cached_property
-    def _filtered(self) -> tuple[_Moments, Any, _Update]:
-        return self._with_events(self._exactly) if self.system.exact else self._integrated
+    def _filtered(self) -> Step:
+        return self._with_events(self._exactly) if self.system.exact else self.integrated
 
     def _displaced(self, value: Any) -> Any:
         if not self.system.times_move:
             return value
-        step, (later, longer) = self._step, ca.vertsplit(self._given)
+        step, (later, longer) = self.step, ca.vertsplit(self._given)
         moved = ca.vertcat(step["t"] + later, step["h"] + longer, step["u"] + step["slope"] * later)
         return ca.substitute(value, ca.vertcat(step["t"], step["h"], step["u"]), moved)
 
     def _sweep(self, results: list[Any], update: _Update | None = None) -> Sweep:
         after, result = ca.cse(
-            [*map(self._displaced, (self._packed((update or self._filtered[2]).after), dense(results)))]
+            [*map(self._displaced, (self.packed((update or self._filtered.update).after), dense(results)))]
         )
-        return Sweep(self.system.theta, self._row, result, (self._carry, after), self._given, self.system.compilable)
+        return Sweep(self.system.theta, self.row, result, (self.carry, after), self._given, self.system.compilable)
 
     @cached_property
     def values(self) -> Sweep:
         """Gives the channels of `update.Taken`, each for all outputs."""
-        return self._sweep(self._filtered[2].channels)
+        return self._sweep(self._filtered.update.channels)
 
     @property
     def n_channels(self) -> int:
-        return len(self._filtered[2].channels)
+        return len(self._filtered.update.channels)
 
     @cached_property
     def measurements(self) -> Sweep:
         """The filter run backwards: gives the values that would have these standardised innovations."""
-        update = self._update(self._filtered[0], from_shocks=True)
+        update = self._update(self._filtered.before, from_shocks=True)
         return self._sweep([update.measured], update)
 
     @cached_property
     def derivatives(self) -> Sweep:
         """As `values` with its slopes, written out for where there is no tape."""
-        update, p = self._filtered[2], self.n_parameters
+        update, p = self._filtered.update, self.n_parameters
         carry, given = ca.SX.sym("dcarry", self.n_carry, p), ca.SX.sym("dgiven", self._given.numel(), p)
         seeds = ca.vertcat(carry, given, ca.SX.eye(p))
         system = self.system
-        for j in range(p) if self.schedule.is_empty else ():
+        for j in range(p) if self.schedule.is_empty and not system.has_crossings else ():
             in_matrices = ca.vertcat(ca.vec(system.jacobian), system.diffusion_variance)
             if not ca.depends_on(in_matrices, system.theta[j]):
                 seeds[self.n_carry : self.n_carry + self._given.numel(), j] = ca.SX(self._given.numel(), 1)
             if not self.n_random and not ca.depends_on(ca.vertcat(system.drift, system.initial_mean), system.theta[j]):
                 seeds[: self.n_carry, j] = ca.SX(self.n_carry, 1)
-        value = ca.cse(self._displaced(dense([self._packed(update.after), *update.channels])))
-        slopes = ca.jtimes(value, ca.vertcat(self._carry, self._given, system.theta), seeds)
+        value = ca.cse(self._displaced(dense([self.packed(update.after), *update.channels])))
+        slopes = ca.jtimes(value, ca.vertcat(self.carry, self._given, system.theta), seeds)
         both = ca.horzcat(value, slopes)
         if self._zeros.numel():
             both = ca.substitute(both, self._zeros, ca.SX.zeros(self._zeros.numel()))
         return Sweep(
             system.theta,
-            self._row,
+            self.row,
             ca.vec(both[self.n_carry :, :]),
-            (ca.vertcat(self._carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
+            (ca.vertcat(self.carry, ca.vec(carry)), ca.vec(both[: self.n_carry, :])),
             ca.vertcat(self._given, ca.vec(given)),
             system.compilable,
         )
@@ -261,12 +301,13 @@ class Kernel:
     def is_large(self) -> bool:
         """Whether `dense.DenseDerivatives` is the cheaper way to the derivatives."""
         limit = 200_000 if self.system.compilable and tape.available() else 12_000 if self.system.exact else 4000
-        return self.is_plain and not self.system.times_move and self.n_random**3 * self.n_parameters > limit
+        is_smooth = not (self.system.times_move or self.system.has_crossings or self.system.roots)
+        return self.is_plain and is_smooth and self.n_random**3 * self.n_parameters > limit
 
     @cached_property
     def local(self) -> tuple[Jacobians, Jacobians]:
         """What `dense.DenseDerivatives` needs of the model: at a step's start, and at its end."""
-        step, system, x = self._step, self.system, self._state.mean
+        step, system, x = self.step, self.system, self.state.mean
         if system.exact:
             begin, end = self._offsets()
             moving = [begin, end - begin]
@@ -278,27 +319,29 @@ class Kernel:
                 *system.at(matrices, (x + mean) / 2, step["u"] + step["slope"] * (h / 2), step["t"] + h / 2),
             ]
         first, second = (
-            Jacobians(self._row, x, system.theta, parts, system.compilable) for parts in (moving, self._outputs(x))
+            Jacobians(self.row, x, system.theta, parts, system.compilable) for parts in (moving, self.outputs(x))
         )
         return first, second
 
     @cached_property
     def local_event(self) -> Jacobians:
         """The same at an event."""
-        return Jacobians(self._row, self._state.mean, self.system.theta, self._after_event(), self.system.compilable)
+        return Jacobians(
+            self.row, self.state.mean, self.system.theta, self._after_event(self.state.mean), self.system.compilable
+        )
 
     @cached_property
     def details(self) -> tuple[Sweep, dict[str, tuple[int, ...]]]:
         """Gives everything that the smoother and the tables need, with the shape of each part."""
-        before, transition, update = self._filtered
-        outputs, slopes, noise = self._outputs(before.mean)
+        before, transition, update, _ = self._filtered
+        outputs, slopes, noise = self.outputs(before.mean)
         vectors = {
             "predicted": before.mean,
             "filtered": update.after.mean,
             "outputs": outputs,
             "output_variance": ca.diag(ca.mtimes([slopes, before.covariance, slopes.T])),
             "noise_variance": noise,
-            "shapes": self.system.at([self.system.shapes], before.mean, self._step["u_end"], self._step["t_end"])[0],
+            "shapes": self._at_the_row([self.system.shapes], before.mean)[0],
             "innovation": update.channels[0],
             "variance": update.channels[1],
             "expected": update.expected,
@@ -317,55 +360,6 @@ class Kernel:
         shapes |= {name: part.shape for name, part in matrices.items()}
         return self._sweep([*vectors.values(), *matrices.values()]), shapes
 
-    @cached_property
-    def trial(self) -> Any:
-        """`(carry, [theta, row], control) -> (carry, errors)`, where an error above 1 means that the step is too long.
-
-        The control is the tolerance, how many steps follow before the next row, and each state's
-        size so far. The errors, one for each state, compare the step with two of half its length.
-        """
-        control = ca.SX.sym("control", 2 + self.n_states)
-        tolerance, followed, peak = control[0], control[1], control[2:]
-        h, start, system = self._step["h"], self._state, self.system
-        whole, transition, update = self._integrated
-        halves = start
-        for offset in (0, h / 2):
-            old = [self._carry, self._step["t"], h, self._step["u"], self._step["event"]]
-            event = old[4] if halves is start else ca.SX.zeros(old[4].shape)
-            new = [self._packed(halves), old[1] + offset, h / 2, old[3] + self._step["slope"] * offset, event]
-            halves = _Moments(*ca.substitute(list(whole), old, new))
-        size = ca.fmax(ca.fabs(start.mean), ca.fabs(halves.mean)) + 0.01 * peak
-        # A state that rests at zero is still stirred by the rounding of the others.
-        (coupling,) = system.at([system.jacobian], start.mean, self._step["u"], self._step["t"])
-        rounding = 1e-13 * h * ca.mtimes(ca.fabs(coupling - ca.diag(ca.diag(coupling))), ca.fabs(start.mean))
-        allowed = tolerance * size + rounding + 1e-300
-        errors = ca.fabs(whole.mean - halves.mean) / allowed
-        if self.n_random:
-            outputs, slopes, noise = self._outputs(halves.mean)
-            for j, family in enumerate(own.family for own in self.instruments):
-                noise[j] = (
-                    noise[j] * outputs[j] ** 2
-                    if family.logarithmic
-                    else noise[j] + family.discrete * ca.fabs(outputs[j])
-                )
-            scale = size[system.random]
-            # A variance far below what the measurements resolve need not be accurate.
-            information = ca.mtimes((slopes**2).T, 1 / (noise + 1e-300))
-            unresolved = ca.if_else(information > 0, ca.fmin(0.05 / information, scale**2), 0)
-            sd = ca.sqrt(ca.fabs(ca.diag(halves.covariance)) + unresolved + (tolerance * scale) ** 2) + 1e-150
-            difference = whole.covariance - halves.covariance
-            # The steps that follow forget the error of a fast state's variance, so it counts only near a row.
-            later = ca.SX.eye(self.n_random)
-            for count in (1, 2, 4):
-                later = ca.if_else(followed >= count, transition, later)
-                transition = ca.mtimes(transition, transition)
-            remembered = ca.mtimes([later, difference, later.T])
-            difference = ca.if_else(ca.fabs(remembered) < ca.fabs(difference), remembered, difference)
-            relative = difference / ca.mtimes(sd, sd.T) / (_COVARIANCE_SLACK * tolerance)
-            errors[system.random] = ca.sqrt(errors[system.random] ** 2 + ca.sum2(relative**2))
-        results = [ca.densify(self._packed(update.after)), ca.densify(errors)]
-        return ca.Function("trial", [self._carry, ca.vertcat(system.theta, self._row), control], results, {"cse": True})
-
 
 _KERNELS: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
 
@@ -377,13 +371,7 @@ def kernel_for(
 
     The parameters in `zeros` will always be zero, which makes the derivatives much cheaper.
     """
-    key = (
-        *(tuple(getattr(equations, part).items()) for part in ("drift", "define", "observe", "constants", "events")),
-        *(tuple(getattr(equations, part).items()) for part in ("curves", "functions", "initial", "diffusion", "noise")),
-        tuple((name, p.may_be_squared) for name, p in equations.parameters.items()),
-        *(tuple(equations.inputs), equations.hold, tuple(equations.shapes), equations.steady),
-        *(stochastic, instruments, zeros),
-    )
+    key = (equations.structure, stochastic, instruments, zeros)
     if key not in _KERNELS:
         _KERNELS[key] = Kernel(equations, stochastic, instruments, zeros)
         if len(_KERNELS) > 64:

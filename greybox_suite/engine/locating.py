@@ -25,12 +25,11 @@ def crossings(equations: Equations, switch: Switch, theta: np.ndarray, run: Run)
     function, only those with a different sign at their two ends are followed.
     """
     gap = switch.gap
-    needed, linear = equations.reach([gap]), equations.hold == "linear"
+    needed, (firsts, rates) = equations.reach([gap]), run.input_lines(equations.holds)
     parameters = dict(zip(equations.parameters, theta, strict=True))
 
     def inputs(row: np.ndarray, time: np.ndarray) -> np.ndarray:
-        share = (time - run.time[row]) / (run.time[row + 1] - run.time[row]) * linear
-        return np.asarray(run.inputs[row] + share[:, None] * (run.inputs[row + 1] - run.inputs[row])).T
+        return np.asarray(firsts[row + 1] + (time - run.time[row])[:, None] * rates[row + 1]).T
 
     def value(time: Any, driving: Any, functions: Any) -> Any:
         known = {name: functions["#"](number) for name, number in parameters.items()}

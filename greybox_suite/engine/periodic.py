@@ -30,24 +30,24 @@ def _one_interval(equations: Equations) -> Equations:
 
     Time is held, as the inputs are: where the equations use it, it becomes the first input.
     """
-    listed, (dose,) = equations.to_dict(), equations.dose_events
+    keys, (dose,) = equations.held_keys(), equations.dose_events
     event = list(equations.events)[dose - 1]
-    starts = [fresh_name(f"{state}_before", {*equations.names, event}) for state in equations.states]
+    starts = [fresh_name(f"{state}_before", {*equations.names, event}) for state in equations.written_states]
     names = [name for name in (*equations.parameters, *equations.unused) if name.isidentifier()]
-    keys: dict[str, Any] = {key: listed[key] for key in ("drift", "curves", "functions") if key in listed}
     for key in ("define", "constants"):  # a noise level may be named after a column, in any spelling
-        keys[key] = {name: entry for name, entry in listed.get(key, {}).items() if name.isidentifier()}
-    return equations.rebuilt(
+        keys[key] = {name: entry for name, entry in keys.get(key, {}).items() if name.isidentifier()}
+    return Equations(
         keys
         | {
             "inputs": ["t", *equations.inputs] if equations.uses_time else list(equations.inputs),
-            "events": {event: listed["events"][event]},
+            "events": {event: keys["events"][event]},
             "parameters": dict.fromkeys([*names, *starts], 1.0),
-            "initial": dict(zip(equations.states, starts, strict=True)),
-            "observe": {state: state for state in equations.states},
+            "initial": dict(zip(equations.written_states, starts, strict=True)),
+            "observe": {state: state for state in equations.written_states},
             "diffusion": 0,
             "noise": 1,
-        }
+        },
+        equations.source,
     )
 
 
@@ -79,7 +79,7 @@ class PeriodicState:
 
     def __init__(self, equations: Equations, filter_of: Callable[..., Any]) -> None:
         inner = _one_interval(equations)
-        self._states, self._uses_time = equations.states, equations.uses_time
+        self._states, self._uses_time = equations.written_states, equations.uses_time
         self._engine = filter_of(inner, False, (Instrument(),) * len(inner.outputs))
         shared = list(inner.parameters)[: -len(self._states)]
         self._shared = [list(equations.parameters).index(name) for name in shared]

@@ -2,17 +2,31 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from .grid import Grid
 from .kernel import Kernel
+from .step_error import trial
 from .sweep import Sweep
 
 MAX_STEPS = 200_000  # in one run, beyond one for each row
 _SHORTEST = 1e-13  # of an interval
 _HUGE = 1e300
+_MOST_FORCED = 100  # steps between two rows that are accepted only for being very short
+
+
+class _Control(NamedTuple):
+    """What the attempts carry along, besides the states."""
+
+    done: float  # the share of the interval
+    wanted: float  # the length of the next step
+    is_fresh: float  # whether the interval has only just begun
+    steps_left: float
+    tolerance: float
+    forced: float
 
 
 class Stuck(Exception):
@@ -28,26 +42,28 @@ def _attempts(kernel: Kernel) -> Sweep:
 
     The result is 1 on arrival, -1 when stuck and otherwise 0; then where the step ended, or 0 if it was rejected.
     """
-    n, k, m = kernel.n_states, kernel.system.u.numel(), kernel.n_outputs
+    n, columns = kernel.n_states, kernel.columns
     theta, state, peak = kernel.system.theta, ca.SX.sym("state", kernel.n_carry), ca.SX.sym("peak", n)
-    control, whole = ca.SX.sym("control", 5), ca.SX.sym("whole", kernel.n_columns)
-    done, wanted, fresh, limit, tolerance = ca.vertsplit(control)
-    begin, interval, u, slope, at_row, seen = ca.vertsplit(
-        whole, [0, 1, 2, 2 + k, 2 + 2 * k, whole.numel() - m, whole.numel()]
-    )
+    control, whole = ca.SX.sym("control", len(_Control._fields)), columns.symbols()
+    done, wanted, fresh, limit, tolerance, forced = ca.vertsplit(control)
+    interval = whole["h"]
 
     # A state that starts at zero has no size to judge its error by, so a first attempt sees where it is heading.
     scouting = ca.logic_and(fresh, ca.mmin(peak) == 0)
     pieces = ca.if_else(scouting, 1, ca.fmax(1, ca.ceil((1 - done) * interval / wanted - 0.1)))
     length, last, elapsed = (1 - done) / pieces, pieces == 1, done * interval
-    step = ca.vertcat(begin + elapsed, length * interval, u + slope * elapsed, slope, at_row, seen * last)
-    after, errors = kernel.trial(state, ca.vertcat(theta, step), ca.vertcat(tolerance, pieces - 1, peak))
+    part = {"t": whole["t"] + elapsed, "h": length * interval, "u": whole["u"] + whole["slope"] * elapsed}
+    step = columns.joined(whole | part | {"seen": whole["seen"] * last})
+    after, errors = trial(kernel)(state, ca.vertcat(theta, step), ca.vertcat(tolerance, pieces - 1, peak))
     error, size = ca.if_else(ca.sum1(errors) < _HUGE, ca.mmax(errors), _HUGE), ca.fabs(after[:n])
 
     # Across a jump in the drift the error falls only slowly, and a very short step is harmless.
     good = ca.logic_or(error <= 1, ca.logic_and(length < 1e3 * _SHORTEST, error < 1e3))
     left, judged = limit - (pieces > 1), 1 - scouting
     stuck = judged * ca.logic_or(left < 0, (1 - good) * ca.logic_or(length < _SHORTEST, interval == 0))
+    if kernel.system.has_crossings:  # but not again and again, which is chatter
+        forced = (1 - fresh) * forced + good * (error > 1)
+        stuck = ca.logic_or(stuck, judged * (forced > _MOST_FORCED))
     accepted = judged * (1 - stuck) * good
     end, arrived = ca.if_else(last, 1, done + length), accepted * last
     factor = ca.fmin(4, ca.fmax(0.15, 0.85 / ca.sqrt(ca.sqrt(error + 1e-9))))
@@ -59,10 +75,12 @@ def _attempts(kernel: Kernel) -> Sweep:
         errors,
         ca.if_else(accepted, end * (1 - last), done),
         ca.if_else(judged * (interval > 0), length * interval * factor, wanted),
-        *(arrived, left, tolerance),
+        *(arrived, left, tolerance, forced),
     )
     carry, result = ca.vertcat(state, peak, ca.SX.sym("errors", n), control), [arrived - stuck, accepted * end]
-    return Sweep(theta, whole, ca.vertcat(*result), (carry, following), compilable=kernel.system.compilable)
+    return Sweep(
+        theta, columns.joined(whole), ca.vertcat(*result), (carry, following), compilable=kernel.system.compilable
+    )
 
 
 def plan(
@@ -83,11 +101,11 @@ def _accepted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each accepted step, the coarse step that it lies in, and the share of that at which it ends."""
     n = kernel.n_states
-    carry = np.concatenate([carry, np.abs(carry[:n]), np.zeros(n), [0, _HUGE, 1, limit, tolerance]])
+    carry = np.concatenate([carry, np.abs(carry[:n]), np.zeros(n), _Control(0, _HUGE, 1, limit, tolerance, 0)])
     status, ends = _attempts(kernel).repeated(theta, coarse.steps[stretch], carry).T
     rows = stretch.start + (np.cumsum(status) - status).astype(int)
     if status[-1] < 0:
-        done, _, _, left, _ = carry[-5:]
-        begin, interval = coarse.steps[rows[-1], :2]
-        raise Stuck(int(rows[-1]), float(begin + done * interval), carry[:n], carry[-5 - n : -5], bool(left < 0))
+        errors, control = carry[kernel.n_carry + n :][:n], _Control(*carry[kernel.n_carry + 2 * n :])
+        time = coarse.column("t")[rows[-1]] + control.done * coarse.column("h")[rows[-1]]
+        raise Stuck(int(rows[-1]), float(time), carry[:n], errors, bool(control.steps_left < 0))
     return rows[ends > 0], ends[ends > 0]

@@ -24,7 +24,8 @@ class Pointwise:
     def beginning(self) -> dict[bool, Sweep]:
         """`theta, t, u ->` the initial mean and variances, and there the drift's Jacobian and the diffusion."""
         system = self.system
-        there = system.at([system.jacobian, system.diffusion_variance], system.initial_mean, system.u, system.t)
+        first = system.with_roots(system.initial_mean, system.u, system.t)
+        there = system.at([system.modes_decided(system.jacobian), system.diffusion_variance], first, system.u, system.t)
         parts = [system.initial_mean, system.initial_variance, *there]
         return {derivatives: self._sweep(parts, derivatives) for derivatives in (False, True)}
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
-from scipy.integrate import solve_ivp
 
 from ..data.occurrences import Regimen
 from ..data.runs import Run
@@ -18,80 +17,25 @@ from ..errors import NumericalError
 from ..measurement.arithmetic import ARRAYS
 from ..measurement.family import Prediction, Update
 from ..measurement.instrument import Instrument, clipped
-from ..model.arithmetic import NUMPY, SMALLEST, Functions
 from ..model.equations import Equations
-from ..model.events import Event
 from ..model.expression import Expression
-from .reference_times import Infusion, event_list, infusion_list, inputs_at, switch_times
+from .reference_flow import Flow, inflow, solve
+from .reference_point import Point, jump
+from .reference_times import (
+    Infusion,
+    arrival_times,
+    event_list,
+    infusion_list,
+    inputs_at,
+    switch_times,
+    with_delayed_inputs,
+)
 
-_STEP = 1e-150  # of the complex-step derivative, which has no rounding error to balance
 _MOST_DOSES = 5000  # on the way to a steady state
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    if np.all(np.real(exponent) % 1 == 0) and not np.iscomplexobj(exponent):
-        return np.power(base, exponent)
-    return np.where(np.real(base) > 0, np.power(base, exponent), np.power(0.0, np.real(exponent)))
-
-
-def _log(value: Any) -> Any:
-    return np.log(np.where(np.real(value) < SMALLEST, SMALLEST, value))
-
-
-_FUNCTIONS: Functions = NUMPY | {
-    "^": _power,
-    "sqrt": lambda x: _power(x, 0.5),
-    "log": _log,
-    "log10": lambda x: _log(x) / math.log(10),
-}
-
-
-class _Point:
-    """The equations at one state, each with its Jacobian in the states."""
-
-    def __init__(
-        self, equations: Equations, parameters: Mapping[str, float], t: float, u: np.ndarray, x: np.ndarray
-    ) -> None:
-        self.size = len(x)
-        nudged = x[:, None] + 1j * _STEP * np.eye(len(x), len(x) + 1)
-        names = (*equations.states, *equations.inputs)
-        self.scope = equations.scope({**parameters, **dict(zip(names, (*nudged, *u), strict=True))}, t, _FUNCTIONS)
-
-    def __call__(self, expressions: Iterable[Expression]) -> tuple[np.ndarray, np.ndarray]:
-        rows = [self.scope(expression) + np.zeros(self.size + 1, dtype=complex) for expression in expressions]
-        values = np.array(rows).reshape(len(rows), self.size + 1)
-        return values[:, -1].real, values[:, :-1].imag / _STEP
-
-
-def _jump(
-    equations: Equations,
-    parameters: Mapping[str, float],
-    event: Event,
-    cell: float,
-    point: tuple[float, np.ndarray, np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The states after an event at this time, inputs and states; and their Jacobian."""
-    known, new = {**parameters, **({event.name: cell} if event.column else {})}, dict(event.set)
-    return _Point(equations, known, *point)([new.get(state, Expression.of_name(state)) for state in equations.states])
-
-
-def _inflow(
-    equations: Equations, parameters: Mapping[str, float], running: Sequence[Infusion], time: float, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What these infusions add to the drift, and to its Jacobian."""
-    rate, slopes = np.zeros(len(x)), np.zeros((len(x), len(x)))
-    for begin, end, event, amount, inputs in running:
-        after, jacobian = _jump(equations, parameters, event, amount, (time, inputs, x))
-        rate, slopes = rate + (after - x) / (end - begin), slopes + (jacobian - np.eye(len(x))) / (end - begin)
-    return rate, slopes
-
-
 def _solve(rate: Any, length: float, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    for method in ("LSODA", "Radau"):
-        solution = solve_ivp(rate, (0, length), start, method, rtol=1e-9, atol=1e-11 * scale)
-        if solution.success and np.isfinite(solution.y[:, -1]).all():
-            return np.asarray(solution.y[:, -1])
-    raise NumericalError(f"The reference filter could not integrate the model: {solution.message}")
+    return np.asarray(solve(rate, length, start, scale).y[:, -1])
 
 
 @np.errstate(all="ignore")
@@ -107,18 +51,9 @@ def reference_loglik(
     n = len(equations.states)
     scales = np.concatenate([scale, 1e-4 * np.outer(scale, scale).ravel()])
 
-    def covariance_rate(point: _Point, covariance: np.ndarray, infused: np.ndarray | float = 0) -> np.ndarray:
-        flow = (point(equations.drift.values())[1] + infused) @ covariance.reshape(n, n)
+    def covariance_rate(point: Point, covariance: np.ndarray) -> np.ndarray:
+        flow = point(equations.drift.values())[1] @ covariance.reshape(n, n)
         return np.ravel(flow + flow.T + np.diag(point(equations.diffusion.values())[0] ** 2))
-
-    def rate(elapsed: float, state: np.ndarray, row: int, begin: float, length: float) -> np.ndarray:
-        # A piece may end on a switch, and must not see the other side of it.
-        margin = min(1e-12 * (abs(begin) + length), length / 2)
-        time = begin + min(max(elapsed, margin), length - margin)
-        point = _Point(equations, parameters, time, inputs_at(equations, run, row, time), state[:n])
-        running = [dose for dose in infusions if dose.begin < begin + length / 2 < dose.end]
-        inflow, slopes = _inflow(equations, parameters, running, time, state[:n])
-        return np.concatenate([point(equations.drift.values())[0] + inflow, covariance_rate(point, state[n:], slopes)])
 
     def advance(row: int) -> None:
         """From this row's time to the next one's."""
@@ -126,20 +61,23 @@ def reference_loglik(
         due = [entry for entry in events if begin <= entry[0] < end]
         changes = [time for dose in infusions for time in dose[:2] if begin < time < end]
         changes += [*switch_times(equations, parameters, run, row), *(entry[0] for entry in due)]
+        changes += [time for time in arrivals if begin < time < end]
         stops = np.unique([begin, end, *changes])
         for stop, length in zip(stops, np.diff(stops), strict=False):
             for _, event, cell, own in (entry for entry in due if entry[0] == stop):
                 inputs = np.where(np.isnan(own), inputs_at(equations, run, row, stop), own)
-                ekf.x, slopes = _jump(equations, parameters, event, cell, (stop, inputs, ekf.x))
+                ekf.x, slopes = jump(equations, parameters, event, cell, (stop, inputs, ekf.x))
                 ekf.P = slopes @ ekf.P @ slopes.T
-            moved = _solve(partial(rate, row=row, begin=stop, length=length), length, np.append(ekf.x, ekf.P), scales)
-            ekf.x, ekf.P = moved[:n], moved[n:].reshape(n, n)
+            ekf.x = with_delayed_inputs(equations, parameters, run, stop + length / 2, ekf.x)
+            running = [dose for dose in infusions if dose.begin < stop + length / 2 < dose.end]
+            flow = Flow(equations, parameters, stop, length, partial(inputs_at, equations, run, row), running)
+            ekf.x, ekf.P = flow.advance(ekf.x, ekf.P, scale)
 
     def start_at(row: int, regimen: Regimen | None = None) -> None:
-        first = _Point(equations, parameters, run.time[row], run.inputs[row], np.ones(n))
+        first = Point(equations, parameters, run.time[row], run.inputs[row], np.ones(n))
         ekf.x, ekf.P = first(entry.mean for entry in equations.initial.values())[0], np.zeros((n, n))
         if n and (length := run.first_interval):
-            point = _Point(equations, parameters, run.time[row], run.inputs[row], ekf.x)
+            point = Point(equations, parameters, run.time[row], run.inputs[row], ekf.x)
             ekf.P = _solve(lambda _, p: covariance_rate(point, p), length, ekf.P.ravel(), scales[n:]).reshape(n, n)
         for state, entry in enumerate(equations.initial.values()):
             if entry.sd:
@@ -149,8 +87,12 @@ def reference_loglik(
         ekf.x = _after_rest(equations, parameters, rest, scale, ekf.x)
         if regimen:
             ekf.x = _after_many_doses(equations, parameters, rest, regimen, scale, ekf.x)
+        if equations.states != equations.written_states:  # a condition that holds from the start has not become true
+            start = Flow(equations, parameters, run.time[row], 0, lambda _: run.inputs[row], [])
+            ekf.x = start.happen(run.time[row], start.with_roots(run.time[row], ekf.x))[0]
 
     events, infusions = event_list(equations, parameters, run), infusion_list(equations, run)
+    arrivals = arrival_times(equations, parameters, run)
     restarts = {int(np.searchsorted(run.time, entry.time)) + entry.rows_before: entry for entry in run.events.restarts}
     ekf = ExtendedKalmanFilter(max(n, 1), 1)
     start_at(0)
@@ -161,7 +103,8 @@ def reference_loglik(
             start_at(row - 1, restarts[row].regimen)
         if n and row and time > run.time[row - 1]:
             advance(row - 1)
-        prior, point = ekf.x.copy(), _Point(equations, parameters, time, run.inputs[row], ekf.x)
+        ekf.x = with_delayed_inputs(equations, parameters, run, time, ekf.x)
+        prior, point = ekf.x.copy(), Point(equations, parameters, time, run.inputs[row], ekf.x)
         (outputs, slopes), noise = point(equations.observe.values()), point(equations.noise.values())[0] ** 2
         for j in np.flatnonzero(~np.isnan(measured)).tolist():
             instrument, y, side, h = instruments[j], measured[j], int(run.sides[row, j]), slopes[j]
@@ -187,13 +130,16 @@ def _after_rest(
         return mean
 
     def at(x: np.ndarray, u: np.ndarray, expressions: Iterable[Expression]) -> np.ndarray:
-        return _Point(equations, parameters, time, u, x)(expressions)[0]
+        return Point(equations, parameters, time, u, x)(expressions)[0]
 
     inputs |= {name: at(mean, run.inputs[0], [value])[0] for name, value in steady.inputs}
     before = np.array(list(inputs.values()))
-    mean = at(mean, before, (entry.mean for entry in equations.initial.values()))
+    n = len(equations.written_states)
+    mean = np.append(at(mean, before, (entry.mean for entry in equations.initial.values()))[:n], mean[n:])
+    is_written = np.isin(equations.states, equations.written_states)  # a total does not come to rest
     for length in (np.ptp(run.time) or 1) * 10.0 ** np.arange(2, 12):
-        earlier, mean = mean, _solve(lambda _, x: at(x, before, equations.drift.values()), length, mean, scale)
+        earlier = mean
+        mean = _solve(lambda _, x: at(x, before, equations.drift.values()) * is_written, length, mean, scale)
         if np.all(np.abs(mean - earlier) <= 1e-8 * (np.abs(mean) + scale)):
             break
     changed = dict(steady.set)
@@ -215,13 +161,14 @@ def _after_many_doses(
     throughout, part = divmod(regimen.duration, regimen.interval)
 
     def rate(_: float, x: np.ndarray, count: int) -> np.ndarray:
-        drift = _Point(equations, parameters, time, inputs, x)(equations.drift.values())[0]
-        return drift + count * _inflow(equations, parameters, [infusion], time, x)[0] if count else drift
+        drift = Point(equations, parameters, time, inputs, x)(equations.drift.values())[0]
+        drift *= np.isin(equations.states, equations.written_states)
+        return drift + count * inflow(equations, parameters, [infusion], time, x)[0] if count else drift
 
     for _ in range(_MOST_DOSES):
         earlier = mean
         if not regimen.duration:
-            mean = _jump(equations, parameters, event, regimen.amount, (time, inputs, mean))[0]
+            mean = jump(equations, parameters, event, regimen.amount, (time, inputs, mean))[0]
         if part:
             mean = _solve(partial(rate, count=int(throughout) + 1), part, mean, scale)
         mean = _solve(partial(rate, count=int(throughout)), regimen.interval - part, mean, scale)

@@ -17,8 +17,52 @@ _SAMPLES = 1000  # in each interval between rows
 
 def inputs_at(equations: Equations, run: Run, row: int, time: Any) -> np.ndarray:
     """Between this row and the next."""
-    share = (time - run.time[row]) / (run.time[row + 1] - run.time[row]) if equations.hold == "linear" else 0 * time
-    return np.asarray((run.inputs[row] + np.multiply.outer(share, run.inputs[row + 1] - run.inputs[row])).T)
+    holds, (first, last) = np.array(equations.holds, dtype=str), run.inputs[row : row + 2]
+    share = (time - run.time[row]) / (run.time[row + 1] - run.time[row])
+    held = np.where(holds == "backward", last, first)
+    return np.asarray((held + np.multiply.outer(share, (last - first) * (holds == "linear"))).T)
+
+
+def _lags(equations: Equations, parameters: Mapping[str, float], run: Run) -> dict[str, float]:
+    known = {**parameters, **dict(zip(equations.inputs, run.inputs[0], strict=True))}
+    lags = {name: delay.lag for name, delay in equations.delays.items()}
+    return {
+        name: float(equations.scope(known, np.nan, NUMPY, equations.reach([lag]))(lag)) for name, lag in lags.items()
+    }
+
+
+def _whole_record(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    parts = [run.earlier, run] if run.earlier else [run]
+    return np.concatenate([part.time for part in parts]), np.vstack([part.inputs for part in parts])
+
+
+def arrival_times(equations: Equations, parameters: Mapping[str, float], run: Run) -> np.ndarray:
+    """Those of each row's inputs, after each dead time."""
+    return np.add.outer(list(_lags(equations, parameters, run).values()), _whole_record(run)[0]).ravel()
+
+
+def with_delayed_inputs(
+    equations: Equations, parameters: Mapping[str, float], run: Run, time: float, x: np.ndarray
+) -> np.ndarray:
+    """The states, with those that stand for delayed inputs looked up in the record."""
+    x = x.copy()
+    for event in equations.events.values():
+        if not event.delay:
+            continue
+        name, hold = event.delay.input, equations.inputs[event.delay.input].hold
+        times, inputs = _whole_record(run)
+        values = inputs[:, list(equations.inputs).index(name)]
+        then = time - _lags(equations, parameters, run)[event.delay.name]
+        then += (-1e-13 if hold == "backward" else 1e-13) * np.abs(times).max()
+        row, slope = np.searchsorted(times, then) - 1, 0.0
+        if row < 0 and equations.steady and name in dict(equations.steady.inputs):
+            continue
+        if hold == "linear" and 0 <= row < len(times) - 1:
+            slope = (values[row + 1] - values[row]) / (times[row + 1] - times[row])
+        level = values[np.clip(row + (hold == "backward"), 0, len(times) - 1)] - slope * times[row]
+        for state, value in event.set:
+            x[equations.states.index(state)] = level if value.bare_name == name else slope
+    return x
 
 
 def _roots(gap: Callable[[Any], Any], points: np.ndarray) -> list[float]:
@@ -40,7 +84,8 @@ def _roots(gap: Callable[[Any], Any], points: np.ndarray) -> list[float]:
 def switch_times(equations: Equations, parameters: Mapping[str, float], run: Run, row: int) -> list[float]:
     """Between this row and the next. Each root of an inner switch is a further point for those around it."""
     moving = [*equations.drift.values(), *equations.diffusion.values()]
-    parts = [value for name, value in equations.define.items() if name in equations.reach(moving)] + moving
+    moving += [event.when.gap for event in equations.events.values() if event.when]
+    parts = [value for name, value in equations.formulas.items() if name in equations.reach(moving)] + moving
     points, found = np.linspace(run.time[row], run.time[row + 1], _SAMPLES), list[float]()
     for switch in (switch for part in parts for switch in switches_in(part, "")):
         if (needed := equations.reach([switch.gap])) & set(equations.states):

@@ -10,6 +10,7 @@ from ..data.runs import Run
 from ..errors import DataError
 from ..model.equations import Equations
 from ..model.expression import Expression
+from .dead_times import arrivals
 from .grid import Grid, Layout, Marks, resolution
 from .infusions import dose_inputs, require_proportional
 from .locating import crossings
@@ -23,13 +24,15 @@ class Schedule:
     def __init__(self, equations: Equations, system: System) -> None:
         self.equations, self.system = equations, system
         gaps, events = [own.gap for own in equations.time_switches], tuple(equations.events.values())
-        names = sorted(equations.reach([*gaps, *(at for event in events for at in event.at)]))
-        meanings = [(name, equations.define.get(name), equations.constants.get(name)) for name in names]
-        marked_by = (*gaps, *events, *meanings)
-        self.layout = Layout(system.linear_hold, bool(gaps), bool(events), marked_by, dose_inputs(equations))
+        times = [*(at for event in events for at in event.at), *(delay.lag for delay in equations.delays.values())]
+        names = sorted(equations.reach([*gaps, *times]))
+        meanings = [(name, equations.formulas.get(name), equations.constants.get(name)) for name in names]
+        # An event on a state is found within the steps, and takes only a number here.
+        marked_by = (*gaps, *(event.when is not None or event for event in events), *meanings)
+        self.layout = Layout(equations.holds, bool(gaps), bool(system.scheduled), marked_by, dose_inputs(equations))
         self.is_empty, self.moves = not (self.layout.switches or self.layout.events), system.times_move
         self.timed = [(number, at) for number, own in enumerate(equations.events.values(), 1) for at in own.at]
-        self._inputs_of_times = equations.reach(at for _, at in self.timed) & set(equations.inputs)
+        self._inputs_of_times = equations.reach(times) & set(equations.inputs)
 
     def placed(self, theta: np.ndarray, grid: Grid) -> Grid:
         """The grid with its marks where these parameters put them."""
@@ -57,6 +60,7 @@ class Schedule:
             Marks(listed.time, np.zeros((len(listed.time), len(theta))), listed.event, cells, inputs),
             self.by_formula(theta, run),
         ]
+        parts += self.arrivals(theta, run)
         if is_infused.any() or listed.restarts:
             ends = np.append((listed.time + listed.duration)[is_infused], [restart.time for restart in listed.restarts])
             parts.append(Marks.at(ends, np.zeros((len(ends), len(theta))), run))
@@ -69,12 +73,28 @@ class Schedule:
         """Also those outside the run. The events come first, in the order of `timed`."""
         for name in self._varying(run) & self._inputs_of_times if self._inputs_of_times else ():
             raise DataError(
-                f'{run.source.place}: the input "{name}" gives the time of an event, but is not constant in the run.'
+                f'{run.source.place}: the input "{name}" gives the time of an event, or a dead time, but is not '
+                "constant in the run."
             )
         found = self._formulas(theta, run.first_row).reshape(1 + len(theta), -1)
         kept = np.append(np.ones(len(self.timed), dtype=bool), self._has_formula(run))
         events = np.array([number for number, _ in self.timed] + [0] * len(self._straight), dtype=int)
         return Marks.at(found[0], np.nan_to_num(found[1:].T, posinf=0, neginf=0), run, events).take(kept)
+
+    def arrivals(self, theta: np.ndarray, run: Run) -> list[Marks]:
+        """For each dead time, the input's changes as they arrive."""
+        numbered = [
+            (number, event.delay) for number, event in enumerate(self.equations.events.values(), 1) if event.delay
+        ]
+        lags = self.lags(theta, run) if numbered else []
+        return [
+            arrivals(self.equations, delay, number, lag[0], np.nan_to_num(lag[1:]), run)
+            for (number, delay), lag in zip(numbered, lags, strict=True)
+        ]
+
+    def lags(self, theta: np.ndarray, run: Run) -> np.ndarray:
+        """A row for each dead time: its length, and then its slopes in the parameters."""
+        return self._lags(theta, run.first_row).reshape(1 + len(theta), -1).T
 
     def sampled_only(self, theta: np.ndarray, run: Run) -> list[str]:
         """The places of the switches for which bounds could not rule out further times."""
@@ -95,7 +115,7 @@ class Schedule:
 
         def is_straight(gap: Expression, value: Any) -> bool:
             names = equations.reach([gap])
-            parts = [gap, *(equations.define[name] for name in names if name in equations.define)]
+            parts = [gap, *(equations.formulas[name] for name in names if name in equations.formulas)]
             bends = any(equations.bends_in_time(part) for part in parts)
             return not bends and not ca.depends_on(ca.jacobian(value, system.t), system.t)
 
@@ -114,6 +134,12 @@ class Schedule:
         return Sweep(system.theta, ca.vertcat(system.t, system.u), both, compilable=system.compilable)
 
     @cached_property
+    def _lags(self) -> Sweep:
+        system, lags = self.system, column(self.system.lags)
+        both = ca.densify(ca.vec(ca.horzcat(lags, ca.jacobian(lags, system.theta))))
+        return Sweep(system.theta, ca.vertcat(system.t, system.u), both, compilable=system.compilable)
+
+    @cached_property
     def _gradients(self) -> list[Sweep]:
         system = self.system
         point = ca.vertcat(system.t, system.u)
@@ -126,9 +152,8 @@ class Schedule:
         if not (self.moves and len(times)):
             return np.zeros((len(times), len(theta)))
         row = np.clip(np.searchsorted(run.time, times, "right"), 1, len(run.time) - 1)
-        rates = np.nan_to_num((run.inputs[row] - run.inputs[row - 1]) / (run.time[row] - run.time[row - 1])[:, None])
-        rates *= self.layout.linear_hold
-        inputs = run.inputs[row - 1] + rates * (times - run.time[row - 1])[:, None]
+        first, rates = (part[row] for part in run.input_lines(self.layout.holds))
+        inputs = first + rates * (times - run.time[row - 1])[:, None]
         found = self._gradients[position](theta, np.column_stack([times, inputs]))
         gap, in_time, in_inputs, in_theta = np.split(found, [1, 2, 2 + inputs.shape[1]], axis=1)
         speed = in_time + np.sum(in_inputs * rates, axis=1, keepdims=True)

@@ -36,21 +36,23 @@ def _held(equations: Equations) -> tuple[Equations, list[int]]:
     assert equations.steady
     own = {name: fresh_name(f"{name}_given", equations.names) for name, _ in equations.steady.inputs}
     columns = ["t", *(own.get(name, name) for name in equations.inputs)]
-    listed = equations.to_dict()
-    keys: dict[str, Any] = {key: listed[key] for key in ("drift", "constants", "curves", "functions") if key in listed}
+    keys, states = equations.held_keys(), equations.written_states
     keys |= {
-        "define": listed.get("define", {}) | {name: value.substitute(own) for name, value in equations.steady.inputs},
+        "events": {},
+        "define": keys.get("define", {}) | {name: value.substitute(own) for name, value in equations.steady.inputs},
         "parameters": {name: 1.0 for name in (*equations.parameters, *equations.unused) if name.isidentifier()},
-        "initial": {state: entry.mean.text for state, entry in equations.initial.items()},
-        "observe": {state: state for state in equations.states},
+        "initial": {state: equations.initial[state].mean.text for state in states},
+        "observe": {state: state for state in states},
         "diffusion": 0,
         "noise": 1,
     }
     offered = columns["t" in equations.names :]
-    every = equations.rebuilt(keys | {"inputs": offered})
-    keys["define"] = {name: text for name, text in keys["define"].items() if name in every.used}
+    every = Equations(keys | {"inputs": offered}, equations.source)
+    for section in ("define", "solve"):
+        keys[section] = {name: entry for name, entry in keys.get(section, {}).items() if name in every.used}
     used = [name for name in offered if name in every.used]
-    return equations.rebuilt(keys | {"inputs": used}), [len(columns) - 1 - columns[::-1].index(name) for name in used]
+    held = Equations(keys | {"inputs": used}, equations.source)
+    return held, [len(columns) - 1 - columns[::-1].index(name) for name in used]
 
 
 @dataclass
@@ -72,7 +74,9 @@ class Settling:
         self._switch = 1 + list(equations.inputs).index(only_if) if only_if else None
         self._known: OrderedDict[bytes, _Rest] = OrderedDict()  # runs share a past, and a value precedes its slopes
         inner, after = self._engine.kernel.system, system.at_a_point(system.after_rest)
-        self._local = _at_a_state(inner, ca.horzcat(inner.jacobian, inner.drift))
+        n = len(equations.written_states)
+        self._memories = [held.unknowns[name].start for name in held.memories]
+        self._local = _at_a_state(inner, inner.at_a_point(ca.horzcat(inner.jacobian, inner.drift))[:n, [*range(n), -1]])
         self._set = _at_a_state(system, ca.horzcat(after, ca.jacobian(after, ca.vertcat(system.x, system.theta))))
 
     def applies(self, row: np.ndarray) -> bool:
@@ -83,7 +87,7 @@ class Settling:
         for mean, theta, row in zip(means, thetas, rows, strict=True):
             if self.applies(row):
                 try:
-                    mean[:] = self._start(theta, row, len(mean) > 1)
+                    mean[:] = self._start(theta, row, mean.copy())
                 except NumericalError:
                     mean[:] = np.nan
 
@@ -98,16 +102,19 @@ class Settling:
                 "the equations, the inputs before the run, and where [initial] starts the approach."
             ) from None
 
-    def _start(self, theta: np.ndarray, row: np.ndarray, derivatives: bool) -> np.ndarray:
-        rest, n = self._rest(theta[self._own], row[self._columns]), len(self.equations.states)
-        found = self._set(theta, np.append(row, rest.states)[None]).reshape(-1, n)
-        if not derivatives:
+    def _start(self, theta: np.ndarray, row: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """`mean` has the initial states, and may have their slopes. The hidden states keep theirs."""
+        rest, n = self._rest(theta[self._own], row[self._columns]), len(self.equations.written_states)
+        mean[0, :n] = rest.states
+        found = self._set(theta, np.append(row, mean[0])[None]).reshape(-1, mean.shape[1])
+        if len(mean) == 1:
             return found[:1]
         if rest.slopes is None:
             rest.slopes = -self._engine.innovations(theta[None, self._own], [rest.group], True).value_slopes[-n:].T
-        slopes = found[1 + n :]
-        slopes[self._own] += rest.slopes @ found[1 : 1 + n]
-        return np.vstack([found[:1], slopes])
+        mean[1:, :n] = 0
+        mean[1:][self._own, :n] = rest.slopes
+        in_states, in_theta = np.vsplit(found[1:], [mean.shape[1]])
+        return np.vstack([found[:1], in_theta + mean[1:] @ in_states])
 
     def _rest(self, theta: np.ndarray, inputs: np.ndarray) -> _Rest:
         if (key := theta.tobytes() + inputs.tobytes()) not in self._known:
@@ -118,14 +125,16 @@ class Settling:
 
     def _linearised(self, theta: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The drift there, and its Jacobian."""
-        columns = self._local(theta, np.concatenate([[0], inputs, states])[None]).reshape(-1, len(states))
+        columns = self._local(theta, np.concatenate([[0], inputs, states, self._memories])[None]).reshape(
+            -1, len(states)
+        )
         columns = np.nan_to_num(columns, posinf=0, neginf=0)
         return columns[-1], columns[:-1].T
 
     @np.errstate(all="ignore")
     def _settle(self, theta: np.ndarray, inputs: np.ndarray) -> _Rest:
-        engine, names = self._engine, self.equations.states
-        first = engine.start(theta, _waiting(1, 1, inputs, len(names)))
+        engine, names = self._engine, self.equations.written_states
+        first = engine.start(theta, _waiting(1, 1, inputs, len(names)))[: len(names)]
         _, jacobian = self._linearised(theta, inputs, first)
         length = _TIME_CONSTANTS * _slowest(np.linalg.eigvals(jacobian))
         fastest = 1 / np.abs(jacobian).max()

@@ -36,8 +36,9 @@ def operations(system: System) -> int:
     reach = pattern[np.ix_(system.random, system.random)].astype(float)
     for _ in range(size.bit_length()):
         reach = np.minimum(reach @ reach, 1)
-    count += 6 * ca.n_nodes(system.drift) + ca.n_nodes(system.jacobian) + _factoring(pattern)
-    return count + int(3 * size * reach.sum() + 11 * (reach @ reach).sum())
+    of_mean = 6 * ca.n_nodes(system.drift) + ca.n_nodes(system.jacobian) + _factoring(pattern)
+    of_covariance = int(3 * size * reach.sum() + 11 * (reach @ reach).sum())
+    return count + (5 * (of_mean + of_covariance) if system.has_crossings else of_mean + of_covariance)
 
 
 def require_buildable(system: System, source: str) -> None:

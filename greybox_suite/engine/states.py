@@ -8,6 +8,7 @@ from ..data.runs import Run
 from ..errors import NumericalError
 from .filter import Filter
 from .grid import Grid
+from .step_error import trial
 from .sweep import bound
 
 SIMULATION_TOLERANCE = 1e-8
@@ -69,7 +70,7 @@ def read(
     """The outputs at these states. With `rng` they have their noise, and one past a limit is that limit."""
     terms = engine.terms(theta, run.time, run.inputs, states)
     outputs = terms["outputs"]
-    engine.require_finite(outputs, run, states)
+    engine.failures.require_finite_outputs(theta, outputs, run, states)
     if rng is None:
         return outputs
     if engine.kernel.is_plain:
@@ -91,7 +92,7 @@ def smoothed(engine: Filter, theta: np.ndarray, grid: Grid) -> tuple[np.ndarray,
     grid = engine.schedule.placed(theta, grid)
     details, size = engine.details(theta, grid), len(engine.random)
     mean, covariance = details["filtered"].copy(), details["filtered_covariance"].copy()
-    seen = grid.steps[:, -engine.kernel.n_outputs :] > 0
+    seen = grid.column("seen") > 0
     score, information = np.zeros(size), np.zeros((size, size))
     for step in range(len(mean) - 1, -1, -1) if size else ():
         mean[step, engine.random] += covariance[step] @ score
@@ -127,7 +128,7 @@ def followed(engine: Filter, theta: np.ndarray, run: Run, tolerance: float, carr
 
 def simulated_finely(engine: Filter, theta: np.ndarray, run: Run) -> tuple[np.ndarray, Path]:
     """Times close enough to draw a line through, and the simulation at them."""
-    fine = run.subdivided(200, engine.kernel.system.linear_hold)
+    fine = run.subdivided(200, engine.equations.holds)
     carry = engine.start(theta, run)  # the initial covariance depends on the first interval
     grid = engine.plan(theta, fine, 1e-6, carry=carry)
     return _to_draw(engine, engine.check(theta, fine, grid, carry), grid)
@@ -155,7 +156,7 @@ def predicted(engine: Filter, theta: np.ndarray, grid: Grid, steps: int = 1) -> 
     first = engine.plan(theta, blind.take(np.arange(min(steps, len(run.time)))), tolerance)
     paths = [_predicted(engine, engine.details(theta, first), first.arrivals)]
     for row, carry in enumerate(carries[:-steps]):
-        ahead = engine.plan(theta, blind.take(np.arange(row, row + steps + 1)), tolerance, carry=carry)
+        ahead = engine.plan(theta, blind.since(row).take(np.arange(steps + 1)), tolerance, carry=carry)
         paths.append(_predicted(engine, engine.details(theta, ahead, carry), ahead.arrivals[-1:]))
     return Path(*(np.concatenate([getattr(path, part) for path in paths]) for part in Path.__dataclass_fields__))
 
@@ -169,8 +170,8 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
     grid = engine.schedule.of_rows(theta, run.unmeasured())
     steps = grid.steps
     rows, control = np.empty((count, len(theta) + steps.shape[1])), np.zeros((count, 2 + n))
-    attempt = bound(kernel.trial.map(count), [carry, rows, control], [after, errors])
-    lower, k = np.tril_indices(size), run.inputs.shape[1]
+    attempt = bound(trial(kernel).map(count), [carry, rows, control], [after, errors])
+    lower, columns = np.tril_indices(size), kernel.columns
 
     def draw() -> None:
         covariance = np.zeros((count, size, size))
@@ -182,17 +183,21 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
         carry[:, n:] = 0
 
     def advance(step: np.ndarray, offset: float, length: float) -> None:
-        moved = step[2 : 2 + k] + step[2 + k : 2 + 2 * k] * offset
-        rows[:] = np.concatenate([theta, [step[0] + offset, length], moved, step[2 + k :]])
+        part, interval = step.copy(), columns.of(step, "h")
+        columns.of(part, "t")[...] += offset
+        columns.of(part, "h")[...] = length
+        columns.of(part, "u")[...] += columns.of(step, "slope") * offset
+        rows[:] = np.append(theta, part)
         control[:, 2:] = np.fmax(control[:, 2:], np.abs(carry[:, :n]).max(axis=0))
         attempt()
-        if errors.max() <= 1 or (length < 1e-7 * step[1] and errors.max() < 1e4):
+        if errors.max() <= 1 or (length < 1e-7 * interval and errors.max() < 1e4):
             carry[:] = after
-        elif length < 1e-10 * step[1]:
+        elif length <= 1e-10 * interval:
             state = engine.equations.states[int(np.argmax(errors.max(axis=0)))]
             raise NumericalError(
-                f"{engine.equations.source}, [drift] {state}: a sample path blows up at t = {step[0] + offset:.6g} "
-                f'in run "{run.label}". The diffusion may push a state to where the equations fail.'
+                f"{engine.equations.source}, [drift] {state}: a sample path blows up at "
+                f't = {columns.of(part, "t"):.6g} in run "{run.label}". The diffusion may push a state to where the '
+                "equations fail."
             )
         else:
             advance(step, offset, length / 2)
@@ -202,12 +207,14 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
         rows[:] = np.append(theta, steps[position])
         attempt()
         for path in np.flatnonzero(~np.isfinite(after).all(axis=1))[:1]:
-            raise engine.failed_event(grid, position, carry[path, :n], after[path, :n])
+            raise engine.failures.of_an_event(grid, position, carry[path, :n], after[path, :n])
         carry[:] = after
 
     engine.check_start(theta, run.unmeasured(), engine.start(theta, run))
     carry[:], control[:, 0] = engine.start(theta, run), 1e-5
     draw()
+    if kernel.system.has_crossings or kernel.system.roots:  # the first step has no length, but sets their hidden states
+        advance(steps[0], 0, 0)
     pieces, paths = 1 if kernel.system.exact else _NOISE_STEPS, []
     restarts = engine.restarts(theta, grid)
     for position, step in enumerate(steps):
@@ -216,8 +223,9 @@ def sampled(engine: Filter, theta: np.ndarray, run: Run, count: int, rng: np.ran
             draw()
         if grid.event[position]:
             jump(position)
-        for piece in range(pieces if step[1] else 0):
-            advance(step, piece * step[1] / pieces, step[1] / pieces)
+        length = float(columns.of(step, "h")) / pieces
+        for piece in range(pieces if length else 0):
+            advance(step, piece * length, length)
             draw()
         paths.append(carry[:, :n].copy())
     return np.stack(paths, axis=1)[:, grid.arrivals]

@@ -7,10 +7,8 @@ for each of the models that a search tries. The one small program in tape.c serv
 import ctypes
 import os
 import re
-from collections import Counter
 from collections.abc import Sequence
 from functools import cache
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ import casadi as ca
 import numpy as np
 
 from . import compiler
+from .skipping import SKIP, with_skips
 
 _TEXT = Path(__file__).with_suffix(".c").read_text()
 # An operation that this CasADi lacks gets a code that nothing has. What needs it then runs without a tape.
@@ -25,7 +24,8 @@ _CODES = {
     name: getattr(ca, name, -position) for position, name in enumerate(sorted(set(re.findall(r"OP_\w+", _TEXT))), 1)
 }
 SOURCE = "".join(f"#define {name} ({code})\n" for name, code in _CODES.items()) + _TEXT
-_SKIP, _LONG_BRANCH = -1000, 40  # as in tape.c; instructions
+# Censored values, crossings and roots use one of these. Other branches are too short to repay the search for them.
+_OF_LONG_BRANCHES = {_CODES["OP_EQ"], _CODES["OP_OR"], _CODES["OP_CEIL"]}
 _FLAT = {_CODES[f"OP_{name}"] for name in ("SIGN", "CEIL", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR")}
 
 
@@ -97,22 +97,6 @@ def _instructions(function: Any, offsets: list[int]) -> tuple[list[tuple[int, ..
     return rows, constants
 
 
-def _guards(rows: Sequence[tuple[int, ...]]) -> dict[int, int]:
-    """For each value that is needed only if some condition holds, that condition. A censored value's tail is such."""
-    if not any(row[1] == _CODES["OP_EQ"] for row in rows):  # other branches are too short to repay the search
-        return {}
-    needs, depths = dict[int, frozenset[int]](), {row[2]: row[0] for row in rows}
-    for _, op, out, a, b, _, _ in reversed(rows):
-        own = needs.get(out, frozenset())
-        for name, under in ((a, own), (b, own | {a} if op == _CODES["OP_IF_ELSE_ZERO"] else own)):
-            needs[name] = needs[name] & under if name in needs else under
-    sizes, found = Counter(condition for own in needs.values() for condition in own), dict[int, int]()
-    for name, own in needs.items():
-        known = [c for c in own if sizes[c] >= _LONG_BRANCH and depths.get(c, 0) < depths.get(name, 0)]
-        found |= {name: min(known, key=lambda condition: (sizes[condition], condition))} if known else {}
-    return found
-
-
 class Tape:
     """`(carry, [theta, given, row]) -> (carry, result)`. The slopes are in theta; those of the row are zero.
 
@@ -124,16 +108,16 @@ class Tape:
         offsets = np.cumsum([0, *sizes]).tolist()
         rows, constants = _instructions(function, offsets)
         # Instructions of one depth do not wait for each other, so a processor overlaps them.
-        guards = _guards(rows)
-        rows.sort(key=lambda row: (row[0], guards.get(row[2], -1), row[1]) if row[0] else (0, 0, 0))
-        blocks = groupby(enumerate(rows), lambda item: guards.get(item[1][2])) if guards else ()
-        skips = {own[0][0]: len(own) for guard, block in blocks if guard is not None and len(own := list(block)) > 2}
+        rows.sort(key=lambda row: row[:2] if row[0] else (0, 0))
+        if any(row[1] in _OF_LONG_BRANCHES for row in rows):
+            rows = with_skips(rows, _CODES["OP_IF_ELSE_ZERO"])
         zero, last_use = offsets[-1], {name: k for k, row in enumerate(rows) for name in row[3:5]}
         slots = {name: slot for slot, name in enumerate([*range(zero + 1), *constants])}
         size, code, free, passing = len(slots), [], list[int](), set[int]()
         for k, (depth, op, out, a, b, in_a, in_b) in enumerate(rows):
-            if k in skips:
-                code.append((_SKIP, skips[k], slots[guards[out]], zero, -1, zero))
+            if op == SKIP:
+                code.append((SKIP, out, slots[a], zero, -1, zero))
+                continue
             free += [slots[name] for name in {a, b} if name in passing and last_use[name] == k]
             if out not in slots:
                 slots[out] = free.pop() if free else (size := size + 1) - 1
@@ -151,7 +135,7 @@ class Tape:
     @property
     def complete(self) -> bool:
         """Whether tape.c knows every operation. Another version of CasADi may bring new ones."""
-        return set(self._code[:, 0].tolist()) <= {*_CODES.values(), _SKIP}
+        return set(self._code[:, 0].tolist()) <= {*_CODES.values(), SKIP}
 
     def _require_sizes(self, thetas: np.ndarray, arrays: Sequence[np.ndarray], p: int, runs: int, count: int) -> None:
         n_carry, n_theta, n_given, n_row, n_result = self._widths

@@ -25,6 +25,11 @@ def about_search(solution: Solution) -> Iterator[str]:
             "The optimiser did not converge: one more step promises to raise the log-likelihood by "
             f"{solution.optimum.remaining:.2g}. Do not quote these estimates; try other starts or tighter bounds."
         )
+    elif solution.optimum.on_kink:
+        yield (
+            "The optimum lies on a kink of the likelihood, where a min, max, abs or condition changes its branch at a "
+            "row. The estimates are converged, but the standard errors are rough, and other optima may lie close by."
+        )
     if solution.first_failure:
         yield f"The model's own starting values failed, and other starts were used. {solution.first_failure}"
     reached = np.array(solution.reached)

@@ -180,7 +180,8 @@ class Fit(Summarised):
                 mean, sd = path.states, path.state_sd
             else:
                 mean, sd = (states.filtered if kind == "filtered" else states.smoothed)(problem.filter, theta, grid)
-            columns.append(named(problem.equations.states, mean) | named(problem.equations.states, sd, "sd_"))
+            shown = self.model.states  # the hidden ones come last
+            columns.append(named(shown, mean[:, : len(shown)]) | named(shown, sd[:, : len(shown)], "sd_"))
         return by_row(problem.equations, self.core.runs, columns)
 
     def predict(self, steps: int | None = 1, level: float = 0.95) -> pd.DataFrame:

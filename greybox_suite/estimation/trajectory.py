@@ -44,7 +44,7 @@ class Trajectory:
         with np.errstate(all="ignore"):
             scope = equations.scope(values, time, NUMPY)
         values = {name: np.broadcast_to(value, time.shape) for name, value in scope.items()}
-        values |= dict(zip(equations.define, np.concatenate(defined).T, strict=True))
+        values |= dict(zip((*equations.define, *equations.unknowns), np.concatenate(defined).T, strict=True))
         state_sd = dict(zip(equations.states, np.concatenate(sds).T, strict=True))
         return cls(run, time, values, state_sd, scope.functions)
 

@@ -40,9 +40,9 @@ def probe(
     """
     model = separated(fit.model, target)
     equations = model.equations
-    section, base = equations.names[target].strip("[]"), fresh_name("probed", equations.names)
+    (section, entry), base = equations.entry(target), fresh_name("probed", equations.names)
     keys = without(model, [target])
-    keys[section][base] = model.to_dict()[section][target]
+    keys[section][base] = entry
     curves = {variable: Curve(f"{base}_{number}", tuple(own)) for number, (variable, own) in enumerate(knots.items())}
     keys["curves"] = keys.get("curves", {}) | {curve.name: {"knots": list(curve.knots)} for curve in curves.values()}
     added = " + ".join(f"{curve.name}({variable})" for variable, curve in curves.items())

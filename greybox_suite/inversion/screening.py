@@ -45,7 +45,7 @@ class Screening(Summarised):
 
 def differences(equations: Equations) -> list[str]:
     """The driving forces that the equations use, such as `T - Ta`. Transfer laws often depend on those."""
-    variables = {*equations.physical_states, *equations.inputs}
+    variables = {*equations.physical_states, *equations.inputs, *equations.delays}
     found: dict[frozenset[str], str] = {}
     for expression in (*equations.drift.values(), *equations.define.values()):
         values = [operation.value for operation in expression.operations]

@@ -1,7 +1,8 @@
 """The functions of the expression language, in numpy.
 
 They accept complex arguments and branch on the real part, so that a complex step gives exact derivatives.
-Beside the language's own names, "#" makes a number, "~" negates, and "@" adapts a user's Python function.
+Beside the language's own names, "#" makes a number, "~" negates, "@" adapts a user's Python function, and "="
+finds the roots of a block of algebraic unknowns.
 """
 
 import operator
@@ -10,6 +11,8 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+
+from .unknowns import roots_on_arrays
 
 Functions = dict[str, Callable[..., Any]]
 
@@ -39,6 +42,10 @@ def _absolute(x: Any) -> Any:
     return x * np.sign(np.real(x))
 
 
+def _floor(x: Any) -> Any:
+    return np.floor(np.real(x))
+
+
 def _extreme(beats: Callable[..., Any], *values: Any) -> Any:
     return reduce(lambda a, b: np.where(_on_real_parts(beats, a, b), a, b), values)
 
@@ -49,6 +56,8 @@ NUMPY: Functions = {
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh")},
     "#": np.float64,
     "@": operator.attrgetter("on_arrays"),
+    "=": roots_on_arrays,
+    "floor": _floor,
     "^": np.power,
     "atan": np.arctan,
     "abs": _absolute,

@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..errors import ModelError
-from . import rewriting
+from . import rewriting, sections
 from .expression import Expression, parse
 from .model import Model, ModelLike, as_model, model_of
+from .summands import plus
 
 
 def rebuilt(model: Model, keys: Mapping[str, Any]) -> Model:
@@ -29,6 +30,21 @@ def require(model: Model, name: str, among: Collection[str], kind: str) -> None:
 
 def require_target(model: Model, name: str) -> None:
     rewriting.require_target(model.equations, name)
+
+
+def add_to_drift(keys: dict[str, Any], state: str, text: str, sign: int = 1) -> None:
+    """Add a term to a state's entry of [drift]. A state that only reactions change has none at first."""
+    drift = keys.setdefault("drift", {})
+    drift[state] = plus(str(drift.get(state, 0)), text, sign)
+
+
+def set_reading(keys: dict[str, Any], output: str, text: str) -> None:
+    """Give an output another expression. A total or a mean stays one, of that expression."""
+    entry = keys["observe"][output]
+    if isinstance(entry, dict):
+        entry["mean" if "mean" in entry else "total"] = text
+    else:
+        keys["observe"][output] = text
 
 
 def fresh_name(wanted: str, taken: Collection[str]) -> str:
@@ -67,35 +83,24 @@ def _with_companion(model: Model, name: str, is_factor: bool) -> tuple[dict[str,
     equations, keys = model.equations, model.to_dict()
     own = fresh_name(f"{name}_{'factor' if is_factor else 'offset'}", equations.names)
 
-    def written(entry: Any) -> Any:
-        if isinstance(entry, dict):
-            return {key: value if key in ("distribution", "column") else written(value) for key, value in entry.items()}
-        if isinstance(entry, list):
-            return [written(value) for value in entry]
-        return (
-            parse(entry, name).substitute({name: f"{name}{'*' if is_factor else ' + '}{own}"})
-            if isinstance(entry, str)
-            else entry
-        )
+    def with_companion(text: str, place: str) -> str:
+        return parse(text, place).substitute({name: f"{name}{'*' if is_factor else ' + '}{own}"})
 
     # Entries that were left to the package may use it too.
     keys["initial"] = {
         state: own.mean.text for state, own in equations.initial.items() if own.mean.bare_name == name
     } | keys.get("initial", {})
-    for section in ("drift", "define", "observe", "initial", "events"):
-        keys[section] = {key: written(entry) for key, entry in keys.get(section, {}).items()}
-    if isinstance(keys.get("steady"), dict):
-        keys["steady"] = written(keys["steady"])
+    changed = [*sections.RATES, "observe", "initial", "events", "steady"]
     if name in equations.reach([*equations.noise.values(), *equations.shapes]):
+        changed.append("noise")
         keys["noise"] = {
-            output: written(
-                table | {"sd": equations.noise[output].text} if equations.noise[output].bare_name == name else table
-            )
+            output: table | {"sd": name} if equations.noise[output].bare_name == name else table
             for output, table in noise_tables(model).items()
         }
     if name in equations.reach(equations.diffusion.values()):
-        keys["diffusion"] = {state: written(value.text) for state, value in equations.diffusion.items()}
-    return keys, own
+        changed.append("diffusion")
+        keys["diffusion"] = {state: value.text for state, value in equations.diffusion.items()}
+    return sections.rewritten(keys, with_companion, changed), own
 
 
 def with_spread(model: Model, name: str, varies: str, spread: float) -> Model:

@@ -15,6 +15,7 @@ from .expression import FUNCTIONS, Expression, parse
 from .opaque import Opaque
 
 MAX_KNOTS = 200
+HOLDS = ("zero", "linear", "backward")
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,13 @@ class Initial:
 class Input:
     """The column that an input reads. With `equals`, it is 1 where the column has that text, else 0.
 
-    With `smooth`, the noise of its recording is taken out.
+    With `smooth`, the noise of its recording is taken out. `hold` says how it runs between two rows.
     """
 
     column: str
     equals: str | None = None
     smooth: bool = False
+    hold: str = "zero"
 
 
 def table(value: object, place: str, allowed: Iterable[str] | None = None) -> Mapping[str, Any]:
@@ -177,7 +179,8 @@ def standard_deviation(entry: object, place: str) -> Expression:
     return parse(entry, place)
 
 
-def inputs(entry: object, place: str) -> dict[str, Input]:
+def inputs(entry: object, place: str, hold: str) -> dict[str, Input]:
+    """`hold` is that of the inputs that give none."""
     if isinstance(entry, list):
         entry = {text(column, place): column for column in entry}
     if not isinstance(entry, Mapping):
@@ -187,14 +190,16 @@ def inputs(entry: object, place: str) -> dict[str, Input]:
         if not name.isidentifier():
             raise ModelError(f'{place}: "{name}" cannot stand in an equation. Name it: {{ u = "{name}" }}.')
         if isinstance(column, Mapping):
-            given, at = table(column, f"{place}, {name}", ("column", "equals", "smooth")), f"{place}, {name}"
-            equals = None if "smooth" in given and "equals" not in given else text(given.get("equals"), f"{at}, equals")
+            at = f"{place}, {name}"
+            given = table(column, at, ("column", "equals", "smooth", "hold"))
+            equals = text(given["equals"], f"{at}, equals") if "equals" in given else None
             smooth = flag(given.get("smooth", False), f"{at}, smooth")
             if smooth and equals is not None:
                 raise ModelError(f"{at}: an input that is 0 or 1 has no noise to smooth.")
-            result[name] = Input(text(given.get("column"), f"{at}, column"), equals, smooth)
+            how_held = text(given.get("hold", hold), f"{at}, hold", HOLDS)
+            result[name] = Input(text(given.get("column", name), f"{at}, column"), equals, smooth, how_held)
         else:
-            result[name] = Input(text(column, f"{place}, {name}"))
+            result[name] = Input(text(column, f"{place}, {name}"), hold=hold)
     return result
 
 

@@ -1,25 +1,89 @@
 """What follows from a model's equations: what depends on what, where they switch, and their values."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from . import sections
 from .arithmetic import NUMPY, Functions
 from .curve import Curve
-from .expression import Expression
+from .events import Event
+from .expression import Expression, parse
 from .resolution import Resolution
 from .switches import Switch, switches_in
+from .unknowns import Block
+
+_NO_PART_OF_THE_EQUATIONS = {
+    "format",
+    "name",
+    "time",
+    "time_unit",
+    "start_time",
+    "run",
+    "files",
+    "supported",
+    "parameters",
+}
 
 
 class Equations(Resolution):
     """What the rest of the package reads from a Model. It is not changed after construction."""
 
     def rebuilt(self, keys: Mapping[str, Any]) -> "Equations":
-        """Those of other keys, whose errors still name the same file."""
-        return Equations(keys, self.source)
+        """Those of an edit of these keys. Their errors still name the same file."""
+        return Equations(self.expansion.folded(keys), self.source)
+
+    def entry(self, name: str) -> tuple[str, Any]:
+        """The section and the entry of a parameter, a constant or a definition. A reaction's rate is a definition."""
+        section = self.names[name].strip("[]")
+        return section, self.define[name].text if section == "define" else self.to_dict()[section][name]
+
+    @cached_property
+    def structure(self) -> str:
+        """The same for two models only if they differ in nothing but their data's layout and their starts."""
+        keys = {
+            key: value for key, value in self._written.items() if key not in _NO_PART_OF_THE_EQUATIONS and value != {}
+        }
+        parameters = [(name, entry.may_be_squared) for name, entry in self.parameters.items()]
+        return repr([sorted(keys.items(), key=lambda item: item[0]), parameters, self.initial, self.unused])
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Those of the algebraic unknowns."""
+        return [item for item in self.order if isinstance(item, Block)]
+
+    @property
+    def definitions(self) -> tuple[str, ...]:
+        """The names that the user defined, by a formula or as a reaction's rate."""
+        return tuple(name for name in self.define if name not in self.delays)
+
+    @cached_property
+    def read_at_rows(self) -> set[str]:
+        """The names that the outputs and their noise use directly, and not through the states' history."""
+        return self.reach([*self.observe.values(), *self.noise.values(), *self.shapes])
+
+    def held_keys(self) -> dict[str, Any]:
+        """The keys of the user's states alone, as plain equations under inputs that have not changed for a long time."""
+        inputs = {name: delay.input for name, delay in self.delays.items()}
+        keys = {
+            key: entry for key, entry in self.expansion.keys.items() if key in ("drift", "define", "solve", "events")
+        }
+        keys = sections.rewritten(keys, lambda text, place: parse(text, place).substitute(inputs))
+        return keys | {
+            key: entry for key, entry in self.to_dict().items() if key in ("constants", "curves", "functions")
+        }
+
+    def reading(self, output: str) -> Expression:
+        """What an output measures, at once or as a total or a mean."""
+        return self.totals[output].integrand if output in self.totals else self.observe[output]
+
+    @property
+    def written_events(self) -> dict[int, Event]:
+        """The user's events, by their numbers among all."""
+        return {number: event for number, event in enumerate(self.events.values(), 1) if not event.is_hidden}
 
     @property
     def coefficients(self) -> set[str]:
@@ -67,10 +131,18 @@ class Equations(Resolution):
         return [switch for place, own in placed for switch in switches_in(own, place)]
 
     @cached_property
+    def has_kinks(self) -> bool:
+        """Whether a switch follows the states or the parameters, so that the likelihood may have creases."""
+        moving = {*self.written_states, *self.parameters}
+        on_states = any(event.when for event in self.events.values())
+        return on_states or any(self.reach([switch.gap]) & moving for switch in self.switches)
+
+    @cached_property
     def drift_switches(self) -> list[Switch]:
         """Those that act between rows."""
         moving = {*self.drift.values(), *self.diffusion.values()}
-        moving |= {self.define[name] for name in self.reach(moving) if name in self.define}
+        moving |= {event.when.gap for event in self.events.values() if event.when}
+        moving |= {self.formulas[name] for name in self.reach(moving) if name in self.formulas}
         return [switch for place, own in self._placed() if own in moving for switch in switches_in(own, place)]
 
     @cached_property
@@ -80,7 +152,7 @@ class Equations(Resolution):
 
     def _is_in_time(self, expression: Expression) -> bool:
         names = self.reach([expression])
-        moving = {*self.inputs} if self.hold == "linear" else set()
+        moving = {*self.inputs} if self.has_linear_hold else set()
         return bool(names & moving or ("t" in names and self.uses_time)) and not names & set(self.states)
 
     def bends_in_time(self, expression: Expression) -> bool:
@@ -89,15 +161,17 @@ class Equations(Resolution):
 
     @cached_property
     def timing(self) -> set[str]:
-        """The names that say when something happens: those in an event's time, or in a condition on `t`."""
+        """The names that say when something happens: an event's time, a dead time, or a condition on `t`."""
         times = [at for own in self.events.values() for at in own.at]
+        times += [delay.lag for delay in self.delays.values()]
         return self.reach([*times, *(own.gap for own in self.time_switches if "t" in self.reach([own.gap]))])
 
     @cached_property
     def noise_states(self) -> tuple[str, ...]:
         """The states that are noise with a memory, and no physics: each stays around zero, and feels nothing else."""
         found = []
-        for state, entry in self.initial.items():
+        for state in self.written_states:
+            entry = self.initial[state]
             names = {*self.drift[state].names} - {state}
             numbers = [op.value for op in entry.mean.operations]
             if entry.sd and numbers == [0] and names <= {*self.parameters, *self.constants}:
@@ -119,7 +193,7 @@ class Equations(Resolution):
 
     @property
     def physical_states(self) -> tuple[str, ...]:
-        return tuple(state for state in self.states if state not in self.noise_states)
+        return tuple(state for state in self.written_states if state not in self.noise_states)
 
     @cached_property
     def physical_inputs(self) -> tuple[str, ...]:
@@ -131,13 +205,13 @@ class Equations(Resolution):
     @property
     def variables(self) -> tuple[str, ...]:
         """What a law may depend on."""
-        return (*self.physical_states, *self.physical_inputs)
+        return (*self.physical_states, *self.physical_inputs, *self.delays)
 
     def scope(
         self, values: Mapping[str, Any], time: Any, functions: Functions, needed: Collection[str] | None = None
     ) -> "Scope":
         """Evaluates expressions, given values for the states, inputs and parameters, or just for those `needed`."""
-        return Scope(self, values, time, functions, self.define if needed is None else needed)
+        return Scope(self, values, time, functions, self.formulas if needed is None else needed)
 
 
 class Scope(dict[str, Any]):
@@ -149,12 +223,31 @@ class Scope(dict[str, Any]):
         numbers = {"pi": math.pi, **equations.constants}
         super().__init__({"t": time} | {name: functions["#"](value) for name, value in numbers.items()})
         self.update(dict.fromkeys(equations.unused, functions["#"](math.nan)) | dict(values))
-        self.functions = functions | {name: functions["@"](own) for name, own in equations.functions.items()}
+        self.functions = functions | {"mod": lambda x, y: x - y * functions["floor"](x / y)}
+        self.functions |= {name: functions["@"](own) for name, own in equations.functions.items()}
         for name, curve in equations.curves.items():
             self.functions[name] = partial(self._curve, curve)
-        for name, expression in equations.define.items():
-            if name in needed:
-                self[name] = self(expression)
+        for item in equations.order:
+            if isinstance(item, Block):
+                if any(name in needed for name in item.unknowns):
+                    self._solve(item, equations)
+            elif item in needed:
+                self[item] = self(equations.define[item])
+
+    def _solve(self, block: Block, equations: Equations) -> None:
+        def take(values: Sequence[Any]) -> None:
+            self.update(zip(block.unknowns, values, strict=True))
+            for name in block.definitions:
+                self[name] = self(equations.define[name])
+
+        def residuals(values: Sequence[Any]) -> list[Any]:
+            take(values)
+            return [self(entry.zero) for entry in block.unknowns.values()]
+
+        guesses = [self.functions["#"](entry.start) for entry in block.unknowns.values()]
+        if block.memories and block.memories[0] in self:
+            guesses = [self[memory] for memory in block.memories]
+        take(self.functions["="](block, residuals, guesses))
 
     def _curve(self, curve: Curve, x: Any) -> Any:
         # A spline is smooth at its knots, so an arithmetic that treats switches specially gives a plain "ramp".

@@ -19,6 +19,8 @@ FUNCTIONS: dict[str, int | None] = {
     "max": None,
     "where": 3,
 }
+# These are for schedules. A model's own curve or Python function may have such a name, and then replaces it.
+STEPPED_FUNCTIONS = {"floor": 1, "mod": 2}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -78,14 +80,14 @@ class Expression:
                 stack[-count:] = [functions[value](*stack[-count:])]
         return stack[0]
 
-    def substitute(self, replacements: Mapping[str, str]) -> str:
-        """The text with names replaced, bracketed where precedence could change the meaning."""
+    def substitute(self, replacements: Mapping[str, str], in_brackets: bool = True) -> str:
+        """The text with names replaced; `in_brackets` where precedence could change the meaning."""
         listed = list(tokens(self.text))
         text = self.text
         for token, following in reversed(list(zip(listed, listed[1:], strict=False))):
             if token.kind == "name" and token.text in replacements and following.text != "(":
                 new = replacements[token.text]
-                atomic = new.isidentifier() or _NUMBER.fullmatch(new) or len(listed) == 2
+                atomic = new.isidentifier() or _NUMBER.fullmatch(new) or len(listed) == 2 or not in_brackets
                 end = token.position + len(token.text)
                 text = text[: token.position] + (new if atomic else f"({new})") + text[end:]
         return text

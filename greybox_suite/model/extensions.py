@@ -3,8 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .edits import fresh_name, identifier, is_ode, rebuilt, require_target, separated, without
-from .expression import Expression
+from . import sections
+from .edits import (
+    add_to_drift,
+    fresh_name,
+    identifier,
+    is_ode,
+    rebuilt,
+    require_target,
+    separated,
+    set_reading,
+    without,
+)
+from .expression import Expression, parse
 from .model import Model
 
 
@@ -12,7 +23,7 @@ def _with_state(model: Model, keys: dict[str, Any], state: str, drift: str, init
     common = keys.setdefault("diffusion", {})
     if not isinstance(common, dict):
         keys["diffusion"] = dict.fromkeys(model.states, common)
-    keys["drift"][state], keys["diffusion"][state] = drift, diffusion
+    keys.setdefault("drift", {})[state], keys["diffusion"][state] = drift, diffusion
     keys.setdefault("initial", {})[state] = initial
     return rebuilt(model, keys)
 
@@ -46,8 +57,7 @@ def with_tracked(model: Model, target: str, diffusion: float, shifted: bool = Fa
     require_target(model, target)
     model = separated(model, target)
     equations = model.equations
-    section = equations.names[target].strip("[]")
-    entry, keys = model.to_dict()[section][target], without(model, [target])
+    (section, entry), keys = equations.entry(target), without(model, [target])
     if shifted or target in equations.define or target in equations.reach(equations.initial_expressions()):
         state, base = (fresh_name(f"{target}_{suffix}", equations.names) for suffix in ("shift", "base"))
         keys[section][base] = entry
@@ -68,11 +78,9 @@ def _lag_names(model: Model, stem: str) -> list[str]:
 
 def keys_with_input_replaced(model: Model, name: str, text: str) -> dict[str, Any]:
     """In the drift and the definitions. The initial state goes on with the input itself."""
-    keys = model.to_dict()
-    for section in ("drift", "define"):
-        keys[section] = {
-            key: value.substitute({name: text}) for key, value in getattr(model.equations, section).items()
-        }
+    keys = sections.rewritten(
+        model.to_dict(), lambda old, place: parse(old, place).substitute({name: text}), sections.RATES
+    )
     keep_initial(model, keys, name, name)
     return keys
 
@@ -97,9 +105,9 @@ def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Mo
     state, tau = _lag_names(model, output)
     keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
     firsts = {name: entry.mean.text for name, entry in equations.initial.items()}
-    initial = written_out(model, equations.observe[output], firsts)
-    keys["observe"][output] = state
-    return _with_state(model, keys, state, f"({equations.observe[output]} - {state})/{tau}", initial, "0"), state
+    initial = written_out(model, equations.reading(output), firsts)
+    set_reading(keys, output, state)
+    return _with_state(model, keys, state, f"({equations.reading(output)} - {state})/{tau}", initial, "0"), state
 
 
 def with_store(model: Model, state: str, time_constant: float, first: float, diffusion: float) -> tuple[Model, str]:
@@ -115,7 +123,7 @@ def with_store(model: Model, state: str, time_constant: float, first: float, dif
         start = f"{first:.6g}"
     else:
         keys["parameters"][start] = {"start": first, "per_run": True}
-    keys["drift"][state] = f"{model.equations.drift[state]} + {rate}*({store} - {state})"
+    add_to_drift(keys, state, f"{rate}*({store} - {state})")
     return _with_state(model, keys, store, f"({state} - {store})/{tau}", start, "0" if is_ode(model) else sigma), store
 
 

@@ -71,7 +71,7 @@ class Model(Summarised):
     @property
     def states(self) -> tuple[str, ...]:
         """The states' names; none for a static model."""
-        return self.equations.states
+        return self.equations.written_states
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -130,19 +130,24 @@ class Model(Summarised):
         return model_of(rewriting.replace(self.equations, target, expression, parameters or {}))
 
     def equation_lines(self) -> list[str]:
-        """The drift, definitions, events and outputs, one equation a line."""
-        equations = self.equations
-        return [
-            *(f"d{state}/dt = {value}" for state, value in equations.drift.items()),
-            *(f"{name} = {value}" for name, value in equations.define.items()),
-            *([equations.steady.in_words] if equations.steady else []),
-            *(f"{own.when}: {state} becomes {value}" for own in equations.events.values() for state, value in own.set),
-            *(
-                f"{column} = {value}{equations.measurements[column].in_words}"
-                for column, value in equations.observe.items()
-            ),
-            *(f"{name} = {value:g}" for name, value in equations.constants.items()),
-        ]
+        """The reactions, drift, definitions, events and outputs, one equation a line.
+
+        The drift is the whole balance of each state, with what follows from the reactions and the vessel.
+        """
+        equations, shown = self.equations, self.equations.expansion.as_written
+        lines = [f"{name}: {step.equation}" for name, step in equations.reactions.items()]
+        lines += [f"d{state}/dt = {shown(equations.drift[state])}" for state in self.states]
+        lines += [f"{name} = {shown(equations.define[name])}" for name in equations.definitions]
+        lines += [f"{name} solves 0 = {shown(entry.zero)}" for name, entry in equations.unknowns.items()]
+        lines += [equations.steady.in_words] if equations.steady else []
+        for event in equations.written_events.values():
+            lines += [f"{event.occasion}: {state} becomes {shown(value)}" for state, value in event.set]
+        for output, how in equations.measurements.items():
+            reading = shown(equations.reading(output))
+            if total := equations.totals.get(output):
+                reading = f"the {total.key} of {reading} {total.interval_in_words}"
+            lines.append(f"{output} = {reading}{how.in_words}")
+        return lines + [f"{name} = {value:g}" for name, value in equations.constants.items()]
 
     def summary(self) -> str:
         """The equations and parameters, as text."""

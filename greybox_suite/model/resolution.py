@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from graphlib import CycleError, TopologicalSorter
+from dataclasses import replace
 from typing import Any
 
 from .._display import FORMAT
@@ -11,14 +11,18 @@ from . import entries
 from .effects import Effect, correlations, effects_among
 from .entries import Initial, Parameter
 from .events import Event, event
-from .expression import FUNCTIONS, Expression, parse
+from .expansion import Expansion
+from .expression import FUNCTIONS, STEPPED_FUNCTIONS, Expression, parse
 from .file_options import file_options
 from .measurements import Measurement, measurement
+from .ordering import evaluation_order
 from .steady import steady
+from .switches import switches_in
+from .unknowns import Block, unknown
 
 SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "correlated", "functions")
 TABLES = (
-    *("drift", "define", "observe", "parameters", "constants"),
+    *("reactions", "vessel", "drift", "define", "solve", "observe", "parameters", "constants"),
     *("curves", "events", "steady", "initial", "diffusion", "noise", "supported", "files"),
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -26,21 +30,29 @@ MAX_STATES, MAX_ENTRIES, MAX_TERMS = 200, 10_000, 500_000
 
 
 class Resolution:
-    """The part of `Equations` that reads the keys, and refuses bad ones."""
+    """The part of `Equations` that reads the keys, and refuses bad ones.
+
+    `drift`, `define` and `events` are as the engine needs them, with all that the `expansion` added. So `states` are the
+    `written_states`, followed by the hidden ones.
+    """
 
     def __init__(self, keys: Mapping[str, Any], source: str) -> None:
         self.source = source
-        self._keys = entries.table(entries.plain(keys), source, SETTINGS + TABLES)
+        self._written = self._keys = entries.table(entries.plain(keys), source, SETTINGS + TABLES)
         self._require_few_entries()
         self._read_settings()
+        self.expansion = Expansion(self._written, source, self.inputs)
+        self._keys = self.expansion.keys
+        self.reactions, self.vessel = self.expansion.reactions, self.expansion.vessel
+        self.delays, self.totals = self.expansion.delays, self.expansion.totals
         self.drift = self._expressions("drift")
-        self.states = tuple(self.drift)
+        self.states = self.written_states = tuple(self.drift)
         self.observe = self._expressions("observe")
         self.outputs = tuple(self.observe)
         self.constants = {name: entries.number(value, at) for name, value, at in self._entries("constants")}
         self.curves = {name: entries.curve(name, value, at) for name, value, at in self._entries("curves")}
-        self.define = self._in_order(self._expressions("define"))
         self.events = self._read_events()
+        self._read_definitions()
         self.steady = steady(self._keys.get("steady", False), f"{source}, [steady]", self.states, tuple(self.inputs))
         self.supported = {name: entries.ranges(value, at) for name, value, at in self._entries("supported")}
         if not self.observe:
@@ -55,6 +67,7 @@ class Resolution:
         self._automatic = {name: Parameter(0.0) for c in self.curves.values() for name in c.coefficients}
         self.initial = self._read_initial()
         self.diffusion = self._read_diffusion()
+        self._add_hidden_states()
         self.measurements = self._read_noise()
         self.noise = {output: own.sd for output, own in self.measurements.items()}
         self.shapes = [shape for own in self.measurements.values() for shape in own.shapes]
@@ -78,24 +91,30 @@ class Resolution:
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the keys, in the order of a model file."""
-        order = [key for key in SETTINGS + TABLES if key != "format" and self._keys.get(key, {}) != {}]
-        return {key: entries.plain(self._keys[key]) for key in order}
+        order = [key for key in SETTINGS + TABLES if key != "format" and self._written.get(key, {}) != {}]
+        return {key: entries.plain(self._written[key]) for key in order}
 
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
-        """Every name that these expressions depend on, through definitions and curves."""
+        """Every name that these expressions depend on, through definitions, unknowns and curves."""
         found: set[str] = set()
         pending = list(expressions)
         while pending:
             new = set(self._needs(pending.pop())) - found
             found |= new
-            pending += [self.define[name] for name in new if name in self.define]
+            pending += [self.formulas[name] for name in new if name in self.formulas]
+            found |= {self.memories[name] for name in new if name in self.memories}
         return found
 
     def steady_expressions(self) -> list[Expression]:
         return [own for _, own in self.steady.placed] if self.steady else []
 
     def event_expressions(self) -> list[Expression]:
-        return [part for own in self.events.values() for part in (*own.at, *dict(own.set).values())]
+        return [expression for _, expression in self._placed_in_events()]
+
+    def is_switch(self, state: str) -> bool:
+        """Whether the state only holds what events on a state have set, as a heater that is on or off does."""
+        is_set = any(entry.when and state in dict(entry.set) for entry in self.events.values())
+        return is_set and [step.value for step in self.drift[state].operations] == [0]
 
     def measured_by(self, state: str) -> str | None:
         """The first output that equals this state."""
@@ -134,8 +153,10 @@ class Resolution:
         self.time = entries.names(keys.get("time", "t"), f"{source}, time")
         self.time_unit = setting("time_unit", SECONDS)
         self.run = entries.names(keys["run"], f"{source}, run") if "run" in keys else ()
-        self.hold = setting("hold", ("zero", "linear")) or "zero"
-        self.inputs = entries.inputs(keys.get("inputs", []), f"{source}, inputs")
+        hold = setting("hold", entries.HOLDS) or "zero"
+        self.inputs = entries.inputs(keys.get("inputs", []), f"{source}, inputs", hold)
+        self.holds = tuple(entry.hold for entry in self.inputs.values())
+        self.has_linear_hold = "linear" in self.holds
         self.functions = entries.functions(keys.get("functions", {}), f"{source}, functions")
         self.files = file_options(keys.get("files", {}), f"{source}, [files]")
         self.start_time = keys.get("start_time")
@@ -163,15 +184,32 @@ class Resolution:
         curves = [self.curves[call.value] for call in expression.calls if call.value in self.curves]
         return [*expression.names, *(name for curve in curves for name in curve.coefficients)]
 
-    def _in_order(self, define: dict[str, Expression]) -> dict[str, Expression]:
-        needs = {name: [n for n in self._needs(value) if n in define] for name, value in define.items()}
-        try:
-            return {name: define[name] for name in TopologicalSorter(needs).static_order()}
-        except CycleError as error:
-            circle = error.args[1][::-1]
-            raise ModelError(
-                f"{self.source}, [define] {circle[0]}: circular definition, {' -> '.join(circle)}."
-            ) from None
+    def _read_definitions(self) -> None:
+        """With the algebraic unknowns. `formulas` has the expression behind each of both."""
+        define = self._expressions("define") | self.expansion.definitions
+        self.unknowns = {name: unknown(value, place) for name, value, place in self._entries("solve")}
+        self.formulas = define | {name: entry.zero for name, entry in self.unknowns.items()}
+        for name in define.keys() & self.unknowns.keys():
+            raise ModelError(f'{self.source}, [solve] {name}: "{name}" is also listed under [define]. Keep one.')
+        needs = {
+            name: [used for used in self._needs(formula) if used in self.formulas]
+            for name, formula in self.formulas.items()
+        }
+        self.memories: dict[str, str] = {}
+        self.order = [
+            self._with_memories(item) if isinstance(item, Block) else item
+            for item in evaluation_order(needs, self.unknowns, self.source)
+        ]
+        names = (name for item in self.order for name in (item.definitions if isinstance(item, Block) else [item]))
+        self.define = {name: define[name] for name in names}
+
+    def _with_memories(self, block: Block) -> Block:
+        reached = self.reach(entry.zero for entry in block.unknowns.values())
+        if not (self.states and reached & {"t", *self.states, *self.expansion.hidden}):
+            return block
+        for name, entry in block.unknowns.items():
+            self.memories[name] = self.expansion.hidden_state(f"{name}_root", initial=repr(entry.start))
+        return replace(block, memories=tuple(self.memories[name] for name in block.unknowns))
 
     def _listed(self, name: str) -> bool:
         sections = ("parameters", "constants")
@@ -179,7 +217,13 @@ class Resolution:
 
     def _read_events(self) -> dict[str, Event]:
         listed = self._entries("events", None if self.states else ())
-        return {name: event(name, value, f"{self.source}, [events.{name}]", self.states) for name, value, _ in listed}
+        written = [event(name, value, f"{self.source}, [events.{name}]", self.states) for name, value, _ in listed]
+        return self.expansion.events | {entry.name: self.expansion.with_latch(entry) for entry in written}
+
+    def _add_hidden_states(self) -> None:
+        for state, (drift, initial) in self.expansion.hidden.items():
+            self.drift[state], self.initial[state], self.diffusion[state] = drift, initial, parse(0, state)
+        self.states = tuple(self.drift)
 
     def _read_initial(self) -> dict[str, Initial]:
         given = {state: entries.initial(value, at) for state, value, at in self._entries("initial", self.states)}
@@ -215,9 +259,10 @@ class Resolution:
         given, found = self._for_each("diffusion", self.states), {}
         for state in self.states:
             automatic = f"sigma_{state}"
-            found[state] = (
-                entries.standard_deviation(*given[state]) if state in given else Expression.of_name(automatic)
-            )
+            if state in given:
+                found[state] = entries.standard_deviation(*given[state])
+            else:
+                found[state] = parse(0, state) if self.is_switch(state) else Expression.of_name(automatic)
             if found[state].bare_name == automatic:
                 self._automatic[automatic] = Parameter(min=0.0)
         return found
@@ -255,24 +300,42 @@ class Resolution:
         return listed | {name: value for name, value in self._automatic.items() if name not in taken}
 
     def _placed(self, with_definitions: bool = True) -> Iterator[tuple[str, Expression]]:
+        """Each expression with its place. What the user wrote comes before what was made from it."""
+        for name, step in self.reactions.items():
+            shares = [parse(share, name) for _, share in (*step.reactants, *step.products) if share != "1"]
+            yield from ((f"{self.source}, [reactions] {name}", part) for part in (step.rate, *shares))
+        yield from ((f"{self.source}, [vessel]", part) for part in (self.vessel.expressions if self.vessel else ()))
+        yield from ((f"{self.source}, [observe] {name}", entry.integrand) for name, entry in self.totals.items())
+        for name, entry in self.unknowns.items() if with_definitions else ():
+            yield f"{self.source}, [solve] {name}", entry.zero
         for section in ("drift", "observe", "diffusion", "noise", *["define"] * with_definitions):
             for name, expression in getattr(self, section).items():
-                yield f"{self.source}, [{section}] {name}", expression
+                if not (section == "define" and name in self.reactions):
+                    yield f"{self.source}, [{section}] {name}", expression
         for state, entry in self.initial.items():
             for part in filter(None, (entry.mean, entry.sd)):
                 yield f"{self.source}, [initial] {state}", part
         yield from ((f"{self.source}, [steady] {at}", own) for at, own in (self.steady.placed if self.steady else ()))
         for output, how in self.measurements.items():
             yield from ((f"{self.source}, [noise] {output}", shape) for shape in how.shapes)
-        for name, own in self.events.items():
-            yield from ((f"{self.source}, [events.{name}] at", at) for at in own.at)
-            yield from ((f"{self.source}, [events.{name}] set {state}", value) for state, value in own.set)
+        yield from self._placed_in_events()
+
+    def _placed_in_events(self) -> Iterator[tuple[str, Expression]]:
+        for name, entry in self.events.items():
+            place = f"{self.source}, [events.{name}]"
+            if entry.delay:
+                yield f"{self.source}, {entry.delay.written}", entry.delay.lag
+            if entry.when:
+                yield f"{place} when", entry.when.gap
+            yield from ((f"{place} at", at) for at in entry.at)
+            yield from ((f"{place} set {state}", value) for state, value in entry.set)
 
     def _check_names(self, parameters: Mapping[str, Parameter]) -> None:
         groups: dict[str, Iterable[str]] = {
             "[drift]": self.states,
             "inputs": self.inputs,
             "[define]": self.define,
+            "[solve]": self.unknowns,
             "[parameters]": parameters,
             "[constants]": self.constants,
         }
@@ -289,8 +352,11 @@ class Resolution:
         cells = self._check_events()
         for place, expression in self._placed():
             for call in (call for call in expression.calls if call.value not in self.functions):
+                if call.value in STEPPED_FUNCTIONS and call.value not in self.curves:
+                    self._check_stepped_call(call.value, call.arguments, expression, place)
+                    continue
                 if call.value not in self.curves:
-                    known = [*FUNCTIONS, *self.curves, *self.functions]
+                    known = [*FUNCTIONS, *STEPPED_FUNCTIONS, *self.curves, *self.functions]
                     hint = suggest(call.value, known) or f" The functions are: {', '.join(known)}."
                     hint = f" For a product, write {call.value}*(...)." if call.value in self.names else hint
                     raise ModelError(f'{place}: unknown function "{call.value}".{hint}')
@@ -302,7 +368,8 @@ class Resolution:
                     hint = hint or " List it under [parameters], [constants] or inputs."
                     raise ModelError(f'{place}: unknown name "{name}".{hint}')
         for state, entry in self.initial.items():
-            if states := sorted(self.reach(filter(None, (entry.mean, entry.sd))) & set(self.states)):
+            reached = self.reach(filter(None, (entry.mean, entry.sd)))
+            if states := [name for name in self.states if name in reached]:
                 raise ModelError(
                     f'{self.source}, [initial] {state}: an initial value cannot use the state "{states[0]}". '
                     "Use a parameter, a constant or an input."
@@ -312,6 +379,16 @@ class Resolution:
                 raise ModelError(
                     f'{self.source}, [steady] inputs {name}: it cannot use "{wrong[0]}". '
                     "Use numbers, parameters and inputs."
+                )
+
+    def _check_stepped_call(self, function: str, count: int, expression: Expression, place: str) -> None:
+        if count != STEPPED_FUNCTIONS[function]:
+            raise ModelError(f"{place}: {function}() takes {STEPPED_FUNCTIONS[function]} argument(s), not {count}.")
+        for switch in switches_in(expression, place):
+            if not (switch.jump or switch.is_kink) and (states := self.reach([switch.gap]) & set(self.states)):
+                raise ModelError(
+                    f'{place}: floor() and mod() take the time and inputs, but not a state such as "{min(states)}". '
+                    'To start a state again at a level, write an event with when = "...".'
                 )
 
     def _check_events(self) -> dict[str, str]:
@@ -324,7 +401,13 @@ class Resolution:
                     f"{self.names.get(name, 'the built-in names')}. "
                     f'Rename the event, and give it column = "{own.column}".'
                 )
-            if moving := sorted(self.reach(own.at) & ({*self.states} | {"t"} - set(self.names))):
+            changing = {*self.states} | {"t"} - set(self.names)
+            if own.delay and (moving := sorted(self.reach([own.delay.lag]) & changing)):
+                raise ModelError(
+                    f'{self.source}, {own.delay.written}: a dead time cannot use "{moving[0]}". '
+                    "Use numbers, parameters, and inputs that are constant in a run."
+                )
+            if moving := sorted(self.reach(own.at) & changing):
                 raise ModelError(f'{place} at: a time cannot use "{moving[0]}". Use numbers, parameters and inputs.')
-        listed = ((name, own) for name, own in self.events.items() if own.column)
+        listed = ((name, own) for name, own in self.events.items() if own.has_cell)
         return {f"{self.source}, [events.{name}] set {state}": name for name, own in listed for state, _ in own.set}

@@ -15,7 +15,7 @@ def require(equations: Equations, name: str, among: Collection[str], kind: str) 
 
 
 def require_target(equations: Equations, name: str) -> None:
-    among = [*equations.parameters, *equations.define, *equations.constants]
+    among = [*equations.parameters, *equations.definitions, *equations.constants]
     require(equations, name, among, "a parameter, a definition or a constant")
 
 

@@ -1,5 +1,6 @@
-"""The places where an expression changes branch: each `where`, `min`, `max` and `abs`."""
+"""The places where an expression changes branch: each `where`, `min`, `max`, `abs`, `floor` and `mod`."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
@@ -16,6 +17,7 @@ class Switch:
     place: str
     gap: Expression
     jump: Expression | None
+    is_kink: bool = False  # whether it is a min, a max or an abs
 
 
 def switches_in(expression: Expression, place: str) -> Iterator[Switch]:
@@ -33,13 +35,17 @@ def switches_in(expression: Expression, place: str) -> Iterator[Switch]:
             continue
         ends, first = [*starts[-count:], position], starts[-count]
         starts[-count:] = [first]
-        if name not in (*COMPARISONS, "where", "min", "max", "abs"):
+        if name not in (*COMPARISONS, "where", "min", "max", "abs", "floor", "mod"):
             continue
         parts = [operations[begin:end] for begin, end in zip(ends, ends[1:], strict=False)]
         if name in COMPARISONS:
             compared[first] = difference(*parts)
         elif name == "where":
             yield Switch(place, compared[first], difference(*parts[1:]))
+        elif name in ("floor", "mod"):  # the sine is zero wherever the argument, or the quotient, is a whole number
+            quotient = (*parts[0], *parts[1], Operation("apply", "/", 2)) if count == 2 else parts[0]
+            angle = (*quotient, Operation("number", math.pi), Operation("apply", "*", 2))
+            yield Switch(place, Expression(expression.text, (*angle, Operation("apply", "sin", 1))), None)
         else:
             for pair in combinations([*parts, _ZERO] if name == "abs" else parts, 2):
-                yield Switch(place, difference(*pair), None)
+                yield Switch(place, difference(*pair), None, is_kink=True)

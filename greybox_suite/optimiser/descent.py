@@ -49,6 +49,7 @@ class Optimum(Generic[ObjectiveType]):
     objective: ObjectiveType
     at: Quadratic
     remaining: float
+    on_kink: bool = False  # whether it lies in a crease of the objective, where no slope is zero
 
     @property
     def converged(self) -> bool:

@@ -15,8 +15,10 @@ from ..engine.problem import Problem
 from ..errors import DataError, NumericalError
 from ..model.edits import with_diffusion, with_plain_noise
 from ..objective.likelihood import FINEST_TOLERANCE, SEARCH_TOLERANCE, Likelihood
+from .dead_times import dead_time_starts
 from .descent import Bounds, Optimum, minimise
 from .escapes import better_start
+from .kinks import along_kinks, past_kinks
 from .projection import linear_parameters, projected_start
 from .starts import Starts
 from .timing import across_corners, scanned_starts
@@ -26,8 +28,10 @@ SAME_OPTIMUM = 0.1  # in log-likelihood
 _RANKING = 0.01  # the gain left untaken by a search with few iterations, which only ranks a candidate
 _REPLACED = 4  # failed starts, for each that was solved
 _EQUAL = 0.02
+_MOST_STALLED = 3
 _MOST_RIDGES = 4  # that are left one after another
 _UNSETTLED = 1.0  # an integration error beyond this means that the optimum may be made by the steps
+_ON_A_KINK = 0.02  # the integration error that is allowed there, where one row can be very sensitive
 _CAREFUL = 1e-8  # the tolerance of a second descent, after such an optimum
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
 
@@ -98,7 +102,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     # The same steps give a larger error on more data, so more is allowed there.
     growth = float(np.clip(np.sqrt(problem.n_obs / 300), 1, 3.5))
     allowed = max(50 * precision, growth * (5e-3 if len(problem.filter.random) else 1e-4))
-    polished = optimum.remaining < precision or precision >= _ROUGH
+    polished = optimum.remaining < precision or optimum.on_kink or precision >= _ROUGH
     # A fit that only ranks a candidate is not worth ever shorter steps. Nor is a filter so sensitive that ten times
     # the steps do not settle it, as where a noise level has collapsed; its error is reported.
     steps = max(len(grid.row) for grid in likelihood.grids)
@@ -106,7 +110,7 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     for _ in range(3 if iterations else 8):
         finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value
         error = abs(finer - optimum.at.value)
-        accurate = error <= allowed or likelihood.tolerance <= FINEST_TOLERANCE
+        accurate = error <= (max(allowed, _ON_A_KINK) if optimum.on_kink else allowed) or likelihood.tolerance <= FINEST_TOLERANCE
         if accurate and polished:
             break
         if not accurate:
@@ -114,14 +118,22 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
                 likelihood = likelihood.tightened(x, error / allowed, limit)
             except NumericalError:  # out of steps; the error that remains is reported
                 break
-        optimum = minimise(likelihood, x, bounds, precision, iterations // 4 or _iterations(problem))
-        optimum = across_corners(optimum, bounds, precision, iterations // 4 or _iterations(problem))
+        optimum = _polished(likelihood, optimum, bounds, precision, iterations // 4 or _iterations(problem))
         likelihood, x, polished = optimum.objective, optimum.x, True
     else:
         finer = likelihood.halved().value(x)
         error = abs(finer - optimum.at.value)
     best = finer if np.isfinite(finer) else optimum.at.value
     return Solution(optimum, bounds, likelihood.penalty(x) - best, error, (-optimum.at.value,))
+
+
+def _polished(
+    likelihood: Likelihood, optimum: Optimum[Likelihood], bounds: Bounds, precision: float, iterations: int
+) -> Optimum[Likelihood]:
+    if optimum.on_kink:
+        return along_kinks(likelihood, optimum.x, bounds, iterations)
+    optimum = across_corners(minimise(likelihood, optimum.x, bounds, precision, iterations), bounds, precision, iterations)
+    return past_kinks(optimum, bounds, iterations) if precision < _ROUGH else optimum
 
 
 def solve(
@@ -165,7 +177,9 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
     run(1)
     if count != 1 and problem.filter.schedule.moves:
         progress("a start between each two rows")
-        scanned = scanned_starts(problem, starts.first, race.bounds, partial(descend, problem, iterations=10))
+        delayed = dead_time_starts(problem, starts.first, race.bounds) if problem.equations.delays else []
+        first = delayed[0] if delayed else starts.first
+        scanned = [*delayed, *scanned_starts(problem, first, race.bounds, partial(descend, problem, iterations=10))]
         race.run(scanned)
         if scanned and race.optima:
             starts.hold(race.optima[0].x, problem.among(problem.equations.timing))
@@ -188,6 +202,7 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
             race.run([_relaxed(problem, starts)])
         while race.in_doubt() and len(race.optima) < MOST_STARTS and starts.varied.any() and not is_hopeless():
             run(min(2, MOST_STARTS - len(race.optima)))
+    race.pass_kinks(progress)
     if count != 1:
         race.leave_ridges(progress)
     return race.result(FINE)
@@ -238,6 +253,15 @@ class _Race:
         """These starts know of earlier ones but not of each other, so they may run side by side."""
         self.starts += starts
         self.ends += each(self._end, starts)
+
+    def pass_kinks(self, progress: Progress) -> None:
+        """A stalled descent says little about how good its optimum is, so the best few are taken further."""
+        stalled = [end for end in self.optima[:_MOST_STALLED] if not end.converged]
+        if stalled and self.problem.equations.has_kinks:
+            progress("going on past a kink")
+            further = each(partial(past_kinks, bounds=self.bounds, iterations=_iterations(self.problem)), stalled)
+            replaced = {id(old): new for old, new in zip(stalled, further, strict=True)}
+            self.ends = [replaced.get(id(end), end) for end in self.ends]
 
     def leave_ridges(self, progress: Progress) -> None:
         """For as long as the best end is on a ridge, and there is a better point beside it, start again there."""

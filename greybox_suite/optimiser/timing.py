@@ -4,11 +4,12 @@ The likelihood has a corner or a jump wherever such a time passes a measurement,
 each two. A cell is a range of the parameter in which it passes none.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ..data.runs import Run
 from ..engine.problem import Problem
 from ..errors import NumericalError
 from ..objective.likelihood import Likelihood
@@ -18,8 +19,11 @@ _MOST_CELLS = 40  # that are tried as starts
 _INSIDE = 1e-9  # of the distance between rows: how far a cell's bounds keep from them
 
 
-def _edges(problem: Problem, x: np.ndarray) -> dict[int, np.ndarray]:
-    """For each entry of x that moves a time: its values at which that time is on a measurement, rising."""
+def _edges(problem: Problem, x: np.ndarray, of_dead_times: bool = True) -> dict[int, np.ndarray]:
+    """For each entry of x that moves a time: its values at which that time is on a measurement, rising.
+
+    A dead time moves very many, so it gets only the nearest edges.
+    """
     found: dict[int, list[np.ndarray]] = {}
     for run, index in zip(problem.runs, problem.index, strict=True) if problem.filter.schedule.moves else ():
         marks, rows = problem.filter.schedule.by_formula(x[index], run), run.present.any(axis=1)
@@ -29,9 +33,26 @@ def _edges(problem: Problem, x: np.ndarray) -> dict[int, np.ndarray]:
                 continue
             moves = (times - marks.time[mark]) / marks.slopes[mark, position]
             found.setdefault(index[position], []).append(x[index[position]] + moves)
+        for position, moves in _moves_of_dead_times(problem, x[index], run, times) if of_dead_times else ():
+            found.setdefault(index[position], []).append(x[index[position]] + moves)
     edges = {entry: np.unique(np.concatenate(parts)) for entry, parts in found.items()}
     edges = {entry: own[np.diff(own, prepend=-np.inf) > _INSIDE * np.ptp(own)] for entry, own in edges.items()}
     return {entry: own for entry, own in edges.items() if len(own) > 1}
+
+
+def _moves_of_dead_times(
+    problem: Problem, theta: np.ndarray, run: Run, times: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """For a parameter's position, the changes that bring a delayed input's step to the nearest of these `times`."""
+    schedule = problem.filter.schedule
+    for delay, marks in zip(problem.equations.delays.values(), schedule.arrivals(theta, run), strict=True):
+        if problem.equations.inputs[delay.input].hold == "linear":  # it has no steps, and gives no corners
+            continue
+        for position in set(np.flatnonzero(marks.slopes.any(axis=0)).tolist()) - set(problem.population.positions):
+            moving = marks.take((marks.slopes[:, position] != 0) & (marks.time <= times[-1]))
+            nearest = np.clip(np.searchsorted(times, moving.time)[:, None] + np.arange(-2, 2), 0, len(times) - 1)
+            moves = np.sort(((times[nearest] - moving.time[:, None]) / moving.slopes[:, [position]]).ravel())
+            yield position, moves[np.abs(moves) <= 2 * problem.interval / np.abs(marks.slopes[:, position]).max()]
 
 
 def _margin(edges: np.ndarray) -> float:
@@ -86,7 +107,7 @@ def scanned_starts(
     descend: Callable[[np.ndarray, Bounds], Optimum[Likelihood]],
 ) -> list[np.ndarray]:
     """The best few of short descents from every cell, best first. Each parameter is scanned in turn."""
-    names = list(dict.fromkeys(problem.bases[entry] for entry in _edges(problem, x)))
+    names = list(dict.fromkeys(problem.bases[entry] for entry in _edges(problem, x, of_dead_times=False)))
     ends: list[Optimum[Likelihood]] = []
     for name in names * (1 + (len(names) > 1)):
         middles = {}

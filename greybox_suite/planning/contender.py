@@ -114,8 +114,8 @@ class Contender:
         grid = self.engine.plan(theta, run.unmeasured(), TOLERANCE, 5000)
         outputs = self.engine.details(theta, grid)["outputs"][grid.arrivals]
         if not np.isfinite(outputs[run.present]).all():
-            self.engine.require_finite(
-                np.where(run.present, outputs, 0), run, np.zeros((len(outputs), len(self.model.states)))
+            self.engine.failures.require_finite_outputs(
+                theta, np.where(run.present, outputs, 0), run, np.zeros((len(outputs), len(self.equations.states)))
             )
         least = np.where([family.positive for family in self.engine.families], 1e-12, -np.inf)
         return run.with_outputs(np.where(run.present, np.maximum(outputs, least), np.nan)), grid

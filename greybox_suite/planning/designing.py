@@ -65,7 +65,12 @@ def design(
             ]
     first = models["the model"]
     label = fresh_name("next_run", [run.label for own in fits.values() for run in own.runs])
-    space = Space(_completed(read, models, fits, notes), label, bool(first.states), first.equations.hold == "linear")
+    space = Space(
+        _completed(read, models, fits, notes),
+        label,
+        bool(first.states),
+        any(hold != "zero" for model in models.values() for hold in model.equations.holds),
+    )
     middle = space.at(np.full(space.size, 0.5))
     contenders = [
         _contender(name, own, fits.get(name), setters[name], middle, warnings) for name, own in models.items()
@@ -126,6 +131,11 @@ def _named(model: ModelLike, rivals: Sequence[ModelLike] | Mapping[str, ModelLik
         found[fresh_name(name, found)] = rebuilt(
             rival, keys | {"observe": {key: keys["observe"][key] for key in first.outputs}}
         )
+    for model in found.values():
+        for output in model.equations.totals:
+            raise GreyboxError(
+                f"{model.equations.source}, [observe] {output}: design cannot plan a total or a mean over an interval."
+            )
     if hasattr(first.equations.start_time, "year"):
         raise GreyboxError(f"{first.equations.source}, start_time: a new run cannot start at that date. Leave it out.")
     return found

@@ -58,7 +58,7 @@ def about_guards(
         yield from _undefined(equations, drift | observe | noise, parameters, run, (run.time, run.inputs, path))
         return
     try:
-        fine = run.subdivided(_POINTS, engine.kernel.system.linear_hold)
+        fine = run.subdivided(_POINTS, equations.holds)
         grid = engine.plan(theta, fine, 1e-8)
     except NumericalError:
         return  # the simulation itself says why
@@ -68,12 +68,12 @@ def about_guards(
     for place, rows in zip(observe, shown.T, strict=True):
         at_rows = np.isin(fine.time, run.time[rows])
         yield from _undefined(equations, {place: observe[place]}, parameters, run, points, at_rows)
-    for number, event in enumerate(equations.events.values(), 1):
+    for number, event in equations.written_events.items():
         steps = np.flatnonzero(grid.event == number)
         if len(steps) and grid.marks is not None and grid.mark is not None:
             jumps = {f"[events.{event.name}] set {state}": value for state, value in event.set}
             cell = {event.name: grid.marks.cell[grid.mark[steps]]} if event.column else {}
-            points = (grid.time[steps], grid.steps[steps, 2 : 2 + len(equations.inputs)], states[steps - 1])
+            points = (grid.time[steps], grid.column("u")[steps], states[steps - 1])
             yield from _undefined(equations, jumps, parameters | cell, run, points)
 
 

@@ -72,12 +72,15 @@ class Scatter:
 def _to_draw(problem: Problem, theta: np.ndarray) -> Run:
     """The one run with many more rows, and one just after each event, so that a jump is drawn as a jump."""
     engine, (run,) = problem.filter, problem.runs
-    fine = run.subdivided(100, engine.kernel.system.linear_hold)
+    fine = run.subdivided(100, engine.equations.holds)
     marks = engine.schedule.marks(theta, run)
     times = marks.time[marks.event > 0]
     times = np.concatenate([times, times + 1e-5 * np.ptp(run.time)])
     time = np.sort(np.append(fine.time, times[(times > run.time[0]) & (times < run.time[-1])]))
-    return replace(fine.take(np.searchsorted(fine.time, time, "right") - 1), time=time)
+    held = fine.take(np.searchsorted(fine.time, time, "right") - 1)
+    following = fine.inputs[np.searchsorted(fine.time, time)]
+    is_backward = np.array(engine.equations.holds, dtype=str) == "backward"
+    return replace(held, time=time, inputs=np.where(is_backward, following, held.inputs))
 
 
 def scatter(problem: Problem, own: Posterior, df: float, finely: bool = False, roughly: bool = False) -> Scatter:

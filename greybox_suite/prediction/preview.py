@@ -87,6 +87,13 @@ class Preview(Summarised):
         }
         return strict({"format": FORMAT, "kind": "check", **content, "warnings": self.warnings, "notes": self.notes})
 
+    def _balances(self) -> list[str]:
+        """Those that follow from reactions or a vessel, which the user has not written out."""
+        if not self.model.equations.expansion.balances:
+            return []
+        lines = [line for line in self.model.equation_lines() if line.partition(" ")[0].endswith("/dt")]
+        return ["", "The balances:", *(f"  {line}" for line in lines)]
+
     def summary(self) -> str:
         """The table, the notes and the warnings."""
         return "\n".join(
@@ -94,6 +101,7 @@ class Preview(Summarised):
                 self.findings(),
                 "",
                 text_table(self.table),
+                *self._balances(),
                 *(f"Note: {note}" for note in self.notes),
                 *warning_lines(self.warnings),
             ]
@@ -117,7 +125,8 @@ def check(model: ModelLike, data: Data) -> Preview:
                 outputs = path.outputs
                 # An output may be undefined where it is not measured, as a ratio is at the start.
                 rows = np.searchsorted(time, run.time).clip(max=len(time) - 1)
-                problem.filter.require_finite(np.where(run.present, outputs[rows], 0), run, path.states[rows])
+                measured = np.where(run.present, outputs[rows], 0)
+                problem.filter.failures.require_finite_outputs(theta, measured, run, path.states[rows])
                 guarded += about_guards(problem, theta, run, run.present)
             else:
                 time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]

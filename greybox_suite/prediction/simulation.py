@@ -15,7 +15,7 @@ from ..optimiser.starts import initial_states, require_starts
 from .extrapolation import extrapolations
 from .guards import about_guards, about_negative_means, once_an_equation
 from .stuck_states import about_stuck_states
-from .switch_cautions import about_events
+from .switch_cautions import about_events, about_events_on_states
 from .tables import by_row, named
 
 
@@ -58,7 +58,7 @@ def simulate(
                 guarded += about_negative_means(problem, values, run, path)
             part = named(equations.outputs, outputs) | driving
             if full:
-                part |= named([fresh_name(state, part) for state in equations.states], path)
+                part |= named([fresh_name(state, part) for state in model.states], path[:, : len(model.states)])
             columns.append(part | ({fresh_name("path", part): np.full(len(path), number)} if paths > 1 else {}))
             runs.append(run)
             visited.append(path)
@@ -66,6 +66,7 @@ def simulate(
     table.attrs["notes"] = notes_of(problem.runs)
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
     table.attrs["warnings"] += [*about_events(problem, x[problem.index]), *extrapolations(equations, runs, visited)]
+    table.attrs["warnings"] += about_events_on_states(equations, visited)
     table.attrs["warnings"] += once_an_equation(guarded)
     table.attrs["warnings"] += about_stuck_states(problem, problem.known_thetas(x))
     for run in problem.runs:

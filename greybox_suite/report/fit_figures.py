@@ -74,10 +74,11 @@ def of_all(runs: Sequence[Run], output: int) -> np.ndarray:
 
 def mark_events(ax: Axes, model: Model, grid: Grid) -> None:
     """As ticks along the lower edge, each kind at a height of its own."""
-    for number, (name, color) in enumerate(zip(model.equations.events, cycle(RIVALS), strict=False), 1):
+    shown = zip(model.equations.written_events.items(), cycle(RIVALS), strict=False)
+    for level, ((number, event), color) in enumerate(shown, 1):
         if len(times := grid.time[grid.event == number]):
-            heights, edge = np.full(len(times), 0.045 * number - 0.02), ax.get_xaxis_transform()
-            ax.plot(times, heights, "|", ms=6, mew=1.6, color=color, label=name, transform=edge, zorder=4)
+            heights, edge = np.full(len(times), 0.045 * level - 0.02), ax.get_xaxis_transform()
+            ax.plot(times, heights, "|", ms=6, mew=1.6, color=color, label=event.name, transform=edge, zorder=4)
 
 
 def _along(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +87,13 @@ def _along(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return at[0] + np.array([-0.5, 0.5]), np.zeros(2, dtype=int)
     order = np.argsort(at, kind="stable")
     return at[order], order
+
+
+def _at_reports(at: np.ndarray, order: np.ndarray, run: Run, output: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of a line's places, only those where a total is reported. In between it is still filling."""
+    reported = run.time[run.present[:, output]] if run.present[:, output].any() else run.time[1:]
+    firsts = np.minimum(np.searchsorted(at, reported - 1e-9 * np.ptp(at)), len(at) - 1)
+    return at[firsts], order[firsts]
 
 
 def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -> Axes:
@@ -99,6 +107,8 @@ def prediction(fit: Fit, output: str | None, run: str | None, ax: Axes | None) -
 
     def draw(at: np.ndarray, path: Path, name: str, color: str) -> None:
         at, order = _along(at)
+        if fit.model.outputs[j] in fit.model.equations.totals:
+            at, order = _at_reports(at, order, own, j)
         ax.plot(at, path.outputs[order, j], color=color, lw=1.3, label=name, zorder=3)
         lower, upper = path.limits(engine, 0.95)
         band(ax, at, lower[order, j], upper[order, j], color)
@@ -122,6 +132,8 @@ def preview(checked: Preview, output: str | None, run: str | None, ax: Axes | No
     x, label = abscissa(checked.model, own)
     if simulated is not None:
         at, order = _along(simulated.time if checked.model.states else x)
+        if checked.model.outputs[j] in checked.model.equations.totals:
+            at, order = _at_reports(at, order, own, j)
         ax.plot(at, simulated.outputs[order, j], color=OTHER, lw=1.3, label="at the starting values")
         mark_events(ax, checked.model, simulated.grid)
     family = checked.model.equations.measurements[checked.model.outputs[j]].family

@@ -118,19 +118,29 @@ def _printable(text: str) -> str:
 
 
 def _lines(model: Model) -> list[str]:
-    equations = model.equations
-    lines = [mathml.equation(state, drift, derivative=True) for state, drift in equations.drift.items()]
-    constants = [(name, parse(value, name)) for name, value in equations.constants.items()]
-    named = (*equations.define.items(), *equations.observe.items(), *constants)
-    jumps = [mathml.jump(own.when, *pair) for own in equations.events.values() for pair in own.set]
+    equations, shown = model.equations, model.equations.expansion.as_written
+    lines = [mathml.remark(name, f": {step.equation.replace('->', '→')}") for name, step in equations.reactions.items()]
+    lines += [mathml.equation(state, shown(equations.drift[state]), derivative=True) for state in model.states]
+    events = equations.written_events.values()
+    jumps = [mathml.jump(event.occasion, state, shown(value)) for event in events for state, value in event.set]
+    named = [(name, equations.define[name]) for name in equations.definitions]
+    named += [("0", entry.zero) for entry in equations.unknowns.values()]
+    for output in equations.outputs:
+        total, reading = equations.totals.get(output), equations.reading(output)
+        named.append((output, parse(f"{total.key}({reading})", output) if total else reading))
+    named += [(name, parse(value, name)) for name, value in equations.constants.items()]
     noises = [(name, how.in_words) for name, how in equations.measurements.items() if how.in_words != " + noise"]
     effects = [
         (own.parameter, f" varies between runs, {'log-normally' if own.logarithmic else 'normally'}")
         for own in equations.effects
     ]
     remarks = [mathml.remark(*pair) for pair in noises + effects]
+    remarks += [mathml.remark(name, " solves the equation with 0 on its left") for name in equations.unknowns]
+    remarks += [
+        mathml.remark(name, f" is a {total.key} {total.interval_in_words}") for name, total in equations.totals.items()
+    ]
     remarks += [mathml.remark("t", f" = 0: {equations.steady.in_words}")] if equations.steady else []
-    return lines + jumps + [mathml.equation(*pair) for pair in named] + remarks
+    return lines + jumps + [mathml.equation(name, shown(value)) for name, value in named] + remarks
 
 
 def _image(drawing: Drawing) -> dict[str, str]:

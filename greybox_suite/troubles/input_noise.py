@@ -30,9 +30,11 @@ class NoisyRecord(Repair):
         return f"noise in the record of {self.target}"
 
     def apply(self, model: Model) -> Model:
-        keys = model.to_dict()
+        keys, given = model.to_dict(), model.equations.inputs[self.target]
         inputs = keys["inputs"] if isinstance(keys["inputs"], dict) else {name: name for name in keys["inputs"]}
-        entry = {"column": model.equations.inputs[self.target].column, "smooth": True}
+        entry = {"column": given.column, "smooth": True} | (
+            {} if given.hold == keys.get("hold", "zero") else {"hold": given.hold}
+        )
         return rebuilt(model, keys | {"inputs": inputs | {self.target: entry}})
 
     def describe(self, fit: Fitted) -> str:

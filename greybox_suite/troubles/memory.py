@@ -10,6 +10,7 @@ from scipy import special
 from ..discovery.repairs import Repair
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
+from ..model.edits import set_reading
 from ..model.extensions import with_noise_state
 from ..model.model import Model
 from .suspicion import Scene, Suspicion, free_noise_level, new_name, quieted
@@ -34,7 +35,7 @@ class Memory(Repair):
 
     def apply(self, model: Model) -> Model:
         keys = model.to_dict()
-        keys["observe"][self.target] = f"{model.equations.observe[self.target]} + {self.state}"
+        set_reading(keys, self.target, f"{model.equations.reading(self.target)} + {self.state}")
         return with_noise_state(model, keys, self.state, self.sd, {"start": self.time, "min": self.interval / 4})
 
     def start(self, fit: Fitted) -> dict[str, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..discovery.repairs import Repair
 from ..estimation.fitted import Fitted
-from ..model.edits import rebuilt
+from ..model.edits import rebuilt, set_reading
 from ..model.model import Model
 from ..objective.likelihood import Likelihood
 from .spread import between_runs
@@ -29,7 +29,7 @@ class Offset(Repair):
 
     def apply(self, model: Model) -> Model:
         keys = model.to_dict()
-        keys["observe"][self.target] = f"{model.equations.observe[self.target]} + {self.name}"
+        set_reading(keys, self.target, f"{model.equations.reading(self.target)} + {self.name}")
         keys.setdefault("parameters", {})[self.name] = 0.0
         if self.spread:
             keys["parameters"][self.name] = {"start": 0.0, "varies": "normal", "fixed": True}
