@@ -100,12 +100,14 @@ DOUBLING = [function(f"f{n}", f"lambda(x, f{n - 1}(f{n - 1}(x)))" if n else "lam
     ("keys", "said"),
     [
         ({"law": "delay(A, 1)"}, 'reaction r: the function "delay"'),
-        ({"law": "floor(A)"}, '"floor"'),
+        ({"law": "floor(A)"}, "floor.. and mod.. take the time"),
         ({"law": "unknown*A"}, '"unknown" is used'),
-        ({"more": f"<listOfRules><algebraicRule>{math('A - k')}</algebraicRule></listOfRules>"}, "an algebraic rule"),
+        (
+            {"more": f"<listOfRules><algebraicRule>{math('1 - k')}</algebraicRule></listOfRules>"},
+            "algebraic rules that",
+        ),
         ({"more": f"<listOfConstraints><constraint>{math('A > 0')}</constraint></listOfConstraints>"}, "a constraint"),
-        ({"more": event("A < 1", "A", "2")}, "event e: a trigger that depends on a state"),
-        ({"more": event("B < 1", "B", "0")}, "does not then stay at zero"),
+        ({"more": event("A < 1", "A", "2", delay="1")}, "event e: a delay after a trigger"),
         ({"law": "f(A)", "functions": functions(function("f", "lambda(x, f(x))"))}, "calls itself"),
         ({"law": "f29(A)", "functions": functions(*DOUBLING)}, "more than 100,000 characters"),
         ({"more": "<a>" * 5000 + "</a>" * 5000}, "nested deeper"),

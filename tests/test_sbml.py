@@ -275,7 +275,7 @@ def test_long_chains_of_rules(tmp_path):
         values = dict.fromkeys(["A", *rules], 1)
         return plain(tmp_path, values, {"A": f"-p{length}"}, fired("A < 0.1", {"A": "0"}), rules=rules)
 
-    assert gb.import_model(chained(900)).model.states == ("A_before_cut",)
+    assert gb.import_model(chained(900)).model.states == ("A",)
     with pytest.raises(gb.ModelError, match="chain of rules longer than the limit"):
         gb.import_model(chained(3000))
 

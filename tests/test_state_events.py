@@ -67,7 +67,7 @@ def test_a_short_spell_between_rows_is_not_missed():
 def test_a_tank_stays_at_its_brim_until_the_inflow_falls():
     turn = TIMES[TIMES >= 5][0]
     filling = np.minimum(2 * -np.expm1(-0.5 * TIMES), 1.5)
-    expected = np.where(TIMES <= turn, filling, 0.4 + 1.1 * np.exp(-0.5 * (TIMES - turn)))
+    expected = np.where(turn >= TIMES, filling, 0.4 + 1.1 * np.exp(-0.5 * (TIMES - turn)))
     np.testing.assert_allclose(simulated(TANK, TIMES, q=Q), expected, 1e-6)
 
 
@@ -88,7 +88,9 @@ def test_the_derivatives_are_exact_and_the_reference_agrees(model, inputs, diffu
 
 def test_the_saltation_matrix_gives_the_spread_of_a_sample():
     """After a harvest at a fixed level, an early culture is as far ahead in time as before."""
-    model = changed(HARVEST, initial={"X": {"mean": 1, "sd": 0.01}}).fix({"sd_y": 1e3, "top": 3, "kept": 0.4, "mu": 0.9})
+    model = changed(HARVEST, initial={"X": {"mean": 1, "sd": 0.01}}).fix(
+        {"sd_y": 1e3, "top": 3, "kept": 0.4, "mu": 0.9}
+    )
     model = changed(model, parameters={"idle": 1}, observe={"y": "X + idle"})
     states = gb.fit(model, noisy(model, [0, 1, 1.5]), starts=1).states()
     np.testing.assert_allclose(states["sd_X"], 0.01 * states["X"], 1e-3)
@@ -129,7 +131,9 @@ def test_a_dose_or_an_input_can_make_the_condition_true():
         "dose": {"at": [1.5, 4.5], "set": {"x": "x + 2"}},
         "alarm": {"when": "x + u > 1", "set": {"n": "n + 1"}},
     }
-    model = gb.Model(inputs=["u"], drift={"x": "-x", "n": 0}, events=events, observe={"y": "n"}, initial={"x": 0, "n": 0})
+    model = gb.Model(
+        inputs=["u"], drift={"x": "-x", "n": 0}, events=events, observe={"y": "n"}, initial={"x": 0, "n": 0}
+    )
     counts = simulated(model, np.arange(10), u=[0, 0, 0, 0, 0, 0, 0, 5, 5, 0])
     assert counts.tolist() == [0, 0, 1, 1, 1, 2, 2, 2, 3, 3]
 

@@ -178,15 +178,15 @@ def test_a_switch_in_a_python_function_is_sampled_and_says_so():
     assert fit.estimates["k"] == pytest.approx(0.1, abs=1e-3) and any("by sampling" in w for w in fit.warnings)
 
 
-def test_a_condition_on_a_state_is_named_as_the_cause():
+def test_a_level_is_estimated_in_the_drift_and_named_as_the_cause_in_an_output():
     t = np.linspace(0, 6, 30)
     data = pd.DataFrame({"t": t, "y": np.where(t < 2, t, 2 + 0.3 * (t - 2)) + 0.01 * np.sin(9 * t)})
-    keys = {"observe": {"y": "x"}, "parameters": {"limit": 1.9, "a": 1, "b": 0.5}, "diffusion": 0}
-    said = " ".join(gb.fit(gb.Model(drift={"x": "where(x < limit, a, b)"}, **keys), data, starts=1).warnings)
+    keys = {"parameters": {"limit": 1.9, "a": 1, "b": 0.5}, "diffusion": 0, "initial": {"x": 0}}
+    fit = gb.fit(gb.Model(drift={"x": "where(x < limit, a, b)"}, observe={"y": "x"}, **keys), data, starts=1)
+    assert fit.estimates["limit"] == pytest.approx(2, abs=0.02)
+    read = gb.Model(drift={"x": "a"}, observe={"y": "where(x < limit, x, 1.4 + b*x)"}, **keys)
+    said = " ".join(gb.fit(read, data, starts=1).warnings)
     assert "limit was not estimated: it stands only in a condition" in said and "cannot determine limit" not in said
-    assert "[drift] x: the equation jumps at a condition on a state" in said
-    joined = gb.fit(gb.Model(drift={"x": "where(x < limit, a, a - b*(x - limit))"}, **keys), data, starts=1)
-    assert "jumps" not in " ".join(joined.warnings) and joined.parameters.loc["limit", "se"] > 0
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,9 @@ def integral(begin, end):
 def test_they_have_their_closed_forms(kind, over):
     begins = TIMES - over if over else np.append(0, TIMES[:-1])
     expected = integral(begins, TIMES) / (TIMES - begins if kind == "mean" else 1)
-    np.testing.assert_allclose(simulated(changed(DECAY, observe={"y": {kind: "x", "over": over}}), TIMES), expected, 1e-7)
+    np.testing.assert_allclose(
+        simulated(changed(DECAY, observe={"y": {kind: "x", "over": over}}), TIMES), expected, 1e-7
+    )
 
 
 def test_a_total_runs_on_across_an_empty_cell_and_replicates_share_it():

@@ -68,7 +68,10 @@ def test_the_derivatives_are_exact_and_the_reference_agrees(model, inputs, diffu
     ("solve", "reading"),
     [
         ({"h": {"zero": "h + Na - 1e-14/h - 0.1*1.8e-5/(1.8e-5 + h)", "start": 1e-7, "min": 0}}, "-log10(h)"),
-        ({"p": {"zero": "10^-p + Na - 10^(p - 14) - 0.1*1.8e-5/(1.8e-5 + 10^-p)", "start": 7, "min": 0, "max": 14}}, "p"),
+        (
+            {"p": {"zero": "10^-p + Na - 10^(p - 14) - 0.1*1.8e-5/(1.8e-5 + 10^-p)", "start": 7, "min": 0, "max": 14}},
+            "p",
+        ),
     ],
 )
 @pytest.mark.parametrize("is_static", [False, True])

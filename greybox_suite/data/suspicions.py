@@ -230,7 +230,7 @@ def reset_by_an_output(place: str, equations: Equations) -> Iterator[str]:
     for event in equations.events.values():
         if event.column in equations.outputs and any(not value.names for _, value in event.set):
             yield (
-                f'{place}: the event "{event.name}" follows the measured column "{event.column}", so it does not happen '
+                f'{place}: the event "{event.name}" follows the measured column "{event.column}", so it is skipped '
                 "where that is 0, empty or has no row. For a total over an interval, write it under [observe], as in "
                 f'{event.column} = {{ total = "rate", over = 7 }}.'
             )

@@ -21,21 +21,25 @@ def held_in_time(plain: Functions, is_in_time: Callable[..., bool], held: Callab
     def absolute(value: Any) -> Any:
         return larger(value, -value) if is_in_time(value) else plain["abs"](value)
 
+    def floor(value: Any) -> Any:
+        return plain["floor"](held(value) if is_in_time(value) else value)
+
     def power(base: Any, exponent: Any = None) -> Any:
         exponent = ca.SX(0.5) if exponent is None else exponent
         if is_in_time(base) and not (exponent.is_constant() and float(exponent).is_integer()):
             base = ca.if_else((held(base) > 0) * (base < 0), 0, base)  # rounding, where sqrt(t - lag) sets in
         return plain["^"](base, exponent)
 
-    return plain | {
+    changed: Functions = {
         "where": where,
         "max": lambda *values: reduce(larger, values),
         "min": lambda *values: -reduce(larger, [-value for value in values]),
         "abs": absolute,
-        "floor": lambda value: plain["floor"](held(value) if is_in_time(value) else value),
+        "floor": floor,
         "^": power,
         "sqrt": power,
     }
+    return plain | changed
 
 
 class Modes:

@@ -1,27 +1,43 @@
 """Why the filter could not go on, as an error that names the equation, the run and the time."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..data.runs import Run
 from ..errors import NumericalError
-from ..measurement.family import BELOW
+from ..measurement.family import BELOW, Family
+from ..model.equations import Equations
 from .grid import Grid
 from .planner import Stuck
-
-if TYPE_CHECKING:
-    from .filter import Filter
 
 _ADVICE = "Check the equation's signs and divisions, and the starting values."
 _ROOT_ENDS = "There the equation has no root within its bounds, or only a distant one, to which it would have to jump."
 _OFTEN = 20  # times that an event has happened, from which it may be the cause
 
 
+class _Filter(Protocol):
+    """What is needed of the filter to look into a failure."""
+
+    equations: Equations
+    random: np.ndarray
+    families: list[Family]
+
+    @property
+    def terms(self) -> Callable[..., dict[str, np.ndarray]]: ...
+
+    @property
+    def plan(self) -> Callable[..., Grid]: ...
+
+    @property
+    def check(self) -> Callable[..., Any]: ...
+
+
 class Failures:
     """The errors of one filter."""
 
-    def __init__(self, engine: "Filter") -> None:
+    def __init__(self, engine: _Filter) -> None:
         self.engine, self.equations = engine, engine.equations
 
     def require_finite_rows(self, theta: np.ndarray, grid: Grid, details: dict[str, np.ndarray]) -> None:
@@ -109,8 +125,8 @@ class Failures:
             return NumericalError(
                 f"{equations.source}, [events.{max(counts, key=counts.__getitem__)}]: the event chatters at t = "
                 f'{stuck.time:.6g} in run "{run.label}"{point}: it happens again and again, too fast to follow. '
-                "Leave a band between switching on and off. To hold a state at a level, write where(x < level, ..., ...) "
-                "in its drift instead."
+                "Leave a band between switching on and off. To hold a state at a level, write "
+                "where(x < level, ..., ...) in its drift instead."
             )
         for event in events:
             for state, _ in event.set:
@@ -132,7 +148,10 @@ class Failures:
                 point = self._point(run, row, mean)
                 if name in equations.memories and time > run.time[0]:
                     raise self._error("solve", name, f"its root ends at t = {time:.6g}", run, point, _ROOT_ENDS)
-                problem, advice = f"no root was found at {self._where(run, row)}", "Check its equation, start and bounds."
+                problem, advice = (
+                    f"no root was found at {self._where(run, row)}",
+                    "Check its equation, start and bounds.",
+                )
                 raise self._error("solve", name, problem, run, point, advice)
 
     def _where(self, run: Run, row: int) -> str:

@@ -44,7 +44,7 @@ class _Update(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step: the state on arrival, the transition to there, the update, and errors that halving it would not show."""
+    """One step: the state on arrival, the transition to there, the update, and errors that halving would hide."""
 
     before: Moments
     transition: Any

@@ -86,7 +86,7 @@ class Schedule:
         numbered = [
             (number, event.delay) for number, event in enumerate(self.equations.events.values(), 1) if event.delay
         ]
-        lags = self.lags(theta, run) if numbered else []
+        lags: np.ndarray = self.lags(theta, run) if numbered else np.empty((0, 0))
         return [
             arrivals(self.equations, delay, number, lag[0], np.nan_to_num(lag[1:]), run)
             for (number, delay), lag in zip(numbered, lags, strict=True)

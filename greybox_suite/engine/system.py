@@ -1,18 +1,16 @@
 """A model's equations as CasADi expressions, and what their structure allows."""
 
-import math
 from collections.abc import Sequence
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import casadi as ca
 
-from ..model.arithmetic import COMPARE, OPERATORS, SMALLEST, Functions
+from ..model.arithmetic import COMPARE, Functions
 from ..model.equations import Equations, Scope
 from ..model.events import Event
 from ..model.expression import Expression
-from ..model.opaque import Opaque
 from ..model.unknowns import Block, Residuals
+from .arithmetic import symbolic_functions
 from .branches import Modes, gap_of, held_in_time
 from .callback import Expansion
 from .infusions import dose_inputs
@@ -57,7 +55,7 @@ class System:
         self._unknowns: list[Any] = []  # their symbols, which stand only within the search for a root
         self.roots: list[Root] = []  # those that have memories
         self.modes = Modes(self._is_on_a_state)
-        self._callbacks: list[Expansion] = []  # CasADi does not keep them alive
+        self._callbacks: list[Expansion] = []
         names = (*equations.states, *equations.inputs, *equations.parameters)
         symbols = ca.vertsplit(ca.vertcat(self.x, self.u, self.theta)) if names else []
         named = dict(zip(names, symbols, strict=True))
@@ -150,7 +148,9 @@ class System:
             found.append(bottom)
             return top / bottom
 
-        scope = equations.scope(self._named, self.t, functions | {"/": divide}, equations.reach(equations.drift.values()))
+        scope = equations.scope(
+            self._named, self.t, functions | {"/": divide}, equations.reach(equations.drift.values())
+        )
         for drift in equations.drift.values():
             scope(drift)
         return column([divisor for divisor in found if self._is_on_a_state(divisor)])
@@ -257,54 +257,7 @@ class System:
         return x
 
     def _functions(self) -> Functions:
-        def follows_state(value: Any, unless: Any = 0) -> bool:
-            # Noise and integration error push a state a little past zero, where the model means zero.
-            if found := bool(self.x.numel() and ca.depends_on(value, self.x)):
-                self._clipped.append(ca.if_else(unless, ca.fabs(value), value))
-            return found
-
-        def power(base: Any, exponent: Any) -> Any:
-            if exponent.is_constant() and float(exponent).is_integer():
-                return base**exponent
-            at_zero = ca.if_else(exponent > 0, 0, ca.if_else(exponent == 0, 1, math.inf))
-            if exponent.is_constant():
-                edge = base <= 0 if follows_state(base) else base == 0
-                # The inner choice keeps the derivative finite where the outer one discards it.
-                return ca.if_else(edge, at_zero, ca.if_else(edge, 1, base) ** exponent)
-            # Where the exponent happens to be whole, a negative base has a power too. It is taken of the base's size,
-            # whose derivative in the exponent is finite, and then given its sign.
-            is_whole, is_even = ca.ceil(exponent) == exponent, ca.ceil(exponent / 2) == exponent / 2
-            is_guarded = follows_state(base, unless=is_whole)
-            sign_if_negative = ca.if_else(is_whole, 2 * is_even - 1, 0 if is_guarded else math.nan)
-            sign = ca.if_else(base < 0, sign_if_negative, base != 0)
-            edge = ca.logic_not(sign)
-            return sign * (ca.fabs(base) + edge) ** exponent + ca.if_else(edge, at_zero, 0)
-
-        def log(value: Any) -> Any:
-            return ca.log(ca.if_else(value < SMALLEST, SMALLEST, value) if follows_state(value) else value)
-
-        def opaque(function: Opaque, *arguments: Any) -> Any:
-            self._callbacks.append(Expansion(function, len(arguments)))
-            return self._callbacks[-1].expression(*arguments)
-
-        return {
-            **OPERATORS,
-            **COMPARE,
-            **{name: getattr(ca, name) for name in ("exp", "sin", "cos", "tan", "tanh", "atan")},
-            "#": ca.SX,
-            "@": lambda function: partial(opaque, function),
-            "^": power,
-            "sqrt": lambda value: power(value, ca.SX(0.5)),
-            "log": log,
-            "log10": lambda value: log(value) / math.log(10),
-            "abs": ca.fabs,
-            "min": lambda *values: reduce(ca.fmin, values),
-            "max": lambda *values: reduce(ca.fmax, values),
-            "ramp": lambda *values: reduce(ca.fmax, values),
-            "floor": lambda value: -ca.ceil(-value),
-            "where": ca.if_else,
-            "=": self._root,
-        }
+        return symbolic_functions(self.x, self._clipped, self._callbacks) | {"=": self._root}
 
     def _scale_parameters(self, equations: Equations, spreads: Any) -> list[bool]:
         means = ca.vertcat(
@@ -353,7 +306,7 @@ class System:
     def _links_by_crossings(self) -> list[tuple[int, int]]:
         """A state that decides when a condition changes passes its noise to those whose course then changes."""
         drifts, links = ca.vertsplit(self.drift), []
-        causes = [
+        causes: list[tuple[Any, Any, list[int]]] = [
             (condition, mode, []) for condition, mode in zip(self.modes.conditions, self.modes.symbols, strict=True)
         ]
         causes += [(trigger.condition, self.x[trigger.changed], trigger.changed) for trigger in self.triggers]

@@ -25,6 +25,11 @@ def about_search(solution: Solution) -> Iterator[str]:
             "The optimiser did not converge: one more step promises to raise the log-likelihood by "
             f"{solution.optimum.remaining:.2g}. Do not quote these estimates; try other starts or tighter bounds."
         )
+        if solution.optimum.objective.problem.equations.has_kinks:
+            yield (
+                "The likelihood may jump here, as it does where an event or a very sharp bend passes a row. Round "
+                "that switch, as in (1 + tanh((x - limit)/width))/2, or fix its level under [constants]."
+            )
     elif solution.optimum.on_kink:
         yield (
             "The optimum lies on a kink of the likelihood, where a min, max, abs or condition changes its branch at a "

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..errors import ModelError
 from ..model.expression import parse
-from .cutoffs import write_cutoff
+from ..model.reactions import equation_text
 from .network import Network, as_number
+from .state_events import written_state_events
 from .timed_events import written_events
 
 _POINTS = 20
@@ -22,7 +23,7 @@ def model_keys(network: Network, observed: list[str], after_rest: bool = False) 
         after_rest: whether runs begin from a steady state.
     """
     if not network.drift:
-        raise ModelError(f"{network.place}: nothing changes in this model: it has no reactions and no rate rules.")
+        network.notes.append("It has no reactions and no rate rules, so it is a static model.")
     missing = [name for name, value in network.values.items() if value is None]
     if others := [name for name in missing if name not in network.compartments or name in network.drift]:
         raise ModelError(f"{network.place}: there is no value for {', '.join(others)}.")
@@ -30,20 +31,36 @@ def model_keys(network: Network, observed: list[str], after_rest: bool = False) 
     for compartment in missing:
         _require_no_effect(network, compartment, observed)
     values = _first_values(network)
-    initial = {state: values.pop(state) for state in network.drift}
+    first = {state: values.pop(state) for state in network.drift}
+    initial = dict(first)
     events = written_events(network, initial, after_rest)
-    for cutoff in network.cutoffs:
-        write_cutoff(network, cutoff, initial)
+    events |= written_state_events(network, first, initial, after_rest)
+    reactions = _reactions(network)
+    rates = {name: rate for name, rate in network.rates.items() if name not in reactions}
     fixed = {name: as_number(text) for name, text in values.items()}
     return {
         "name": network.name,
-        "start_time": 0,
-        "diffusion": 0,
-        "drift": dict(network.drift),
-        "define": network.rates | network.rules | {name: text for name, text in fixed.items() if isinstance(text, str)},
+        **({"start_time": 0, "diffusion": 0} if network.drift else {}),
+        "reactions": reactions,
+        "drift": {state: text for state, text in network.drift.items() if not network.shares.get(state)},
+        "solve": network.unknowns,
+        "define": rates | network.rules | {name: text for name, text in fixed.items() if isinstance(text, str)},
         "constants": {name: value for name, value in fixed.items() if not isinstance(value, str)},
         "events": events,
         "initial": {state: as_number(initial[state]) for state in network.drift},
+    }
+
+
+def _reactions(network: Network) -> dict[str, dict[str, str]]:
+    """The entries of [reactions]. A rate stays an amount in time, so a concentration's coefficient has its volume."""
+    sides: dict[str, dict[int, list[tuple[str, str]]]] = {name: {-1: [], 1: []} for name in network.rates}
+    for state, shares in network.shares.items():
+        for share in shares:
+            sides[share.reaction][share.sign].append((state, share.coefficient))
+    return {
+        name: {"equation": equation_text(side[-1], side[1]), "rate": network.rates[name]}
+        for name, side in sides.items()
+        if side[-1] or side[1]
     }
 
 
@@ -51,6 +68,11 @@ def _first_values(network: Network) -> dict[str, str]:
     """The network's values, with all in them that moves as it is at the start."""
     values = {name: str(text) for name, text in network.values.items()}
     formulas, moving, firsts = values | network.rules | network.rates, network.moving(), {"t": "0"}
+    needed = [*values.values(), *(formulas[name] for name in network.in_order(formulas, values.values()))]
+    for name in network.unknowns.keys() & {name for text in needed for name in network.names_in(text)}:
+        raise ModelError(
+            f"{network.place}: an initial value from {name}, which an algebraic rule gives, cannot be imported."
+        )
     for name in network.in_order(formulas, values.values()):
         if name in moving:
             firsts[name] = text = parse(formulas[name], network.place).substitute(firsts)
@@ -63,7 +85,9 @@ def _first_values(network: Network) -> dict[str, str]:
 def _require_no_effect(network: Network, compartment: str, observed: list[str]) -> None:
     """A size may be missing where it cancels, as between a rate and the concentration that it changes."""
     of_events = [text for event in network.events for text in (event.time, event.delay, *event.changes.values())]
-    later = [*network.drift.values(), *observed, *of_events, *(cutoff.level for cutoff in network.cutoffs)]
+    for event in network.state_events:
+        of_events += [f"where({event.condition}, 1, 0)", *event.changes.values()]
+    later = [*network.drift.values(), *observed, *of_events, *(entry["zero"] for entry in network.unknowns.values())]
 
     def results(size: float) -> list[Any]:
         rng = np.random.default_rng(0)

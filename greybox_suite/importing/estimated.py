@@ -21,7 +21,7 @@ def add_parameters(network: Network, rows: dict[str, Row]) -> dict[str, dict[str
         if given not in network.ours:
             network.ours[given] = network.new_name(given)
         name = network.ours[given]
-        if name in network.rules or name in network.rates:
+        if name in (*network.rules, *network.rates, *network.unknowns):
             raise row.error(f"{given} has a rule in the SBML model, so it cannot be listed here.")
         if not row.number("estimate"):
             network.values[name] = number(row.number("nominalValue"))

@@ -26,9 +26,10 @@ _CONSTANTS = {
     libsbml.AST_CONSTANT_FALSE: "0",
     libsbml.AST_NAME_AVOGADRO: "6.02214179e23",  # as SBML defines it
 }
-_SAME = {"ABS": "abs", "EXP": "exp", "LN": "log", "ARCTAN": "atan", "MIN": "min", "MAX": "max"}
+_SAME = {"ABS": "abs", "EXP": "exp", "LN": "log", "ARCTAN": "atan", "MIN": "min", "MAX": "max", "FLOOR": "floor"}
 _SAME |= {name.upper(): name for name in ("sin", "cos", "tan", "tanh")}
 _WRITTEN_OUT = {
+    "CEILING": "(0 - floor(-{0}))",
     "SINH": "(exp({0}) - exp(-{0}))/2",
     "COSH": "(exp({0}) + exp(-{0}))/2",
     "SEC": "1/cos({0})",

@@ -57,7 +57,10 @@ def _of_sbml(path: Path) -> tuple[dict[str, Any], pd.DataFrame, list[str]]:
     moving = network.moving()
     outputs = [name for name in (*network.species, *network.parameters) if name in moving]
     keys = model_keys(network, outputs)
-    keys["observe"] = {name: name for name in outputs or network.drift}
+    keys["observe"] = {
+        name: name
+        for name in outputs or network.drift or (*network.species, *network.parameters, *network.compartments)
+    }
     used = Equations(keys, path.name).used
     used &= set(keys["constants"])
     free = {name: keys["constants"].pop(name) for name in network.parameters if name in used}

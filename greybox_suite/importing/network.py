@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,14 +39,30 @@ class TimedEvent:
 
 
 @dataclass(frozen=True)
-class Cutoff:
-    """An event that empties `state` when that becomes `comparison` (< or <=) `level`. `place` is for messages."""
+class StateEvent:
+    """An event that makes its `changes` when its `condition` becomes true. `place` is for messages.
+
+    Attributes:
+        fires_at_start: whether it fires if the condition is true from the start.
+        is_persistent: whether it still happens if another event of that moment makes the condition false.
+        uses_trigger_values: whether it computes its changes from the values before any such event.
+    """
 
     place: str
-    state: str
-    comparison: str
-    level: str
+    name: str
+    condition: str
     fires_at_start: bool
+    is_persistent: bool
+    uses_trigger_values: bool
+    changes: dict[str, str]
+
+
+class Share(NamedTuple):
+    """A state gains the rate of a `reaction` times this `coefficient`, or loses it if the `sign` is negative."""
+
+    reaction: str
+    sign: int
+    coefficient: str
 
 
 @dataclass
@@ -54,7 +70,8 @@ class Network:
     """Each name has a `rule`, or a first `value`; one with a `drift` as well is a state. `rates` are the reactions'.
 
     `ours` has our name for each of the file's identifiers. `amounts` has the state and the compartment of each species
-    that is balanced by its amount.
+    that is balanced by its amount. `shares` has the parts of each drift that reactions make, and `unknowns` the entries
+    of [solve].
     """
 
     place: str
@@ -65,7 +82,9 @@ class Network:
     rates: dict[str, str] = field(default_factory=dict)
     drift: dict[str, str] = field(default_factory=dict)
     events: list[TimedEvent] = field(default_factory=list)
-    cutoffs: list[Cutoff] = field(default_factory=list)
+    state_events: list[StateEvent] = field(default_factory=list)
+    shares: dict[str, list[Share]] = field(default_factory=dict)
+    unknowns: dict[str, dict[str, Any]] = field(default_factory=dict)
     amounts: dict[str, tuple[str, str]] = field(default_factory=dict)
     compartments: list[str] = field(default_factory=list)
     species: list[str] = field(default_factory=list)
@@ -115,7 +134,7 @@ class Network:
 
     def moving(self) -> set[str]:
         """The names that change within a run."""
-        return self.following({"t", *self.drift})
+        return self.following({"t", *self.drift, *self.unknowns})
 
     def substituted(self, text: str, replacements: Mapping[str, str], suffix: str) -> str:
         """`text` with names replaced, also within the rules that it uses. Those get copies, named with `suffix`."""

@@ -86,7 +86,11 @@ class _Problem:
             return Experiment(before, condition, False)
         if before not in ("", condition):
             raise row.error("a steady state that follows another steady state cannot be imported.")
-        if self.network.events or "t" in {n for text in self._formulas() for n in parse(text, "").names}:
+        if (
+            self.network.events
+            or self.network.state_events
+            or "t" in {n for text in self._formulas() for n in parse(text, "").names}
+        ):
             raise row.error("a measurement at steady state, of a model that depends on time, cannot be imported.")
         return Experiment(condition, condition, True)
 
@@ -119,7 +123,7 @@ class _Problem:
         if name in network.amounts:  # the condition gives a concentration
             name, volume = network.amounts[name]
             factor = f"*{volume}"
-        if name in network.rules or name in network.rates or name in self.estimated:
+        if name in (*network.rules, *network.rates, *network.unknowns, *self.estimated):
             raise DataError(f"{network.place}: a condition sets {target}, which is estimated or has a rule.")
         network.taken.add(name)
         given = {key: self._entry(row, row[target]) + factor if row[target] else None for key, row in rows.items()}

@@ -8,9 +8,10 @@ from typing import Any, NoReturn
 
 from ..errors import ModelError
 from ..model.summands import as_factor, plus
+from .algebraic_rules import add_unknowns
 from .documents import read_document
 from .formulas import Text, Writer, number
-from .network import Network
+from .network import Network, Share
 from .triggers import add_events
 
 
@@ -24,6 +25,10 @@ def _value(value: float, is_set: bool) -> str | None:
     return number(value) if is_set and math.isfinite(value) else None
 
 
+def _rescaled(shares: list[Share], form: str) -> list[Share]:
+    return [share._replace(coefficient=form.format(share.coefficient).removesuffix("*1")) for share in shares]
+
+
 class _Reader:
     def __init__(self, model: Any, path: Path) -> None:
         self.model, self.network = model, Network(path.name, model.getName() or model.getId() or path.stem)
@@ -33,6 +38,7 @@ class _Reader:
         self._read_names()
         self._read_rules()
         self._read_reactions()
+        self._read_algebraic_rules()
         add_events(self.network, model.getListOfEvents(), self.writer)
         self._keep_amounts()
 
@@ -112,15 +118,30 @@ class _Reader:
                 write = self.writer(f"the initial assignment of {element.getSymbol()}")
                 network.values[self._variable(element.getSymbol())] = write(element.getMath()).text
         for rule in self.model.getListOfRules():
-            if rule.isAlgebraic():
-                self.refuse("an algebraic rule")
-            if rule.isSetMath():
+            if rule.isSetMath() and not rule.isAlgebraic():
                 name = self._variable(rule.getVariable())
                 if name in network.drift or name in network.rules:
                     raise ModelError(f"{network.place}: {rule.getVariable()} has two rules.")
                 text = self.writer(f"the rule for {rule.getVariable()}")(rule.getMath())
                 (network.drift if rule.isRate() else network.rules)[name] = text.text
         network.values = {name: value for name, value in network.values.items() if name not in network.rules}
+
+    def _read_algebraic_rules(self) -> None:
+        model, network = self.model, self.network
+        rules = [rule for rule in model.getListOfRules() if rule.isAlgebraic() and rule.isSetMath()]
+        zeros = [self.writer("an algebraic rule")(rule.getMath()).text for rule in rules]
+        of_events = {
+            change.getVariable() for event in model.getListOfEvents() for change in event.getListOfEventAssignments()
+        }
+        elements = (*model.getListOfCompartments(), *model.getListOfSpecies(), *model.getListOfParameters())
+        names = [
+            self.ours(element.getId())
+            for element in elements
+            if not (element.getConstant() or element.getId() in of_events)
+        ]
+        add_unknowns(
+            network, zeros, [name for name in names if name not in network.drift and name not in network.rules]
+        )
 
     def _share(self, reference: Any, reaction: str) -> str:
         if reference.isSetStoichiometryMath():
@@ -132,6 +153,7 @@ class _Reader:
 
     def _read_reactions(self) -> None:
         network, self.flows = self.network, dict[str, str]()  # each species' change of amount
+        self.shares_of_amounts: dict[str, list[Share]] = {}
         for reaction in self.model.getListOfReactions():
             name, law, local = self.ours(reaction.getId()), reaction.getKineticLaw(), {}
             what = f"the reaction {reaction.getId()}"
@@ -149,18 +171,23 @@ class _Reader:
                     if species not in network.species:
                         raise ModelError(f'{network.place}, {what}: "{element.getSpecies()}" is not a species.')
                     summand = name if share == "1" else f"{share}*{name}"
+                    network.shares.setdefault(species, []).append(Share(name, sign, share))
                     self.flows[species] = plus(self.flows.get(species, "0"), summand, sign)
         self.ruled = {*network.drift, *network.rules}
         for element in self.model.getListOfSpecies():
             name = self.ours(element.getId())
             if element.getBoundaryCondition() or element.getConstant() or name not in self.flows:
                 self.flows.pop(name, None)
+                network.shares.pop(name, None)
                 continue
             if name in self.ruled:
                 self.refuse(f"the species {element.getId()}, which has both a rule and reactions,")
             if factor := element.getConversionFactor() or self.model.getConversionFactor():
                 self.flows[name] = f"{self.ours(factor)}*{as_factor(self.flows[name])}"
-            volume = self._volume(element)
+                network.shares[name] = _rescaled(network.shares[name], f"{self.ours(factor)}*{{}}")
+            volume, self.shares_of_amounts[name] = self._volume(element), network.shares[name]
+            if volume:
+                network.shares[name] = _rescaled(network.shares[name], f"{{}}/{volume}")
             network.drift[name] = f"{as_factor(self.flows[name])}/{volume}" if volume else self.flows[name]
 
     def _keep_amounts(self) -> None:
@@ -168,7 +195,7 @@ class _Reader:
         network, moving = self.network, self.network.moving()
         for species in self.model.getListOfSpecies():
             name, volume = self.ours(species.getId()), self._volume(species)
-            if volume is None or volume not in moving or name in network.rules:
+            if volume is None or volume not in moving or name in network.rules or name in network.unknowns:
                 continue
             if name in self.ruled:
                 self._dilute_at_events(name, volume)
@@ -177,21 +204,27 @@ class _Reader:
             else:
                 self._balance_amount(name, volume)
 
+    @property
+    def _events(self) -> list[Any]:
+        return [*self.network.events, *self.network.state_events]
+
     def _balance_amount(self, name: str, volume: str) -> None:
         """The amount becomes the state, and the concentration a definition."""
         network = self.network
         amount = network.new_name(f"{name}_amount")
         network.amounts[name] = amount, volume
         network.drift.pop(name, None)
+        if network.shares.pop(name, None):
+            network.shares[amount] = self.shares_of_amounts[name]
         network.drift[amount], network.rules[name] = self.flows.get(name, "0"), f"{amount}/{volume}"
         network.values[amount] = f"{as_factor(str(network.values.pop(name)))}*{volume}"
-        for changes in (event.changes for event in network.events if name in event.changes):
+        for changes in (event.changes for event in self._events if name in event.changes):
             # The new concentration is meant in the old size, even if the event changes that too.
             changes[amount] = f"{as_factor(changes.pop(name))}*{volume}"
 
     def _dilute_at_events(self, name: str, volume: str) -> None:
         """A rate rule is for the concentration itself, so only a jump of the size dilutes that."""
-        for event in self.network.events:
+        for event in self._events:
             new_volume = self.network.substituted(volume, event.changes, f"after_{event.name}")
             if new_volume != volume:
                 event.changes[name] = f"{as_factor(event.changes.get(name, name))}*{volume}/({new_volume})"

@@ -1,11 +1,13 @@
-"""Reads SBML's events: those at a time, and those that empty a state when it falls below a level."""
+"""Reads SBML's events: those at a time, and those on a state."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from .formulas import COMPARISONS, Writer, children
-from .network import Cutoff, Network, TimedEvent, as_number
+from ..model.conditions import sides_of
+from .formulas import Writer
+from .network import Network, StateEvent, TimedEvent, as_number
+from .state_events import condition_text
 
 
 def add_events(network: Network, events: Iterable[Any], writer: Callable[[str], Writer]) -> None:
@@ -18,8 +20,8 @@ def add_events(network: Network, events: Iterable[Any], writer: Callable[[str], 
         if not changes:
             continue
         found = _read(network, event, changes, write, moving)
-        if isinstance(found, Cutoff):
-            network.cutoffs.append(found)
+        if isinstance(found, StateEvent):
+            network.state_events.append(found)
             continue
         network.events.append(found)
         if event.getUseValuesFromTriggerTime():
@@ -40,31 +42,29 @@ def _changes(network: Network, event: Any, write: Writer) -> dict[str, str]:
 
 def _read(
     network: Network, event: Any, changes: dict[str, str], write: Writer, moving: set[str]
-) -> TimedEvent | Cutoff:
+) -> TimedEvent | StateEvent:
     def is_fixed(text: str) -> bool:
         return not moving & network.names_in(text)
 
     if event.isSetPriority():
         write.refuse("a priority")
-    trigger = event.getTrigger()
-    node = trigger.getMath() if trigger else None
-    symbol = COMPARISONS.get(node.getType(), "") if node and node.getNumChildren() == 2 else ""
-    if symbol[:1] not in ("<", ">"):
-        write.refuse("a trigger other than time > value")
-    left, right = (write(part).text for part in children(node))
+    trigger, name = event.getTrigger(), network.new_name(event.getId() or "event")
+    if not trigger or trigger.getMath() is None:
+        write.refuse("an event without a trigger")
+    condition = condition_text(trigger.getMath(), write)
+    left, symbol, right = sides_of(condition, write.place)
     smaller, larger = (left, right) if symbol[0] == "<" else (right, left)
     delay = write(event.getDelay().getMath()).text if event.isSetDelay() else "0"
     # An event fires when its trigger turns true. The initial value is the trigger's just before the start.
     fires_at_start = not trigger.getInitialValue()
-    if delay == "0" and changes == {smaller: "0"} and is_fixed(larger):
-        return Cutoff(write.place, smaller, symbol.replace(">", "<"), larger, fires_at_start)
-    if larger != "t" or not is_fixed(smaller):
-        write.refuse("a trigger that depends on a state, or is other than time > value,")
-    if not is_fixed(delay):
-        write.refuse("a delay that changes with time")
-    return TimedEvent(
-        network.new_name(event.getId() or "event"), smaller, "=" in symbol, fires_at_start, delay, changes
-    )
+    if larger == "t" and is_fixed(smaller):
+        if not is_fixed(delay):
+            write.refuse("a delay that changes with time")
+        return TimedEvent(name, smaller, "=" in symbol, fires_at_start, delay, changes)
+    if delay != "0":
+        write.refuse("a delay after a trigger other than time > value")
+    is_persistent, from_trigger_time = trigger.getPersistent(), event.getUseValuesFromTriggerTime()
+    return StateEvent(write.place, name, condition, fires_at_start, is_persistent, from_trigger_time, changes)
 
 
 def _remember_values(network: Network, from_trigger_time: set[str]) -> None:

@@ -55,10 +55,7 @@ def lag_in(function: str, argument: str, place: str) -> Expression | None:
 def refusal_of_a_delay(name: str, argument: str, is_state: bool) -> str:
     """Why something other than an input has no earlier value, and what to write instead."""
     lag = as_factor(argument.partition("-")[2].strip() or "delay")
-    if not is_state:
-        advice = f"If {name} follows only inputs, delay those in its definition. Otherwise use"
-    else:
-        advice = "Use"
+    advice = "Use" if is_state else f"If {name} follows only inputs, delay those in its definition. Otherwise use"
     chain = [name, *(f"{name}_{number}" for number in (1, 2, 3))]
     lags = ", ".join(f'{new} = "3*({old} - {new})/{lag}"' for old, new in zip(chain, chain[1:], strict=False))
     return (

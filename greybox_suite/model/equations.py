@@ -66,7 +66,7 @@ class Equations(Resolution):
         return self.reach([*self.observe.values(), *self.noise.values(), *self.shapes])
 
     def held_keys(self) -> dict[str, Any]:
-        """The keys of the user's states alone, as plain equations under inputs that have not changed for a long time."""
+        """The keys of the user's states alone, as plain equations under inputs that have long been steady."""
         inputs = {name: delay.input for name, delay in self.delays.items()}
         keys = {
             key: entry for key, entry in self.expansion.keys.items() if key in ("drift", "define", "solve", "events")
@@ -214,6 +214,10 @@ class Equations(Resolution):
         return Scope(self, values, time, functions, self.formulas if needed is None else needed)
 
 
+def _remainder(floor: Any, x: Any, y: Any) -> Any:
+    return x - y * floor(x / y)
+
+
 class Scope(dict[str, Any]):
     """The value of every name at one point. Calling it evaluates an expression there."""
 
@@ -223,7 +227,7 @@ class Scope(dict[str, Any]):
         numbers = {"pi": math.pi, **equations.constants}
         super().__init__({"t": time} | {name: functions["#"](value) for name, value in numbers.items()})
         self.update(dict.fromkeys(equations.unused, functions["#"](math.nan)) | dict(values))
-        self.functions = functions | {"mod": lambda x, y: x - y * functions["floor"](x / y)}
+        self.functions: Functions = functions | {"mod": partial(_remainder, functions["floor"])}
         self.functions |= {name: functions["@"](own) for name, own in equations.functions.items()}
         for name, curve in equations.curves.items():
             self.functions[name] = partial(self._curve, curve)

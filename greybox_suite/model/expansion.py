@@ -75,7 +75,7 @@ class Expansion:
                 if group := next((group for group in others if name in others[group]), None):
                     raise ModelError(
                         f'{at}: "{name}" stands for a species, which is a state, but it is listed under {group}. '
-                        "A coefficient comes first, as in Y*X. Leave out what is not used up; the rate may still use it."
+                        "A coefficient comes first, as in Y*X. Leave out what is not used up; the rate may use it."
                     )
                 if self.vessel and name == self.vessel.volume.bare_name:
                     raise ModelError(f'{at}: "{name}" is the volume, not a species. Add its change under [drift].')

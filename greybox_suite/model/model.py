@@ -143,7 +143,7 @@ class Model(Summarised):
         for event in equations.written_events.values():
             lines += [f"{event.occasion}: {state} becomes {shown(value)}" for state, value in event.set]
         for output, how in equations.measurements.items():
-            reading = shown(equations.reading(output))
+            reading = shown(equations.reading(output)).text
             if total := equations.totals.get(output):
                 reading = f"the {total.key} of {reading} {total.interval_in_words}"
             lines.append(f"{output} = {reading}{how.in_words}")

@@ -32,8 +32,8 @@ MAX_STATES, MAX_ENTRIES, MAX_TERMS = 200, 10_000, 500_000
 class Resolution:
     """The part of `Equations` that reads the keys, and refuses bad ones.
 
-    `drift`, `define` and `events` are as the engine needs them, with all that the `expansion` added. So `states` are the
-    `written_states`, followed by the hidden ones.
+    `drift`, `define` and `events` are as the engine needs them, with all that the `expansion` added. So `states` are
+    the `written_states`, followed by the hidden ones.
     """
 
     def __init__(self, keys: Mapping[str, Any], source: str) -> None:
@@ -306,8 +306,8 @@ class Resolution:
             yield from ((f"{self.source}, [reactions] {name}", part) for part in (step.rate, *shares))
         yield from ((f"{self.source}, [vessel]", part) for part in (self.vessel.expressions if self.vessel else ()))
         yield from ((f"{self.source}, [observe] {name}", entry.integrand) for name, entry in self.totals.items())
-        for name, entry in self.unknowns.items() if with_definitions else ():
-            yield f"{self.source}, [solve] {name}", entry.zero
+        for name, sought in self.unknowns.items() if with_definitions else ():
+            yield f"{self.source}, [solve] {name}", sought.zero
         for section in ("drift", "observe", "diffusion", "noise", *["define"] * with_definitions):
             for name, expression in getattr(self, section).items():
                 if not (section == "define" and name in self.reactions):

@@ -49,11 +49,11 @@ class Optimum(Generic[ObjectiveType]):
     objective: ObjectiveType
     at: Quadratic
     remaining: float
-    on_kink: bool = False  # whether it lies in a crease of the objective, where no slope is zero
+    on_kink: bool = False  # whether it is the lowest point of a crease of the objective, where no slope is zero
 
     @property
     def converged(self) -> bool:
-        return self.remaining < 1e-3
+        return self.remaining < 1e-3 or self.on_kink
 
 
 class _Neighbourhood:

@@ -20,7 +20,9 @@ from ..objective.quadratic import Quadratic
 from .descent import Bounds, Optimum
 
 _TOLERANCE = 1e-7  # each new choice of steps changes the likelihood by a little, which must be less than the gains
+_WITH_DIFFUSION = 1e-5  # the covariance is integrated to a lower order, and would need far more steps
 _ENOUGH = 5e-4  # the gain that is left untaken
+_CONVERGED = 0.01  # a gain so small is lost in the changes of the steps; it is a move by a seventh of a standard error
 _MOST_PARAMETERS, _MOST_PLANES, _BISECTIONS = 200, 25, 14
 _PATIENCE = 12  # iterations
 _LEAST_DAMPING = 1e-6
@@ -69,16 +71,17 @@ def along_kinks(likelihood: Likelihood, x: np.ndarray, bounds: Bounds, iteration
     floors = np.where(may_collapse, np.minimum(_FIRST_FLOOR * problem.given, bounds.upper / 2), bounds.lower)
     x = np.maximum(x, floors)
     if problem.filter.integrates:
-        likelihood = likelihood.replanned(x, min(_TOLERANCE, likelihood.tolerance), likelihood.limit)
+        tolerance = _WITH_DIFFUSION if len(problem.filter.random) else _TOLERANCE
+        likelihood = likelihood.replanned(x, min(tolerance, likelihood.tolerance), likelihood.limit)
     best, others = _Point(x, likelihood, likelihood.quadratic(x)), list[_Point]()
     if not best.at.finite:
         raise NumericalError("The likelihood or its derivatives are not finite beside a kink.")
     for _ in range(_MOST_FLOORS):
         best, others, remaining = _descend(best, others, replace(bounds, lower=floors), iterations)
         sharper = _step(best, others, bounds, np.abs(best.x), _LEAST_DAMPING)[1] - remaining
-        if sharper < _NOT_WORTH_SHARPENING:
+        if sharper < _NOT_WORTH_SHARPENING or remaining > 1:
             is_creased = _step(best, [], bounds, np.abs(best.x), _LEAST_DAMPING)[1] > _ENOUGH
-            return Optimum(best.x, best.likelihood, best.at, remaining, is_creased and remaining < _ENOUGH)
+            return Optimum(best.x, best.likelihood, best.at, remaining, is_creased and remaining < _CONVERGED)
         floors = np.where(may_collapse, floors / 10, floors)
     return Optimum(best.x, best.likelihood, best.at, remaining + sharper)
 
@@ -102,6 +105,8 @@ def _descend(best: _Point, others: list[_Point], bounds: Bounds, iterations: int
         others = others[-_MOST_PLANES:]
         if share == 1:
             damping = max(damping / 4, _LEAST_DAMPING)
+        elif not blocking and share < 1e-4:
+            break  # a cliff, as where an event passes a row
         elif not blocking:
             damping *= 8
     return best, others, _step(best, others, bounds, sizes, _LEAST_DAMPING)[1]
@@ -110,7 +115,7 @@ def _descend(best: _Point, others: list[_Point], bounds: Bounds, iterations: int
 def _along(
     best: _Point, step: np.ndarray, promised: float, bounds: Bounds
 ) -> tuple[_Point | None, _Point | None, float]:
-    """The furthest better point on the step, a point just beyond it whose slope bars the way, and the former's share."""
+    """The furthest better point on the step, one just beyond it whose slope bars the way, and the former's share."""
     low, high, share, better = 0.0, 1.0, 1.0, None
     for _ in range(_BISECTIONS):
         found = _evaluated(best.likelihood, np.clip(best.x + share * step, bounds.lower, bounds.upper))
@@ -123,7 +128,10 @@ def _along(
             if found:
                 slope, rise = found.at.gradient @ step, found.at.value - (better or best).at.value
                 # On a wall the slope accounts for the rise. Beyond a cliff it does not, and the edge is sought.
-                if slope > -0.5 * promised and abs(slope * (share - low) - rise) < 0.3 * promised:
+                bend = (share - low) * (step @ (best.at.information @ step))
+                if slope - bend > -0.5 * promised and abs(slope * (share - low) - rise) < 0.3 * min(
+                    promised, 1e-3 + abs(rise)
+                ):
                     return better, found, low
         share = (low + high) / 2 if low else high / 4
     return better, None, low
@@ -144,7 +152,8 @@ def _step(
     """The step to the minimum of the highest of the points' quadratic models, and the gain that it promises."""
     free = bounds.lower < bounds.upper
     information = dense(best.at.information)[np.ix_(free, free)]
-    scale = np.sqrt(np.where(information.diagonal() > 1e-290, information.diagonal(), 1))
+    # A parameter that has no effect on this side of a kink may have one beyond it, so it is measured by its size.
+    scale = np.maximum(np.sqrt(information.diagonal()), 1 / np.where(best.x, np.abs(best.x), 1)[free])
     curvature = information / np.outer(scale, scale)
     slopes, depths = [best.at.gradient[free] / scale], [0.0]
     for other in others:  # each is carried to the best point along the curvature
@@ -181,4 +190,4 @@ def _lowest(curvature: np.ndarray, slopes: np.ndarray, depths: np.ndarray, box: 
         options={"ftol": 1e-12, "maxiter": 500},
     )
     # A search that has failed must not pass for one that has found nothing to gain.
-    return np.clip(found.x[:-1], *box), max(-found.fun, 0 if found.success else 10 * _ENOUGH)
+    return np.clip(found.x[:-1], *box), max(-found.fun, 0 if found.success else _CONVERGED)

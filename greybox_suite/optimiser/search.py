@@ -19,6 +19,7 @@ from .dead_times import dead_time_starts
 from .descent import Bounds, Optimum, minimise
 from .escapes import better_start
 from .kinks import along_kinks, past_kinks
+from .levels import levels_of, with_scanned_levels
 from .projection import linear_parameters, projected_start
 from .starts import Starts
 from .timing import across_corners, scanned_starts
@@ -107,10 +108,14 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
     # the steps do not settle it, as where a noise level has collapsed; its error is reported.
     steps = max(len(grid.row) for grid in likelihood.grids)
     limit = 1000 + 2 * steps if iterations else 3000 + 10 * steps if len(problem.filter.random) else MAX_STEPS
+    has_tried = False
     for _ in range(3 if iterations else 8):
         finer = likelihood.halved().value(x) if problem.filter.integrates else optimum.at.value
         error = abs(finer - optimum.at.value)
-        accurate = error <= (max(allowed, _ON_A_KINK) if optimum.on_kink else allowed) or likelihood.tolerance <= FINEST_TOLERANCE
+        accurate = (
+            error <= (max(allowed, _ON_A_KINK) if optimum.on_kink else allowed)
+            or likelihood.tolerance <= FINEST_TOLERANCE
+        )
         if accurate and polished:
             break
         if not accurate:
@@ -118,7 +123,11 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
                 likelihood = likelihood.tightened(x, error / allowed, limit)
             except NumericalError:  # out of steps; the error that remains is reported
                 break
-        optimum = _polished(likelihood, optimum, bounds, precision, iterations // 4 or _iterations(problem))
+        may_pass_kinks = precision < _ROUGH and (optimum.converged or not has_tried)  # it is slow where it fails
+        optimum = _polished(
+            likelihood, optimum, bounds, precision, iterations // 4 or _iterations(problem), may_pass_kinks
+        )
+        has_tried = True
         likelihood, x, polished = optimum.objective, optimum.x, True
     else:
         finer = likelihood.halved().value(x)
@@ -128,12 +137,19 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, itera
 
 
 def _polished(
-    likelihood: Likelihood, optimum: Optimum[Likelihood], bounds: Bounds, precision: float, iterations: int
+    likelihood: Likelihood,
+    optimum: Optimum[Likelihood],
+    bounds: Bounds,
+    precision: float,
+    iterations: int,
+    may_pass_kinks: bool,
 ) -> Optimum[Likelihood]:
     if optimum.on_kink:
         return along_kinks(likelihood, optimum.x, bounds, iterations)
-    optimum = across_corners(minimise(likelihood, optimum.x, bounds, precision, iterations), bounds, precision, iterations)
-    return past_kinks(optimum, bounds, iterations) if precision < _ROUGH else optimum
+    optimum = across_corners(
+        minimise(likelihood, optimum.x, bounds, precision, iterations), bounds, precision, iterations
+    )
+    return past_kinks(optimum, bounds, iterations) if may_pass_kinks else optimum
 
 
 def solve(
@@ -183,6 +199,9 @@ def search(problem: Problem, count: int | None, seed: int, progress: Progress = 
         race.run(scanned)
         if scanned and race.optima:
             starts.hold(race.optima[0].x, problem.among(problem.equations.timing))
+    if count != 1 and levels_of(problem) and (starts.diffusions.any() or not race.optima or race.drifts()):
+        progress("a start with the levels of the conditions scanned")
+        race.run([_with_levels_found(problem, starts)])
     if count != 1:
         run((count or FEWEST_STARTS) - 1)
     if count is None:
@@ -219,6 +238,27 @@ def _relaxed(problem: Problem, starts: Starts) -> np.ndarray:
     except NumericalError:
         return starts.scattered(1)
     return np.where(starts.physical, problem.vector(loose.values(end.x), starts.first), starts.first)
+
+
+def _with_levels_found(problem: Problem, starts: Starts) -> np.ndarray:
+    """A filter that follows the data shows where it switches, however wrong the other parameters are.
+
+    A row on the wrong side of an event is an outlier, so these fits use the resistant likelihood.
+    """
+    models = [problem.model]
+    if not starts.diffusions.any() and len(problem.equations.states) <= 12:
+        models.insert(0, with_diffusion(problem.model))
+    values: dict[str, float] = {}
+    for model in models:
+        resistant = Problem(model, problem.runs, robust=True)
+        others, bounds = Starts(resistant, starts.rng), bounds_of(resistant)
+        x = others.spread(others.first, 0.3, 0.3)
+        x = np.where(others.physical, resistant.vector(values, x), x)
+        with contextlib.suppress(NumericalError):
+            for _ in range(3):
+                x = descend(resistant, with_scanned_levels(resistant, x, bounds), bounds, iterations=15).x
+        values = resistant.values(x)
+    return with_scanned_levels(problem, problem.vector(values, starts.first), bounds_of(problem))
 
 
 def _by_least_squares(problem: Problem, starts: Starts) -> np.ndarray:

@@ -128,7 +128,7 @@ class Space:
             jumps = np.concatenate([[], *(own.at or samples for own in plan.events.values())]) + 1e-6 * plan.duration
             marks = np.concatenate([marks, np.linspace(0, plan.duration, _WATCHED + 1), jumps[jumps < plan.duration]])
         marks = np.setdiff1d(marks, samples)
-        # An input that the model interpolates, or holds backward, needs a second row, with its old value, to make a step.
+        # An input that is interpolated, or held backward, needs a second row, with its old value, to make a step.
         ends = changes if self.steps_need_two_rows else changes[:0]
         time, kind = np.concatenate([ends, samples, marks]), np.repeat([0, 1, 2], [len(ends), len(samples), len(marks)])
         time, kind = time[order := np.lexsort((kind, time))], kind[order]

@@ -13,9 +13,14 @@ from greybox_suite.model.summands import without_multiples
 
 
 def without_rate(model, name):
-    """Without the summands of the drift that this parameter or definition multiplies."""
-    drift = {state: without_multiples(own, name) for state, own in model.equations.drift.items()}
-    return tidied(model, model.to_dict() | {"drift": drift})
+    """Without this reaction, or the summands of the drift that this parameter or definition multiplies."""
+    keys = model.to_dict()
+    if name in keys.get("reactions", {}):
+        keys["reactions"].pop(name)
+        keys["drift"] = dict.fromkeys(model.equations.reactions[name].species, 0) | keys.get("drift", {})
+    else:
+        keys["drift"] = {state: without_multiples(own, name) for state, own in model.equations.drift.items()}
+    return tidied(model, keys)
 
 
 def main():

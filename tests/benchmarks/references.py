@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 
 import greybox_suite as gb
 
-from ..shared import BATCH, DATA, MODELS
+from ..shared import BATCH, DATA, MODELS, ROOT
 from . import nist
 
 HEATER = DATA / "tclab" / "tclab_sine_test_5min_period.csv"
@@ -216,24 +216,10 @@ def yeast():
     ]
 
 
-def tanks_with_overflow():
-    """The upper tank spills partly into the lower, whose sensor saturates. Linear terms allow for pipe losses."""
-    drift = {"x1": "k4*u - k1*sqrt(x1) - spill", "x2": "k2*x1 - k3*sqrt(x2) + k5*x2 + share*spill - max(level - 10, 0)"}
-    positive = {"k1": 0.05, "k2": 0.01, "k3": 0.05, "k4": 0.05, "share": 0.5, "x1_0": 5, "x2_0": 5}
-    return gb.Model(
-        inputs={"u": "uEst"},
-        drift=drift,
-        define={"spill": "0.5*max(x1 - 10, 0)", "level": "x2 + offset"},
-        observe={"yEst": "min(level, 10)"},
-        parameters={name: {"start": start, "min": 0} for name, start in positive.items()} | {"k5": 0, "offset": 0},
-        diffusion=0,
-    )
-
-
 def cascaded_tanks():
-    path = DATA / "cascaded_tanks" / "tanks.csv"
-    test = pd.read_csv(path)[["t", "uVal", "yVal"]].set_axis(["t", "uEst", "yEst"], axis=1)
-    errors = gb.analyse_residuals(gb.fit(tanks_with_overflow(), path), test).errors
+    table = pd.read_csv(DATA / "cascaded_tanks" / "tanks.csv")
+    fitted, test = (table[["t", f"u{part}", f"y{part}"]].set_axis(["t", "u", "y"], axis=1) for part in ("Est", "Val"))
+    errors = gb.analyse_residuals(gb.fit(ROOT / "case_studies" / "tanks" / "overflow.toml", fitted), test).errors
     error = errors["simulation_rmse"].iloc[-1]
     return [
         ("test simulation RMSE, with overflow", 0.18, error, None),
