@@ -191,6 +191,14 @@ def cycle(
     law: Annotated[
         list[str] | None, typer.Option(metavar="FORMULA", help="A further law in x, such as 'a*x/(K + x^3)'.")
     ] = None,
+    mechanisms: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Your own mechanisms and laws, or a list of the only ones to try."),
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME...", help="Definitions, parameters, reactions or balances to leave alone."),
+    ] = None,
     candidates: Annotated[
         list[Path] | None, typer.Option(metavar="MODEL...", help="Extended models to try as well.")
     ] = None,
@@ -228,6 +236,8 @@ def cycle(
     settings: dict[str, Any] = {
         "criteria": gb.Criteria(alpha, tolerance=_tolerance(tolerance)),
         "laws": [gb.Law(f"supplied: {formula}", formula) for formula in law or ()],
+        "mechanisms": mechanisms,
+        "keep": keep or (),
         "candidates": candidates or (),
         "conditions": conditions or None,
         "max_rounds": rounds,

@@ -17,6 +17,7 @@ _SEVERAL: tuple[str, ...] = (
     "--runs",
     "--candidates",
     "--rule-out",
+    "--keep",
     "--temperatures",
 )
 _SEVERAL += ("--rivals", "--parameters")

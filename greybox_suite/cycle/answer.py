@@ -98,6 +98,8 @@ def _changes_in_words(changes: Sequence[Change]) -> Iterator[str]:
             yield change.text
         if change.kind == "term" or change.support:
             yield f"  {change}"
+        if change.is_description:
+            yield "That describes the data, and is no finding: do not rely on it beyond these runs."
 
 
 def _how_it_stands(verdict: Verdict) -> str:
@@ -153,6 +155,8 @@ def _with_diffusion(iterations: Sequence[Iteration]) -> Verdict:
 
 
 def _why_not(tested: Verdict, last: Iteration, stopped: str) -> str:
+    if last.forbidden:
+        return last.forbidden
     if last.slip:
         return f"{last.slip} Constants are never changed unasked: correct it, or move it to [parameters]."
     if stopped == "round limit":

@@ -14,7 +14,7 @@ from .._effort import Budget
 from ..discovery.candidates import ALIKE
 from ..discovery.repairs import ADJUSTMENTS
 from .node import Node
-from .proposals import LIKELIEST, LIMIT, MORE_LAWS, OTHER_KINDS
+from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, OTHER_KINDS
 from .score import PERSISTENT
 from .tree import SECOND_LOOK, TWIN, Tree
 
@@ -39,7 +39,7 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
             before = budget.spent
             task = next(((node, name) for node, name in _tasks(tree, odes_only) if name not in node.done), None)
             if task:
-                share = _LARGEST_TASK if task[1] == LIKELIEST else _LARGEST_TASK / 2
+                share = _LARGEST_TASK if task[1] in (LIKELIEST, MECHANISMS) else _LARGEST_TASK / 2
                 tree.work_on(*task, most_work=min(budget.left - reserve, share * budget.limit) / budget.effort)
                 after_step(tree.best_account())
             spent[odes_only] += (budget.spent - before) * (_ODE_WEIGHT if odes_only else 1)
@@ -54,7 +54,10 @@ def _tasks(tree: Tree, odes_only: bool) -> Iterator[Task]:
     """One line's tasks, the most urgent first. Many have been done."""
     best, overall = tree.leader(reported_too=True), tree.best_account()
     if best and best.is_only_reported and best.n_changes > overall.n_changes:
-        return  # a wrong constant explains everything, and is the user's to correct
+        # It explains everything. A wrong constant is the user's to correct; a forbidden change may have a rival.
+        if best.breach and not odes_only:
+            yield from ((overall, stage) for stage in (MECHANISMS, OTHER_KINDS, MORE_LAWS))
+        return
     if odes_only:
         if not overall.account.fitted.model.states or (overall.is_cure and not overall.absorbs):
             return
@@ -71,9 +74,17 @@ def _tasks(tree: Tree, odes_only: bool) -> Iterator[Task]:
 def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> Iterator[Task]:
     """Once the best account `is_explained`, if only by process noise, the costliest tasks are spared."""
     steps = [(start, end) for start, end in _steps_in_doubt(leader) if start.is_ode or not odes_only]
+    # A shape can fit where a mechanism is missing, so nothing is built on a step before those have had their turn.
+    for start, end in zip(leader.path, leader.path[1:], strict=False):
+        if (
+            LIKELIEST in start.done
+            and end.n_dynamic_repairs > start.n_dynamic_repairs
+            and (start.is_ode or not odes_only)
+        ):
+            yield start, MECHANISMS
     yield leader, SECOND_LOOK
     if leader.is_ode and leader.persistence > PERSISTENT:  # much is still missing, and depth pays more than width
-        yield from ((leader, stage) for stage in (LIMIT, LIKELIEST))
+        yield from ((leader, stage) for stage in (LIMIT, LIKELIEST, MECHANISMS))
     if leader.is_ode:
         yield leader, TWIN
     for node in leader.path:  # what was chosen under the wrong noise may be wrong altogether
@@ -86,7 +97,7 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
             yield start, MORE_LAWS
             yield from ((other, LIKELIEST) for other in other_steps(tree, start, end, _NEARLY))
     if not leader.is_cure:
-        yield from ((leader, stage) for stage in (LIMIT, LIKELIEST, OTHER_KINDS))
+        yield from ((leader, stage) for stage in (LIMIT, LIKELIEST, MECHANISMS, OTHER_KINDS))
     yield from ((node, LIKELIEST) for node in leader.undone if not node.refusal)
     if leader.n_changes > 1 or not is_explained:
         yield from ((start, MORE_LAWS) for start, _ in steps)

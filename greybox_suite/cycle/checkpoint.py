@@ -16,6 +16,7 @@ from ..discovery.laws import Law
 from ..discovery.relations import Relation, Slot, Term
 from ..discovery.repairs import Repair
 from ..errors import GreyboxError
+from ..mechanisms.addition import NewFlow
 from ..model.curve import Curve
 from ..model.edits import rebuilt
 from ..model.model import Model
@@ -112,7 +113,7 @@ class _Reader:
     """Only repairs and their parts can be made. `like` has the Python functions that the models may call."""
 
     def __init__(self, objects: Sequence[Mapping[str, Any]], like: Model) -> None:
-        classes: list[type] = [Relation, Slot, Term, Law, Curve, Form, Repair]
+        classes: list[type] = [Relation, Slot, Term, Law, Curve, Form, NewFlow, Repair]
         for known in classes:
             classes += known.__subclasses__()
         by_name, functions = {known.__name__: known for known in classes}, like.to_dict().get("functions")

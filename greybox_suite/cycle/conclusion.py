@@ -24,6 +24,7 @@ from .tree import Tree
 from .verdict import Verdict
 
 _AFTER_A_SEARCH = "The standard errors take the chosen form as given; they do not allow for the search."
+_FORBIDDEN = "Only a forbidden change would help, so it was not made: {}; but {}."
 _ALL_DATA_NEEDED = (
     "The result needs both runs: fitted to one alone, it blows up in the other. Check it on a new run before you "
     "rely on its predictions."
@@ -83,7 +84,11 @@ class Conclusion:
             finalists[0].changes,
             stopped or self._why_it_ended(node, rounds, steered),
             None,
-            (*chosen.notes, *([_AFTER_A_SEARCH] if finalists[0].changes or finalists[0].adjustments else [])),
+            (
+                *chosen.notes,
+                *self._left_out(node),
+                *([_AFTER_A_SEARCH] if finalists[0].changes or finalists[0].adjustments else []),
+            ),
             finalists[0].adjustments,
             {one.file.removesuffix(".toml"): one.model for one in finalists if one.file.startswith("rival")},
             finalists,
@@ -91,6 +96,18 @@ class Conclusion:
             has_too_little_data=how is None,
             search=self.search,
         )
+
+    def _left_out(self, result: Node) -> list[str]:
+        """What the search had no room for, and a forbidden change that would have fitted clearly better."""
+        tree = self.tree
+        texts = dict.fromkeys(text for node in tree.nodes if node.proposals for text in node.proposals.left_out)
+        notes = [f"The model is large. {'. '.join(texts)}."] if texts else []
+        tempering = tree.tempering(result.is_ode)
+        refused = [node for node in tree.nodes if node.breach and node.refusal and node.is_ode == result.is_ode]
+        best = min(refused, key=lambda node: node.score.total(tempering), default=None)
+        if best and best.score.total(tempering) < result.score.total(tempering):
+            notes.append(f"A forbidden change would fit better, though it is no cure: {best.title}; but {best.breach}.")
+        return notes
 
     def _nodes(self, steered: Node | None) -> list[Node]:
         if steered:
@@ -110,6 +127,13 @@ class Conclusion:
         if not verdict.falsified:
             return [Iteration(verdict)]
         last, best = round_at(tree, node, None, verdict, in_full=False), tree.ranked()[0]
+        if best.breach:
+            return [
+                replace(
+                    last,
+                    forbidden=_FORBIDDEN.format(best.title, best.breach),
+                )
+            ]
         if best.is_only_reported and best.step:
             said = best.step.repairs[0].describe(best.account.fitted)
             return [replace(last, slip=said) if best.step.is_physics else replace(last, notes=(said,))]

@@ -12,7 +12,7 @@ from .._display import Progress, in_words, silent
 from .._effort import Budget, OutOfTime, charged_to, counted, survived
 from ..data.runs import Data, load_runs
 from ..discovery.candidates import Account, Candidate
-from ..discovery.laws import LAWS, Law
+from ..discovery.laws import Law
 from ..discovery.repairs import KINDS, History
 from ..discovery.terms import unmeasured_amounts
 from ..errors import GreyboxError, NumericalError
@@ -20,7 +20,8 @@ from ..estimation.fitting import fit
 from ..estimation.result import Fit
 from ..inversion.conditions import Conditions, recorded_conditions
 from ..inversion.validation import validate
-from ..model.edits import declares_diffusion, is_ode, require, require_target, to_ode, to_sde
+from ..mechanisms.supplied import Library, read_library
+from ..model.edits import declares_diffusion, is_ode, rebuilt, require, require_target, to_ode, to_sde
 from ..model.model import ModelLike, as_model
 from ..troubles.disturbance import NoDiffusion
 from ..uncertainty.covariance import require_choice
@@ -57,14 +58,16 @@ class ModelCycle:
         holdout: runs that are never fitted. They take the place of the data that the cycle would withhold itself.
         criteria: what falsifies a model.
         laws: further laws for the library.
+        mechanisms: the path of a file that adds mechanisms and laws to the search, or restricts it to a list.
+        keep: definitions, parameters, reactions or balances to leave alone, besides those that the model lists.
         candidates: whole models to try as well.
         conditions: those to validate against at the end. By default they are the columns that are constant within each
             run and differ between runs.
         max_rounds: the most changes of the physics.
         rule_out: the kinds of explanation not to try: law, state, term, noise, outliers, limit, spread, offset, memory,
             input_noise or disturbance.
-        temperatures: the states and inputs that are in Celsius, for Arrhenius' law, where neither the name nor the
-            column's unit shows it.
+        temperatures: the states and inputs that are in Celsius, for Arrhenius' law, where the column's unit
+            does not show it.
         effort: multiplies the work that the search may do. Work is counted, not timed, so one seed gives one result.
         time: a limit in seconds by the clock. The first fit of the model and its tests are always finished.
         resume: the folder of a saved result of this model and data, whose search is to go on.
@@ -81,6 +84,8 @@ class ModelCycle:
         *,
         criteria: Criteria | None = None,
         laws: Sequence[Law] = (),
+        mechanisms: str | os.PathLike[str] | None = None,
+        keep: Sequence[str] = (),
         candidates: Sequence[ModelLike] = (),
         conditions: Sequence[str] | None = None,
         max_rounds: int = 5,
@@ -93,7 +98,10 @@ class ModelCycle:
         seed: int = 0,
         progress: Progress = silent,
     ) -> None:
-        self._model = model = as_model(model)
+        model, kept = as_model(model), [keep] if isinstance(keep, str) else list(keep)
+        if kept:
+            model = rebuilt(model, model.to_dict() | {"keep": list(dict.fromkeys([*model.equations.keep, *kept]))})
+        self._model, library = model, Library() if mechanisms is None else read_library(mechanisms)
         if max_rounds < 0 or not all(isinstance(law, Law) for law in laws):
             raise GreyboxError('max_rounds cannot be negative, and laws are given as Law("name", "a*x/(K + x)").')
         for name, value in (("effort", effort), ("time", time)):
@@ -108,9 +116,18 @@ class ModelCycle:
         for name in warm:
             require(model, name, [*model.states, *model.inputs], "a state or an input, so it cannot be a temperature")
         allows_diffusion = "disturbance" not in ruled_out or declares_diffusion(model)
-        criteria, library = criteria or Criteria(), (*laws, *LAWS)
+        criteria, all_laws = criteria or Criteria(), (*laws, *library.laws)
         self._settings = Settings(
-            unseen, criteria, library, KINDS - ruled_out, seed, self._report, warm, max_rounds, allows_diffusion
+            unseen,
+            criteria,
+            all_laws,
+            KINDS - ruled_out,
+            seed,
+            self._report,
+            warm,
+            max_rounds,
+            allows_diffusion,
+            library,
         )
         # Mistakes in the options should show now, not after the search.
         criteria.limits_for(model)
@@ -153,6 +170,8 @@ class ModelCycle:
         tree = self._begun()
         if suspect:
             require_target(self.fit.core.model, suspect)
+            if suspect in self._model.equations.keep:
+                raise GreyboxError(f'"{suspect}" is listed under keep, so it gets no law. Take it off that list first.')
         elif law or parameters or force:
             raise GreyboxError('Say which term the law is for, as in step("mu", "Monod").')
         with charged_to(Budget(self._effort * _SEARCH_WORK, effort=max(self._effort, 1))):

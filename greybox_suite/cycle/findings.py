@@ -1,17 +1,22 @@
 """An account's repairs as the user gets them: changes to the physics, and adjustments for the experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from .._display import in_words
 from ..discovery.candidates import Account, variables_of
 from ..discovery.missing_states import AddedState
+from ..discovery.relations import Term
 from ..discovery.repairs import ADJUSTMENTS, SuppliedLaw
 from ..discovery.slips import Rescaled, Shifted
 from ..discovery.terms import AddedTerm
+from ..estimation.fitted import Fitted
 from ..estimation.result import Fit
 from ..estimation.trajectory import Trajectory
+from ..mechanisms.addition import Addition
+from ..mechanisms.library import MECHANISMS
+from ..mechanisms.site import Site
 from ..model.edits import is_ode
 from ..model.expression import parse
 from ..model.model import Model
@@ -25,6 +30,8 @@ class Change:
     """`target` is now `expression`, a function of `variables`. `support` is their range in the data.
 
     `kind` is `law`, `state` or `term`; the `expression` of a term is what was added. `text` says what was wrong.
+    `mechanism` is its name in the field's words, or None for a mere shape. A law in time, a bump or a free curve
+    `is_description`: it follows the data, and says nothing of a cause.
     """
 
     target: str
@@ -34,10 +41,14 @@ class Change:
     support: Mapping[str, tuple[float, float]]
     kind: str = "law"
     text: str = ""
+    mechanism: str | None = None
+    is_description: bool = False
 
     @property
     def title(self) -> str:
         """In a few words."""
+        if self.mechanism == self.law:
+            return f"{self.mechanism} ({self.target})"
         if self.kind == "term":
             return f"{self.expression} in {self.target}"
         return f"{self.law} for {self.target}"
@@ -102,24 +113,30 @@ def _terms(account: Account, laws: Mapping[str, Change]) -> list[Change]:
     """One for each state or output, with all that was added to it. The `laws` of its coefficients are written out."""
     fit, found = account.fitted, dict[str, Change]()
     for repair in account.others:
-        if isinstance(repair, AddedTerm | Rescaled | Shifted):
-            added = repair.added if isinstance(repair, AddedTerm) else {repair.target: repair.added(fit.model)}
+        if isinstance(repair, AddedTerm | Rescaled | Shifted) or (isinstance(repair, Addition) and not repair.states):
+            added = (
+                repair.added if isinstance(repair, AddedTerm | Addition) else {repair.target: repair.added(fit.model)}
+            )
             for position, (target, text) in enumerate(added.items()):
                 said, inner = (
                     repair.describe(fit) * (not position),
                     [laws[n] for n in parse(text, target).names if n in laws],
                 )
                 text = parse(text, target).substitute({own.target: own.expression for own in inner})
-                kind = "term" if isinstance(repair, AddedTerm) else "slip"
+                kind, mechanism = (
+                    repair.mechanism or ("term" if isinstance(repair, AddedTerm) else "slip"),
+                    repair.mechanism,
+                )
                 name = ", with ".join([kind, *(own.law for own in inner)])
                 if earlier := found.get(target):
                     name = earlier.law if name in earlier.law else f"{earlier.law} and {name}"
                     text = f"{earlier.expression} {text}"
+                    mechanism = " and ".join(dict.fromkeys(filter(None, [earlier.mechanism, mechanism]))) or None
                     said = earlier.text if said in earlier.text else f"{earlier.text} {said}".strip()
                 used = fit.model.equations.reach([parse(text, target)])
                 variables = tuple(name for name in (*fit.model.states, *fit.model.inputs, "t") if name in used)
                 ranges = support(Trajectory.of(fit), variables)
-                found[target] = Change(target, text, variables, name, ranges, "term", said)
+                found[target] = Change(target, text, variables, name, ranges, "term", said, mechanism)
     return list(found.values())
 
 
@@ -144,8 +161,50 @@ def _laws(account: Account) -> dict[str, Change]:
         follows = "It drifts with time" if variables == ("t",) else f"It follows {in_words(variables)}"
         text = f"{was}. {follows}:" if variables else f"{was}:"
         ranges = support(Trajectory.of(fit), variables)
-        found[name] = Change(name, formula, variables, ", with ".join([laws[name], *parts]), ranges, "law", text)
+        terms = account.relations[name].terms if name in account.relations else ()
+        is_description = "t" in variables or any(
+            term.curve or (term.law and "location" in term.law.kinds.values()) for term in terms
+        )
+        mechanism = None if "t" in variables else _mechanism_of(account, name, terms)
+        law = ", with ".join([laws[name], *parts])
+        found[name] = Change(
+            name, formula, variables, law, ranges, "law", text, mechanism, is_description and not mechanism
+        )
     return found
+
+
+def _mechanism_of(account: Account, target: str, terms: Sequence[Term]) -> str | None:
+    """That which a target's laws are forms of, if each is one."""
+    site, names = Site(account), []
+    for term in (term for term in terms if term.law or term.curve):
+        if not term.law:
+            return None
+        if set(term.arguments) <= set(site.covariates) and "location" not in term.law.kinds.values():
+            names.append("covariate")
+        elif term.law.name in ("hyperbolic decline", "Hill decline") and term.arguments[0] in site.species:
+            # A rate constant that falls with the very species that it multiplies is a rate that levels off.
+            flows = [
+                flow for flow in site.flows if any(target in dict(p.through) for ps in flow.shares.values() for p in ps)
+            ]
+            is_own = any(flow.order_in(term.arguments[0]) == 1 for flow in flows) and term.law.name != "Hill decline"
+            names.append("saturation" if is_own else "inhibition")
+        else:
+            names += [mechanism.name for mechanism in MECHANISMS if term.law.name in mechanism.laws] or [""]
+    return " and ".join(dict.fromkeys(names)) if names and all(names) else None
+
+
+def _of_an_addition(addition: Addition, fit: Fitted) -> Change:
+    """One that adds a state, or changes how a rate or an input acts."""
+    if addition.states:
+        expression, variables, kind = ", ".join(addition.states), tuple(addition.states), "state"
+    else:
+        texts = [*addition.substitutions.values(), *(f"{name} held {hold}" for name, hold in addition.holds.items())]
+        used = {name for text in addition.substitutions.values() for name in parse(text, addition.target).names}
+        expression, kind = ", ".join(texts), "state" if addition.holds else "law"
+        variables = tuple(name for name in (*fit.model.states, *fit.model.inputs, "t") if name in used)
+    return Change(
+        addition.target, expression, variables, addition.name, {}, kind, addition.describe(fit), addition.name
+    )
 
 
 def supports_of(account: Account) -> dict[str, Mapping[str, tuple[float, float]]]:
@@ -157,9 +216,12 @@ def changes_of(account: Account) -> tuple[Change, ...]:
     fit, base, changes = account.fitted, account.history.base, []
     for repair in account.others:
         if isinstance(repair, AddedState):
+            said = repair.describe(fit)
             changes.append(
-                Change(repair.target, repair.state, (repair.state,), repair.name, {}, "state", repair.describe(fit))
+                Change(repair.target, repair.state, (repair.state,), repair.name, {}, "state", said, repair.mechanism)
             )
+        elif isinstance(repair, Addition) and (repair.states or not repair.flows):
+            changes.append(_of_an_addition(repair, fit))
         elif isinstance(repair, Offered):
             added, base = tuple(state for state in repair.model.states if state not in base.states), repair.model
             kind = "state" if added else "law"

@@ -29,6 +29,7 @@ class Node:
     done: set[str] = field(default_factory=set)
     is_admitted: bool = False
     refusal: str | None = None
+    breach: str | None = None  # of what the user's model guarantees
     verdict: Verdict | None = None
     proposals: Proposals | None = None
 
@@ -102,9 +103,9 @@ class Node:
     def absorbs(self) -> bool:
         return any(repair.absorbs for repair in self.account.others)
 
-    @cached_property
+    @property
     def is_only_reported(self) -> bool:
-        return any(repair.is_only_reported for repair in self.account.history.repairs)
+        return bool(self.breach) or any(repair.is_only_reported for repair in self.account.history.repairs)
 
     @cached_property
     def structure(self) -> Hashable:

@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from .._effort import survived
 from ..discovery.candidates import Account, Candidate, candidate_of
-from ..discovery.missing_states import missing_states
 from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS
 from ..troubles.disturbance import Wandering
 from ..troubles.screens import TESTED
 from .law_search import LawSearch
+from .mechanism_search import MechanismSearch
 from .score import PERSISTENT
 from .settings import Settings
 from .term_search import TermSearch
 from .trouble_search import TroubleSearch
 
 # Equal values can be predicted exactly, so no likelihood can be trusted until an instrument's limit is known.
-LIMIT, LIKELIEST, OTHER_KINDS, MORE_LAWS = STAGES = ("limit", "likeliest", "other kinds", "more laws")
+STAGES = ("limit", "likeliest", "mechanisms", "other kinds", "more laws")
+LIMIT, LIKELIEST, MECHANISMS, OTHER_KINDS, MORE_LAWS = STAGES
 
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind waits for a later stage.
 _FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted in the first stage, and in the next
@@ -58,16 +60,21 @@ class Proposals:
         self.laws = LawSearch(now, settings, self.candidates, self._is_rough)
         self._troubles = TroubleSearch(now, self.deficient, settings)
         self._terms = TermSearch(now, self.deficient, settings, self._by_chance)
+        self.left_out = self._terms.left_out  # what there was no room for, in words
         self._wandering: set[str] = set()
+        if not settings.laws:
+            self.kinds.discard("law")
         if "law" in self.kinds:
             self.laws.choose_pairs(self.screening, self.suspects, suspect)
 
-    def add(self, stage: str) -> None:
-        """Fit the candidates of one of the `STAGES`."""
+    def add(self, stage: str, ode: Account | None = None) -> None:
+        """Fit the candidates of one of the `STAGES`. `ode` is the same account without diffusion, if it has any."""
         if stage == LIMIT:
             self._add_troubles(["limit"])
         elif stage == LIKELIEST:
             self._add_likeliest()
+        elif stage == MECHANISMS:
+            self._add_mechanisms(ode)
         elif stage == OTHER_KINDS:
             self._add_other_kinds()
         elif "law" in self.kinds:
@@ -96,8 +103,6 @@ class Proposals:
             needed *= _CONTENDER  # the term may be a law in other words, with a parameter more
         if "law" in self.kinds and (for_laws >= needed or self.suspect):
             self.laws.begin()
-        if self._is_rough:  # no screen looks for a missing state, and a bend would be built on in its place
-            self._add_states()
         best = min(self.candidates, key=lambda candidate: candidate.bic, default=None)
         if best and not best.kinds <= PHYSICS | OF_VALUES:
             self._add_troubles(ADJUSTMENTS)  # misses that persist have several causes, and no screen can rank them
@@ -108,14 +113,14 @@ class Proposals:
             self.candidates += self._terms.propose(_MORE_TERMS, _CONTENDER)
         if {"term", "law"} <= self.kinds:
             self.candidates += self._terms.of_any_shape()
-        self._add_states()
 
-    def _add_states(self) -> None:
-        if "state" in self.kinds:
-            self.kinds.remove("state")  # once is enough
-            self.settings.progress("trying a missing state")
-            states = self.deficient or self.now.fitted.model.equations.physical_states[:3]
-            self.candidates += missing_states(self.now, states)
+    def _add_mechanisms(self, ode: Account | None) -> None:
+        if self.kinds & {"term", "state"}:
+            search = MechanismSearch(self.now, self.settings, self.kinds, self._by_chance)
+            self.left_out += search.site.left_out
+            with survived("the screen for mechanisms"):
+                self.candidates += search.screened()
+            self.candidates += search.raced(ode)
 
     def _add_troubles(self, kinds: Collection[str], at_least: float = 0) -> None:
         self.candidates += self._troubles.propose(self.kinds & set(kinds), max(at_least, self._by_chance / 2))

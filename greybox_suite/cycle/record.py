@@ -41,6 +41,7 @@ class Iteration(Summarised):
     judged: tuple[tuple[Candidate, str], ...] = ()
     undecided: tuple[str, ...] = ()  # a change of the physics and a trouble, between which the data cannot choose
     slip: str = ""  # a constant that seems to be wrong, in words
+    forbidden: str = ""  # a change that would cure the model, but breaks what that guarantees; in words
     scores: tuple[float, ...] = ()  # of those that were judged
     failures: tuple[Failure, ...] = ()  # what could not be tried, and why
 
@@ -125,6 +126,7 @@ class Iteration(Summarised):
                 "rivals": [asdict(rival) for rival in self.rivals],
                 "undecided": self.undecided,
                 "slip": self.slip or None,
+                "forbidden": self.forbidden or None,
                 "notes": self.notes,
             }
         )

@@ -68,7 +68,7 @@ def _outcome(child: Node, following: Node | None, is_a_gain: bool) -> str:
     if not is_a_gain:
         return "it does not earn its parameters"
     if child.is_only_reported:
-        return "it is only reported, and never made"
+        return child.breach or "it is only reported, and never made"
     return "" if following else NOT_BETTER
 
 

@@ -17,8 +17,10 @@ from ..discovery.candidates import Account
 from ..discovery.laws import Law
 from ..discovery.priors import prior_cost
 from ..discovery.relations import Relation, Term
-from ..discovery.terms import AddedTerm, overdraws, subtracted_pairs
+from ..discovery.terms import AddedTerm, overdraws
 from ..estimation.fitted import Fitted
+from ..mechanisms.addition import Addition
+from ..model.amounts import subtracted_pairs
 from ..model.equations import Equations
 from ..model.expression import parse
 from ..objective.blocks import row_squares
@@ -95,6 +97,7 @@ class Scorer:
         of_laws = {name for term in laws for name in term.names.values()}
         added = (repair for repair in account.others if isinstance(repair, AddedTerm) and not repair.open)
         of_laws |= {name for term in added for name in term.names.values()}
+        of_laws |= {name for repair in account.others if isinstance(repair, Addition) for name in repair.parameters}
         for relation in account.relations.values():
             if relation.target in of_laws:
                 yield "law inside a law"

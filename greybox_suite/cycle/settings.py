@@ -7,6 +7,7 @@ from .._display import Progress
 from ..data.runs import Run
 from ..discovery.laws import Law
 from ..estimation.fitted import Fitted
+from ..mechanisms.supplied import Library
 from .criteria import Criteria
 from .verdict import Verdict, verdict_on
 
@@ -22,6 +23,7 @@ class Settings:
     temperatures: tuple[str, ...] = ()
     most_changes: int = 5  # of the physics
     allows_diffusion: bool = True  # in the result
+    library: Library = Library()  # its laws are among `laws` already
 
     def verdict(self, fit: Fitted) -> Verdict:
         return verdict_on(fit, self.holdout, self.criteria, self.kinds)

@@ -10,7 +10,6 @@ from itertools import takewhile
 from .._display import in_words
 from .._parallel import each
 from ..discovery.candidates import Account, Candidate, attempt, refitted
-from ..discovery.missing_states import AddedState
 from ..discovery.repairs import Repair
 from ..discovery.slips import FreedConstant
 from ..discovery.term_screening import Lead, screen_terms
@@ -72,6 +71,7 @@ def _fitted(now: Account, near: Fitted, lead: Lead) -> list[Candidate]:
 class TermSearch:
     def __init__(self, now: Account, deficient: Sequence[str], settings: Settings, by_chance: float) -> None:
         self.now, self.deficient, self.settings = now, deficient, settings
+        self.left_out: list[str] = []
         self._tried, self._least_drop = 0, max(_LEAST_DROP, by_chance)
 
     @cached_property
@@ -81,12 +81,14 @@ class TermSearch:
     @cached_property
     def _leads(self) -> list[Lead]:
         # A state that the cycle has added is a lag or a store, and has no balance that could lack a term.
-        added = {own.state for own in self.now.others if isinstance(own, AddedState)}
+        added = {state for repair in self.now.others for state in repair.added_states}
         if not (states := [state for state in self.now.fitted.model.equations.physical_states if state not in added]):
+            return []
+        if self.settings.library.is_restricted:
             return []
         self.settings.progress("screening for a missing term")
         try:
-            return screen_terms(self._near, states, self.deficient)
+            return screen_terms(self._near, states, self.deficient, self.left_out)
         except GreyboxError:
             return []
 

@@ -4,10 +4,13 @@ import contextlib
 import math
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 from .._effort import Budget, charged_to, current_budget, survived
 from ..diagnosis.diffusion import suspects_of
 from ..discovery.candidates import ALIKE, Account, Candidate
+from ..discovery.guarantees import Guarantees
+from ..discovery.priors import prior_cost
 from ..discovery.repairs import ADJUSTMENTS, OF_VALUES, PHYSICS
 from ..discovery.slips import FreedConstant
 from ..estimation.fitting import refit
@@ -16,7 +19,7 @@ from ..troubles.disturbance import NoDiffusion
 from . import second_look
 from .admissibility import objection_to
 from .node import Node
-from .proposals import LIKELIEST, Clues, Proposals
+from .proposals import LIKELIEST, MECHANISMS, Clues, Proposals
 from .score import PERSISTENT, Scorer
 from .settings import Settings
 from .supplied import OfferedModels
@@ -94,30 +97,44 @@ class Tree:
         return is_tested and node.persistence > PERSISTENT
 
     def admit(self, node: Node) -> bool:
-        """Fit the account to the end, and check that it is admissible."""
+        """Fit the account to the end, and check that it may be the result."""
         if node.is_admitted or node.refusal:
-            return not node.refusal
-        account = node.account
+            return not (node.refusal or node.breach)
+        account, guarantees = node.account, self.guarantees if node.n_changes else Guarantees()
         objection: str | None = "its equations cannot be solved accurately"
         with survived(_title(account), _MOST_WORK):
-            if account.flaw:
-                objection = account.flaw
+            node.breach = guarantees.breach(account.fitted, account.history)
+            if account.flaw or (node.breach and node.persistence > PERSISTENT):
+                objection = account.flaw or node.breach
             else:
                 starts = [{}] if node.is_ode else [{}, account.fitted.spread_levels()]
                 fitted = refit(account.fitted, starts=starts, precision=CONVERGED, iterations=_ITERATIONS)
                 account = replace(account, fitted=fitted)
                 node.account, node.score = account, self.scorer(account)
+                node.breach = (
+                    node.breach
+                    or guarantees.breach(fitted, account.history)
+                    or guarantees.breach_beyond_the_data(fitted)
+                )
                 objection = (
                     None if node.is_only_reported else objection_to(account, self.first.account.fitted, node.tempering)
                 )
+        if node.breach:
+            node.score = replace(node.score, prior=node.score.prior + prior_cost(["forbidden"]))
         node.refusal, node.is_admitted = objection, not objection
-        return node.is_admitted
+        return node.is_admitted and not node.breach
+
+    @cached_property
+    def guarantees(self) -> Guarantees:
+        return Guarantees.of(self.first.account.fitted)
 
     def _test(self, node: Node) -> None:
         with survived(_title(node.account)):
             self.verdict(node)
         if node.verdict is None:
             node.refusal = "it could not be tested"
+        elif node.verdict.falsified and node.breach:
+            node.refusal = node.breach
         elif node.verdict.falsified and any(isinstance(repair, FreedConstant) for repair in node.account.others):
             node.refusal = "the model stays wrong, so the constant may only cover for that"
 
@@ -237,12 +254,18 @@ class Tree:
         try:
             if stage == LIKELIEST and not (node.n_changes or node.is_ode or proposals.suspect):
                 proposals.candidates += self._offered.beside(node.account)
-            proposals.add(stage)
+            needs_ode = (
+                stage == MECHANISMS and len(node.account.fitted.problem.filter.random) and proposals.kinds & PHYSICS
+            )
+            twin = self.twin(node) if needs_ode and not node.is_ode else None
+            proposals.add(stage, twin.account if twin else None)
         finally:  # what was fitted before a failure still counts
             self._add_all(node, proposals.candidates[known:])
 
     def _add_all(self, parent: Node, candidates: Iterable[Candidate | None]) -> None:
         for candidate in candidates:
+            if candidate and candidate.term and candidate.term.curve and self.settings.library.is_restricted:
+                continue  # it only served to find the laws
             self.add(parent, candidate)
 
     def _look_again(self, node: Node) -> None:

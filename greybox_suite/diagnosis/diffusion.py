@@ -66,6 +66,7 @@ def targets(equations: Equations) -> list[str]:
     """The parameters and definitions of the drift and the outputs: wherever a law could be missing."""
     used = equations.reach([*equations.drift.values(), *equations.observe.values()])
     used -= equations.coefficients | equations.timing  # a time is one number, and no function of the state
+    used -= equations.identities
     used -= {name for name, own in equations.parameters.items() if own.of or own.fixed}  # only what differs by run
     used -= equations.reach(equations.drift[state] for state in equations.noise_states)
     return [name for name in (*equations.definitions, *equations.parameters) if name in used]

@@ -125,6 +125,8 @@ class Candidate(Summarised, Account):
     def title(self) -> str:
         if self.term and "term" in self.kinds:
             return f"{self.expression} ({self.name}) as a term in the drift of {self.repairs[0].target}"
+        if self.repairs and self.repairs[0].mechanism:
+            return self.repairs[0].title
         if not self.is_physics or "term" in self.kinds:
             return self.expression
         if self.target in self.fitted.model.equations.define:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, permutations
+from itertools import combinations, count, permutations
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.expression import parse
 from ..model.summands import as_factor, summands
+from .priors import prior_cost
 
 _HALVES = (0.1, 0.5)  # of a variable's largest value: where a saturating form is screened; the fit then moves it
 _BRIMS = (0.6, 0.8)  # of its range: the same for the level of an overflow
-_ALIKE = 3  # two variables within this factor of each other in size may be of one sort, such as temperatures
+_ALIKE = 5  # two variables within so many of their ranges of each other may be of one sort, such as temperatures
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,8 @@ def _all_forms(fit: Fitted, path: Trajectory, among: Sequence[str]) -> Iterator[
     variables = [*states, *inputs]
     yield Form("1", "plain term")
     yield from (Form(name, "plain term") for name in variables)
-    sizes = {name: np.abs(path[name]).mean() for name in variables}
     for a, b in combinations(variables, 2):
-        if a in states and sizes[a] / _ALIKE < sizes[b] < sizes[a] * _ALIKE:
+        if a in states and abs(path[a].mean() - path[b].mean()) < _ALIKE * max(np.ptp(path[a]), np.ptp(path[b])):
             yield Form(f"({b} - {a})", "plain term", is_difference=True)
     yield from (Form(f"{a}*{b}", "product") for a, b in combinations(variables, 2) if a in states)
     yield from (Form(f"{name}^2", "product") for name in states)
@@ -75,16 +75,20 @@ def _all_forms(fit: Fitted, path: Trajectory, among: Sequence[str]) -> Iterator[
     yield from (Form(wave, "unexpected angle") for wave in waves)  # an angle that the model does not show to be one
 
 
-def forms(fit: Fitted, states: Sequence[str], most: int) -> list[Form]:
-    """In these states and the inputs. The commonest come first; of those that are proportional, only the first."""
-    path, found, shapes = Trajectory.of(fit), list[Form](), list[np.ndarray]()
+def forms(fit: Fitted, states: Sequence[str], most: int) -> tuple[list[Form], int]:
+    """At `most` so many in these states and the inputs, and how many there are. Proportional ones count once."""
+    path, found, shapes = Trajectory.of(fit), list[Form](), set[tuple[float, ...]]()
+    directions = np.random.default_rng(0).standard_normal((3, len(path.time)))
     for form in _all_forms(fit, path, states):
         values = path[form.written()]
-        if 0 < (length := np.linalg.norm(values)) < np.inf and all(
-            abs(own @ values) < length * (1 - 1e-12) for own in shapes
-        ):
-            found.append(form)
-            shapes.append(values / length)
-        if len(found) == most:
-            break
-    return found
+        if 0 < (length := np.linalg.norm(values)) < np.inf:
+            # Two are proportional if they look the same along some arbitrary directions.
+            shape = tuple(np.round(np.abs(directions @ values) / length, 9))
+            if shape not in shapes:
+                found.append(form)
+                shapes.add(shape)
+    # A large model has room for only some. Each sort then keeps its first ones, so that none is left out altogether.
+    counters = {form.sort: count() for form in found}
+    places = [next(counters[form.sort]) for form in found]
+    weights = [place * (1 + prior_cost([form.sort])) ** 2 for place, form in zip(places, found, strict=True)]
+    return [found[position] for position in sorted(np.argsort(weights, kind="stable")[:most])], len(found)

@@ -1,19 +1,16 @@
 """A missing state: a first-order lag on an input or a sensor, or a hidden store beside a state."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from .._parallel import each
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
 from ..model.extensions import with_input_lag, with_sensor_lag, with_store
 from ..model.model import Model
-from .candidates import Account, Candidate, attempt
 from .repairs import Repair
 
 
@@ -23,7 +20,7 @@ class AddedState(Repair):
 
     kind = "state"
     name: ClassVar[str]
-    is_lag: ClassVar[bool] = True
+    mechanism_name: ClassVar[str]
     time_constant: float
     first: float | None = None
     state: str = ""
@@ -41,7 +38,24 @@ class AddedState(Repair):
 
     @property
     def prior_lines(self) -> tuple[str, ...]:
-        return ("change", "added state")
+        return ("change", "mechanism", "added state")
+
+    @property
+    def mechanism(self) -> str:
+        return self.mechanism_name
+
+    @property
+    def added_states(self) -> tuple[str, ...]:
+        return (self.state,)
+
+    def named_in(self, model: Model) -> tuple["AddedState", tuple[()], tuple[dict[str, float], ...]]:
+        """The parts of a proposal: the repair with its state's name, no effects, and a start with a slower state."""
+        changed, state = self.added(model)
+        slower = replace(self, time_constant=5 * self.time_constant).apply(model).equations.parameters
+        starts = {
+            name: entry.start or 0.0 for name, entry in slower.items() if entry != changed.equations.parameters[name]
+        }
+        return replace(self, state=state), (), (starts,)
 
     def stands(self, model: Model) -> bool:
         return self.state in model.states
@@ -54,6 +68,7 @@ class AddedState(Repair):
 
 class InputLag(AddedState):
     name = "input lag"
+    mechanism_name = "heater or actuator with its own capacity"
 
     def added(self, model: Model) -> tuple[Model, str]:
         return with_input_lag(model, self.target, self.time_constant, self.first)
@@ -68,6 +83,7 @@ class InputLag(AddedState):
 
 class SensorLag(AddedState):
     name = "sensor lag"
+    mechanism_name = "sensor with its own capacity"
 
     def added(self, model: Model) -> tuple[Model, str]:
         return with_sensor_lag(model, self.target, self.time_constant)
@@ -79,7 +95,7 @@ class SensorLag(AddedState):
 @dataclass(frozen=True, eq=False)
 class Store(AddedState):
     name = "hidden store"
-    is_lag = False
+    mechanism_name = "second compartment"
     diffusion: float = 0.0
 
     def added(self, model: Model) -> tuple[Model, str]:
@@ -98,45 +114,3 @@ class Store(AddedState):
             f"its store would start at {firsts[np.abs(firsts - seen.mean()).argmax()]:.3g}, while {self.target} "
             f"stays between {seen.min():.3g} and {seen.max():.3g}"
         )
-
-
-def _forms(now: Account, interval: float, deficient: Sequence[str]) -> Iterator[list[AddedState]]:
-    """For each added state its forms. One is tried only if the one before it showed some gain."""
-    fit, path = now.fitted, Trajectory.of(now.fitted)
-    equations = fit.model.equations
-    earlier = [repair for repair in now.others if isinstance(repair, AddedState)]
-    done, added = {(type(own), own.target) for own in earlier}, {own.state for own in earlier}
-    in_drift = equations.reach(equations.drift.values())
-    for name in equations.inputs:
-        if name in in_drift and path.varies(name) and (InputLag, name) not in done:
-            yield [InputLag(name, interval, first) for first in (None, float(path[name][0]))]
-    for output, expression in equations.observe.items():
-        if (SensorLag, output) not in done and equations.reach([expression]) & set(equations.physical_states):
-            yield [SensorLag(output, interval)]
-    for state in deficient:
-        if state not in added and (Store, state) not in done:
-            diffusion = 0.3 * fit.estimates.get(equations.diffusion[state].text, 0.0)
-            yield [Store(state, 5 * interval, float(path[state][0]), diffusion=diffusion)]
-
-
-def _fitted(now: Account, forms: list[AddedState]) -> Candidate | None:
-    found: list[Candidate] = []
-    for form in forms:
-        if found and found[0].fitted.loglik < now.fitted.loglik + 2:
-            break
-        model, state = form.added(now.fitted.model)
-        slower = replace(form, time_constant=5 * form.time_constant).apply(now.fitted.model).equations.parameters
-        starts = {name: own.start or 0.0 for name, own in slower.items() if own != model.equations.parameters[name]}
-        if fitted := attempt(now.fitted, model, [{}, starts], form.title):
-            repair = replace(form, state=state)
-            found.append(
-                Candidate(fitted, now.history.then(repair), (repair,), form.name, form.target, state, (state,))
-            )
-    return min(found, key=lambda candidate: candidate.bic, default=None)
-
-
-def missing_states(now: Account, deficient: Sequence[str]) -> list[Candidate]:
-    """A candidate for each input, each output and each of the `deficient` states."""
-    if not now.fitted.model.states or not (interval := now.fitted.problem.interval):
-        return []
-    return list(filter(None, each(partial(_fitted, now), _forms(now, interval, deficient))))

@@ -19,6 +19,21 @@ PRIOR_COSTS: dict[str, tuple[float, str]] = {
     "lost total": (2, "It no longer conserves a total that the model did, as where a loss was forgotten."),
     "negative amount": (5, "It drains a state that is empty."),
     "overdrawn amount": (20, "It fits by taking an unmeasured amount well below zero, which only a velocity may do."),
+    # Mechanisms
+    "mechanism": (
+        -1.5,
+        "It has a name and a cause, and so may hold beyond the data. A shape must fit better to beat it.",
+    ),
+    "own time": (-2, "A mechanism with a time or a level of its own cannot do with one parameter, as a bend can."),
+    "rarer mechanism": (
+        0.5,
+        "A second pool and a second compartment can be one model, and the latter is the commoner.",
+    ),
+    "which reaction": (1.5, "Many reactions can be written among a few species."),
+    "larger reaction": (1.5, "For each further reactant, product or driving input."),
+    "level": (3, "An overflow's level can be put wherever the misfit is."),
+    "as a law": (3.5, "The search for a law finds the same, in a form that is easier to read."),
+    "forbidden": (4, "It breaks a guarantee, so it is only reported, and only if nothing allowed fits as well."),
     # Slips and missing terms
     "slip": (0, "A wrong sign, unit or constant is the commonest fault of all."),
     "plain term": (1, "A source, a loss or an exchange: a mechanism with one coefficient."),
@@ -33,13 +48,17 @@ PRIOR_COSTS: dict[str, tuple[float, str]] = {
     "stray flow": (4, "A flow that does not follow its source has no mechanism."),
     "yield": (2, "Two balances can be tied by a free factor in many more ways than by a plain flow."),
     "broken identity": (10, "A balance such as x' = v defines its state, and cannot lack a term."),
-    "added state": (2, "A lag or a store is a mechanism, but one that nobody has measured."),
+    "added state": (1.5, "A lag or a store can follow many slow misfits."),
     # Laws
     "law": (1.5, "A textbook shape for a rate. Where it only restates a plain term, the term is simpler."),
     "part of a rate": (0.2, "Where both say the same, a law for a whole named rate is easier to read."),
     "later in the library": (0.002, "For each place down the list of laws, which has the simplest first."),
     "second variable": (2, "There are more pairs of variables than single ones."),
     "distant state": (2, "The term does not act on this state, which may only move along with the true cause."),
+    "unnamed temperature": (
+        1,
+        "Unless it is known to be in Celsius, Arrhenius' law is an exponential by another name.",
+    ),
     "bump or step": (4, "A peak, a step or a threshold can be put wherever the misfit is."),
     "law as a term": (4, "Added to a balance or to the user's own law, it is a missing term of no usual form."),
     "free curve": (4, "It describes the data, and says nothing beyond its range."),

@@ -1,7 +1,6 @@
 """Laws proposed for one place in a model, held against a free curve that is fitted inside the filter."""
 
 import math
-import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -76,6 +75,8 @@ class Proposer:
     def _doubts(self, relation: Relation, fitted: Fitted) -> tuple[str, ...]:
         """The lines of the prior costs that a fitted law earns by its values."""
         doubts = ["negative amount"] if signs_lost_by_a_law(self.fitted, fitted) else []
+        if any(term.law == CELSIUS and not self._in_celsius(term.arguments[0]) for term in relation.terms):
+            doubts.append("unnamed temperature")
         if parameter := relation.before.equations.parameters.get(relation.target):
 
             def is_beyond(values: np.ndarray) -> bool:
@@ -122,7 +123,7 @@ class Proposer:
         for law in self.laws if laws is None else laws:
             for arguments in (choice for choice in choices if len(choice) == len(law.variables)):
                 # In anything but a temperature this law is an exponential under a misleading name.
-                if law == CELSIUS and laws is None and not self._in_celsius(arguments[0]):
+                if law == CELSIUS and laws is None and not self._may_be_celsius(arguments[0]):
                     continue
                 if law == STEP and laws is None and arguments != ("t",):  # only a switch in time is estimated
                     continue
@@ -132,16 +133,19 @@ class Proposer:
                 found.append(match(law, (_negated(arguments[0]), *arguments[1:]) if turned else arguments, evidence))
         return [item for item in found if item]
 
+    def _may_be_celsius(self, name: str) -> bool:
+        return self._in_celsius(name) or (
+            name != "t" and -100 < self.path[name].min() < 230 and np.ptp(self.path[name]) > 10
+        )
+
     def _in_celsius(self, name: str) -> bool:
-        """By the user's word, by the unit of its column, or by its name and size."""
+        """By the user's word, or by the unit of its column."""
         equations = self.fitted.model.equations
         column = equations.inputs[name].column if name in equations.inputs else equations.measured_by(name)
         tables = [table for run in self.fitted.runs[:1] for table in run.source.tables] if column else []
-        if name in self.temperatures or any(
+        return name in self.temperatures or any(
             (at := table.match(column or "")) is not None and is_in_celsius(table, at) for table in tables
-        ):
-            return True
-        return bool(re.fullmatch(r"T\w{0,4}|T_\w+|(?i:\w*temp\w*)", name) and -100 < self.path[name].min() < 230)
+        )
 
     def from_tracking(
         self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]

@@ -49,6 +49,15 @@ class Repair(ABC):
         """The lines of `PRIOR_COSTS` that its form pays. A law's depend on the whole model, so the score adds them."""
         return ("trouble",)
 
+    @property
+    def mechanism(self) -> str | None:
+        """Its name in the field's words, if it is more than a shape."""
+        return None
+
+    @property
+    def added_states(self) -> tuple[str, ...]:
+        return ()
+
     def start(self, fit: Fitted) -> dict[str, float]:
         """Other values from which to fit it, given the fit that lacks it."""
         return {}

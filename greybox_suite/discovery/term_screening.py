@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, count
+from typing import Any
 
 import numpy as np
 
@@ -68,6 +69,13 @@ def _probed(
         coefficients += names
     keys["parameters"] |= dict.fromkeys(coefficients, 0.0)
     zeros = (*coefficients, *(named[own].name for own in slips if isinstance(own, Shifted)))
+    return slopes_at_zero(fit, model, keys, zeros, [*coefficients, *(named[own].name for own in slips), *constants])
+
+
+def slopes_at_zero(
+    fit: Fitted, model: Model, keys: Mapping[str, Any], zeros: tuple[str, ...], wanted: Sequence[str]
+) -> np.ndarray:
+    """The residuals' slopes in the `wanted` parameters of these keys, which are the fit's while `zeros` are zero."""
     problem = fit.problem.of(rebuilt(model, keys), zeros=zeros)
     if problem.filter.integrates and not fit.problem.filter.integrates:
         likelihood = Likelihood.at(problem, problem.given)
@@ -77,11 +85,10 @@ def _probed(
     with np.errstate(all="ignore"), counted():
         spend(problem.filter.work_of_building)
         slopes = likelihood.regression(problem.given)[1]
-    wanted = [*coefficients, *(named[own].name for own in slips), *constants]
     return np.asarray(np.nan_to_num(slopes[:, [order.index(name) for name in wanted]], posinf=0, neginf=0))
 
 
-class _Regression:
+class Regression:
     """Of the residuals on a few columns at a time, beyond the fit's own parameters."""
 
     def __init__(self, fit: Fitted, slopes: np.ndarray) -> None:
@@ -102,6 +109,22 @@ class _Regression:
             return 0, np.zeros(len(columns))
         coefficients = np.linalg.solve(gram, self.pull[columns])
         return float(coefficients @ self.pull[columns]), coefficients
+
+    def combined(self, columns: list[int], weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The drop and the coefficients of some combinations of the columns, each of which is a column of `weights`."""
+        at = np.ix_(columns, columns)
+        gram, whole, pull = (
+            weights.T @ self.gram[at] @ weights,
+            weights.T @ self.whole[at] @ weights,
+            self.pull[columns] @ weights,
+        )
+        squares = gram.diagonal()
+        if (squares <= _NEW * whole.diagonal() + 1e-300).any() or np.linalg.det(
+            gram / np.sqrt(np.outer(squares, squares))
+        ) < 1e-8:
+            return 0, pull
+        coefficients = np.linalg.solve(gram, pull)
+        return float(coefficients @ pull), coefficients
 
     def _scaled(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         lengths = np.sqrt(self.whole.diagonal()[columns]) + 1e-150
@@ -137,7 +160,7 @@ def _term(taken: Collection[str], form: Form, sizes: dict[str, float], has_yield
     return AddedTerm(first, form, signs, {key: named(key) for key in starts}, starts)
 
 
-def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes: Sequence[Form]) -> Iterator[Lead]:
+def _terms(model: Model, regression: Regression, states: Sequence[str], shapes: Sequence[Form]) -> Iterator[Lead]:
     """One form, in one balance or as a flow between two."""
     taken = model.equations.names
     for number, form in enumerate(shapes):
@@ -155,7 +178,7 @@ def _terms(model: Model, regression: _Regression, states: Sequence[str], shapes:
                 yield Lead((_term(taken, form, {a: sizes[0], b: sizes[1]}, True),), drop, extra + 1)
 
 
-def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int, Form]) -> Iterator[Lead]:
+def _sums(model: Model, regression: Regression, state: str, shapes: Mapping[int, Form]) -> Iterator[Lead]:
     """Two forms in one balance, as a feed and a washout are; and any function of one variable."""
     taken, columns = model.equations.names, [column for column, form in shapes.items() if not form.half]
     costs = np.array([prior_cost([shapes[column].sort]) for column in columns])
@@ -175,7 +198,7 @@ def _sums(model: Model, regression: _Regression, state: str, shapes: Mapping[int
 
 
 def _slips(
-    fit: Fitted, regression: _Regression, first: int, slips: Sequence[Rescaled | Shifted], constants: list[str]
+    fit: Fitted, regression: Regression, first: int, slips: Sequence[Rescaled | Shifted], constants: list[str]
 ) -> Iterator[Lead]:
     equations, pushed = fit.model.equations, set(pushed_to_zero(fit.information))
     for column, own in enumerate(slips, first):
@@ -195,18 +218,25 @@ def _slips(
             yield Lead((FreedConstant(name, equations.constants[name]),), drop, 1)
 
 
-def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str]) -> list[Lead]:
-    """For the balances of these states, the most promising first. Of many, the `deficient` ones are screened."""
+def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str], left_out: list[str]) -> list[Lead]:
+    """For the balances of these states, the most promising first. Of many, the `deficient` ones are screened.
+
+    What there was no room for is added to `left_out`, in words.
+    """
     equations, chosen = fit.model.equations, sorted(among, key=lambda state: state not in deficient)[:_MOST_STATES]
     if not (states := [state for state in among if state in chosen]):
         return []
-    shapes = forms(fit, among, _MOST_COLUMNS // len(states))
+    shapes, n_forms = forms(fit, among, _MOST_COLUMNS // len(states))
+    if len(states) < len(among):
+        left_out.append(f"A loose term was sought in only {len(states)} of {len(among)} balances")
+    if len(shapes) < n_forms / 2:
+        left_out.append("Of the forms of a loose term, only the commonest of each sort were screened")
     slips: list[Rescaled | Shifted] = [*rescalings(fit.model, states)]
     if len(fit.runs) > 1:  # in one run it is the trouble of an offset
         slips += [Shifted(name, "") for name, how in equations.measurements.items() if not how.family.positive]
     means = equations.reach([*(equations.drift[state] for state in states), *equations.observe.values()])
     constants = [name for name in equations.constants if name in means - equations.timing]
-    regression = _Regression(fit, _probed(fit, states, shapes, slips, constants))
+    regression = Regression(fit, _probed(fit, states, shapes, slips, constants))
     leads = [*_slips(fit, regression, len(states) * len(shapes), slips, constants)]
     leads += _terms(fit.model, regression, states, shapes)
     for place, state in enumerate(states):

@@ -10,10 +10,11 @@ from ..data.runs import Run
 from ..errors import NumericalError
 from ..estimation.fitted import Fitted
 from ..estimation.trajectory import Trajectory
+from ..model.amounts import subtracted_pairs
 from ..model.arithmetic import NUMPY
 from ..model.edits import add_to_drift, rebuilt, require
 from ..model.equations import Scope
-from ..model.expression import Expression, parse
+from ..model.expression import parse
 from ..model.model import Model
 from ..model.summands import as_factor
 from .forms import Form, own_rates
@@ -192,13 +193,6 @@ def amounts_among(fit: Fitted, states: Iterable[str]) -> list[str]:
         if not 0 < uses == sum(state in pair for pair in subtracted_pairs(drifts[state])):
             found.append(state)
     return found
-
-
-def subtracted_pairs(expression: Expression) -> list[tuple[object, object]]:
-    """The names or numbers in each plain difference, such as `T - Ta`."""
-    steps = expression.operations
-    triples = zip(steps, steps[1:], steps[2:], strict=False)
-    return [(a.value, b.value) for a, b, last in triples if last.value == "-" and "apply" not in (a.kind, b.kind)]
 
 
 def _lost_signs(term: AddedTerm, before: Fitted) -> Iterator[str]:

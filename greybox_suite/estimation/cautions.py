@@ -8,6 +8,7 @@ from .._display import in_words
 from ..data.runs import Run, same_data
 from ..objective.likelihood import Likelihood
 from ..optimiser.search import SAME_OPTIMUM, Solution
+from ..prediction.negative_amounts import about_negative_amounts
 from ..prediction.stuck_states import about_stuck_states
 from ..prediction.switch_cautions import about_events, about_switches, without_slope
 from ..uncertainty.information import Information
@@ -16,6 +17,7 @@ from .collapse import about_noise_taken_by_diffusion, fitted_exactly
 from .dependence import about_dependence
 from .signs import mended_by_sign, pushed_to_zero
 
+_MOST_PATHS = 50  # runs that are looked at for an amount below zero
 _MOST_COUNTED = 1000  # up to here, the continued fraction for a count's tail is accurate
 
 
@@ -192,6 +194,10 @@ def about_data(solution: Solution) -> Iterator[str]:
     fled = ((x == problem.lower) | (x == problem.upper)) & ~np.isnan(problem.given) & (x != problem.given)
     if fled.any():
         yield from about_stuck_states(problem, problem.known_thetas(np.where(fled, problem.given, x)))
+    if problem.equations.states and not len(problem.filter.random):  # with diffusion the states follow the data
+        thetas = likelihood.thetas(x)[:_MOST_PATHS]
+        paths = [problem.filter.at_rows(theta, grid)["predicted"] for theta, grid in zip(thetas, likelihood.grids, strict=False)]
+        yield from about_negative_amounts(problem, thetas[0], problem.runs[:_MOST_PATHS], paths)
     yield from about_runs(likelihood, x)
     yield from about_switches(likelihood, x)
     yield from about_families(likelihood, x)

@@ -25,6 +25,9 @@ _NO_PART_OF_THE_EQUATIONS = {
     "run",
     "files",
     "supported",
+    "keep",
+    "positive",
+    "contents",
     "parameters",
 }
 
@@ -75,6 +78,23 @@ class Equations(Resolution):
         return keys | {
             key: entry for key, entry in self.to_dict().items() if key in ("constants", "curves", "functions")
         }
+
+    @cached_property
+    def identities(self) -> set[str]:
+        """The definitions that are only names, such as `D = F/V`: no parameter, no function, each variable once."""
+        found = set()
+        for name in (name for name in self.definitions if name not in self.reactions):
+            reached = self.reach([self.define[name]])
+            steps = [step for part in (name, *(reached & set(self.define))) for step in self.define[part].operations]
+            variables = [step.value for step in steps if step.value in (*self.states, *self.inputs)]
+            has_function = any(step.kind == "apply" and step.value not in ("+", "-", "*", "/", "~") for step in steps)
+            if (
+                variables
+                and len(set(variables)) == len(variables)
+                and not (has_function or reached & set(self.parameters))
+            ):
+                found.add(name)
+        return found
 
     def reading(self, output: str) -> Expression:
         """What an output measures, at once or as a total or a mean."""

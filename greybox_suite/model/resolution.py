@@ -20,10 +20,13 @@ from .steady import steady
 from .switches import switches_in
 from .unknowns import Block, unknown
 
-SETTINGS = ("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold", "correlated", "functions")
+SETTINGS = (
+    *("format", "name", "time", "time_unit", "start_time", "run", "inputs", "hold"),
+    *("correlated", "functions", "keep", "positive"),
+)
 TABLES = (
     *("reactions", "vessel", "drift", "define", "solve", "observe", "parameters", "constants"),
-    *("curves", "events", "steady", "initial", "diffusion", "noise", "supported", "files"),
+    *("curves", "events", "steady", "initial", "diffusion", "noise", "contents", "supported", "files"),
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MAX_STATES, MAX_ENTRIES, MAX_TERMS = 200, 10_000, 500_000
@@ -87,6 +90,7 @@ class Resolution:
         self.physical = self.reach([*means, *self.event_expressions(), *self.steady_expressions()]) & set(
             self.parameters
         )
+        self._read_limits_on_changes()
         self.uses_time = "t" in self.used and "t" not in self.names
 
     def to_dict(self) -> dict[str, Any]:
@@ -124,6 +128,22 @@ class Resolution:
             if expression.bare_name == state:
                 return column
         return None
+
+    def _read_limits_on_changes(self) -> None:
+        """`keep`, `positive` and [contents]. `positive` is None where it is left to the equations."""
+        listed = {}
+        for key, among, kind in (("keep", self.names, "in the model"), ("positive", self.written_states, "a state")):
+            place, entry = f"{self.source}, {key}", self._keys.get(key, [])
+            listed[key] = entries.names(entry, place) if entry != [] else ()
+            for name in (name for name in listed[key] if name not in among):
+                raise ModelError(f'{place}: "{name}" is not {kind}.{suggest(name, among)}')
+        self.keep, self.positive = listed["keep"], listed["positive"] if "positive" in self._keys else None
+        self.contents: dict[str, dict[str, float]] = {}
+        for name, entry, place in self._entries("contents", None if self.states else ()):
+            weights = entries.table(entry, place, self.written_states).items()
+            self.contents[name] = {state: entries.number(weight, f"{place} {state}") for state, weight in weights}
+            if not weights or min(self.contents[name].values()) < 0:
+                raise ModelError(f"{place}: give what a unit of each state holds, as in {{ S = 0.4, X = 0.48 }}.")
 
     def _require_few_entries(self) -> None:
         sizes = {key: len(value) for key, value in self._keys.items() if isinstance(value, Mapping | list)}

@@ -77,6 +77,8 @@ def tidied(old: Equations, keys: Mapping[str, Any]) -> Equations:
     idle = after.reach(value for name, value in after.define.items() if name not in before.used | after.used)
     dropped = before.used - after.used - idle
     keys = without(after, dropped)
+    if "keep" in keys:
+        keys["keep"] = [name for name in after.keep if name not in dropped]
     keys["curves"] = {
         name: entry
         for name, entry in keys.get("curves", {}).items()

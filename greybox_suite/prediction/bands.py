@@ -19,6 +19,7 @@ from ..uncertainty.covariance import Covariance, tails
 from ..uncertainty.information import Information
 from .borrowing import fitted_twin, parameters_of
 from .extrapolation import extrapolations
+from .negative_amounts import about_negative_amounts
 from .new_runs import first_rows_of, own_values, scatter
 from .tables import by_row, named
 
@@ -74,7 +75,9 @@ def prediction_intervals(
     table[fresh_name("row", table.columns)] = np.concatenate([run.rows[run.rows > 0] for run in runs])
     warnings = [] if data is None else [warning for run in runs for warning in run.warnings]
     warnings += dict.fromkeys(warning for band in bands for warning in band.warnings)
-    table.attrs["warnings"] = [*warnings, *extrapolations(equations, runs, [band.path.states for band in bands])]
+    paths = [band.path.states for band in bands]
+    warnings += about_negative_amounts(fitted, information.x[fitted.index[0]], runs, paths)
+    table.attrs["warnings"] = [*warnings, *extrapolations(equations, runs, paths)]
     return table
 
 

@@ -15,6 +15,7 @@ from ..errors import GreyboxError
 from ..model.model import Model, ModelLike, as_model
 from ..optimiser.search import evaluated
 from .guards import about_guards, once_an_equation
+from .negative_amounts import about_negative_amounts
 from .simulation import draw, starting_values
 from .stuck_states import about_stuck_states
 from .switch_cautions import about_events
@@ -116,6 +117,7 @@ def check(model: ModelLike, data: Data) -> Preview:
     thetas: np.ndarray | None = None
     simulated: list[Sketch | None] = []
     guarded: list[str] = []
+    paths: list[np.ndarray] = []
     for position, run in enumerate(problem.runs):
         try:
             thetas = problem.known_thetas(starting_values(problem, noise=False)) if thetas is None else thetas
@@ -128,6 +130,7 @@ def check(model: ModelLike, data: Data) -> Preview:
                 measured = np.where(run.present, outputs[rows], 0)
                 problem.filter.failures.require_finite_outputs(theta, measured, run, path.states[rows])
                 guarded += about_guards(problem, theta, run, run.present)
+                paths.append(path.states[rows])
             else:
                 time, outputs = run.time, draw(problem, theta, run, 1, None)[0][1]
             simulated.append(Sketch(time, outputs, problem.filter.schedule.of_rows(theta, run)))
@@ -137,6 +140,7 @@ def check(model: ModelLike, data: Data) -> Preview:
     warnings += once_an_equation(guarded)
     if thetas is not None and all(simulated):
         warnings += about_stuck_states(problem, thetas)
+        warnings += about_negative_amounts(problem, thetas[0], problem.runs, paths)
     warnings += about_events(problem, np.nan_to_num(problem.given)[problem.index])
     loglik = None
     if not np.isnan(problem.given).any() and all(simulated):

@@ -14,6 +14,7 @@ from ..model.model import ModelLike, as_model
 from ..optimiser.starts import initial_states, require_starts
 from .extrapolation import extrapolations
 from .guards import about_guards, about_negative_means, once_an_equation
+from .negative_amounts import about_negative_amounts
 from .stuck_states import about_stuck_states
 from .switch_cautions import about_events, about_events_on_states
 from .tables import by_row, named
@@ -67,6 +68,7 @@ def simulate(
     table.attrs["warnings"] = [warning for run in problem.runs for warning in run.warnings]
     table.attrs["warnings"] += [*about_events(problem, x[problem.index]), *extrapolations(equations, runs, visited)]
     table.attrs["warnings"] += about_events_on_states(equations, visited)
+    table.attrs["warnings"] += about_negative_amounts(problem, x[problem.index[0]], runs, visited)
     table.attrs["warnings"] += once_an_equation(guarded)
     table.attrs["warnings"] += about_stuck_states(problem, problem.known_thetas(x))
     for run in problem.runs:

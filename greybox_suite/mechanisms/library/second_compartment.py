@@ -1,0 +1,44 @@
+"""A state exchanges with a second place that is not measured: a tissue, a dead zone, a wall."""
+
+from collections.abc import Iterator
+
+from ...discovery.missing_states import Store
+from ..addition import Addition, NewFlow
+from ..mechanism import Mechanism, Proposal
+from ..site import Site, positive
+
+NAME = "second compartment"
+
+
+def propose(site: Site) -> Iterator[Proposal]:
+    for state in site.at_most(
+        4, [state for state in site.states if state not in site.velocities.values()], f"A {NAME}"
+    ):
+        if not site.has(NAME, state) and state not in site.velocities:
+            if state in site.species:
+                yield _of_an_amount(site, state)
+            elif site.equations.drift[state].names and state in site.equations.reach([site.equations.drift[state]]):
+                yield _of_a_level(site, state)
+
+
+def _of_an_amount(site: Site, state: str) -> Proposal:
+    other, out, back = (site.name(f"{stem}_{state}") for stem in ("peripheral", "k12", "k21"))
+    rate = site.turnover(state)
+    exchange = NewFlow(site.name("exchange"), ((state, -1, "1"), (other, 1, "1")), f"({out}*{state} - {back}*{other})")
+    says = (
+        f"{state} also spreads into a second compartment ({other}), and returns from it, with half-times of "
+        f"{{log(2)/{out}}} and {{log(2)/{back}}}."
+    )
+    parameters = {out: positive(0.1 * rate), back: positive(0.3 * rate)}
+    addition = Addition(state, NAME, f"for {state}", says, parameters, (exchange,), {other: "0"}, lines=("own time",))
+    return Proposal(addition, starts=({out: 2 * rate, back: 2 * rate},))
+
+
+def _of_a_level(site: Site, state: str) -> Proposal:
+    """Its other side starts near the level itself, and may be disturbed as that is."""
+    diffusion = 0.3 * site.fit.estimates.get(site.equations.diffusion[state].text, 0.0)
+    store = Store(state, 5 * site.fit.problem.interval, float(site.path[state][0]), diffusion=diffusion)
+    return Proposal(*store.named_in(site.model))
+
+
+MECHANISM = Mechanism(NAME, propose)
