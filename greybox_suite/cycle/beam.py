@@ -8,7 +8,7 @@ Nothing here decides between two accounts. It only decides which are fitted, and
 """
 
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, product
 
 from .._effort import Budget
 from ..discovery.candidates import ALIKE
@@ -89,7 +89,8 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
         yield leader, TWIN
     for node in leader.path:  # what was chosen under the wrong noise may be wrong altogether
         if node.step and node.step.kinds & ADJUSTMENTS and (node.is_ode or not odes_only):
-            yield from ((undone, LIKELIEST) for undone in node.undone[:1] if not undone.refusal)
+            undone = [without for without in node.undone[:1] if not without.refusal]
+            yield from product(undone, (MECHANISMS, LIKELIEST))
     yield from ((start, OTHER_KINDS) for start, _ in steps)
     # A step is built on once. Before it is built on again, it is searched widely, and its close seconds are followed.
     for start, end in steps if leader.n_changes > 1 or not is_explained else ():

@@ -133,6 +133,8 @@ def _in_final_form(tree: Tree, node: Node, is_favourite: bool) -> Entry:
 
 def _is_same(first: Entry, second: Entry) -> bool:
     one, other = first.account.fitted, second.account.fitted
+    if one.model.equations.inputs != other.model.equations.inputs:
+        return False
     return one.model.equation_lines() == other.model.equation_lines() and one.estimates.keys() == other.estimates.keys()
 
 

@@ -78,6 +78,14 @@ class LawSearch:
             )
         # A law's scale that varies is a further factor of the term that the law stands for.
         owners = {name: r.target for r in self.relations.values() for term in r.terms for name in term.linear}
+        # A mechanism whose constants needed laws would be the wrong one.
+        of_mechanisms = [
+            name
+            for repair in self.proposer.now.others
+            for name in getattr(repair, "parameters", ())
+            if repair.mechanism
+        ]
+        table = table if suspect else table[~table["target"].isin(of_mechanisms)]
         strengths: dict[tuple[str, str], float] = {}
         for row in table.itertuples():
             pair = (row.target if suspect else owners.get(row.target, row.target), row.variable)

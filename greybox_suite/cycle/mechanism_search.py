@@ -20,7 +20,7 @@ from ..optimiser.search import bounds_of
 from .settings import Settings
 from .term_search import following
 
-_LEADS, _OF_ONE_MECHANISM = 5, 2  # that are fitted
+_LEADS, _LEADS_WITH_DIFFUSION, _OF_ONE_MECHANISM = 5, 3, 2  # that are fitted; with diffusion each costs more
 _SHARE_OF_THE_BEST = 0.3  # of its promise, which a lead needs
 _RACE_ITERATIONS, _RACE_WORK = 12, 1.5
 _WINNERS = 3
@@ -46,12 +46,13 @@ class MechanismSearch:
         if not proposals:
             return []
         self.settings.progress("screening for a mechanism")
+        most = _LEADS_WITH_DIFFUSION if len(self.now.fitted.problem.filter.random) else _LEADS
         near, chosen, counts = following(self.now.fitted), dict[str, Lead](), Counter[str]()
         leads = screen_proposals(near, proposals)
         least = max(_WORTH_A_FIT, self._by_chance, _SHARE_OF_THE_BEST * max((lead.drop for lead in leads), default=0))
         for lead in leads:
             name, title = lead.addition.name, lead.addition.title
-            if lead.drop >= least and title not in chosen and counts[name] < _OF_ONE_MECHANISM and len(chosen) < _LEADS:
+            if lead.drop >= least and title not in chosen and counts[name] < _OF_ONE_MECHANISM and len(chosen) < most:
                 chosen[title] = lead
                 counts[name] += 1
         if chosen:
@@ -65,11 +66,18 @@ class MechanismSearch:
             return []
         self.settings.progress(f"trying {in_words(dict.fromkeys(str(p.repair.mechanism) for p in proposals))}")
         base = (ode or self.now).fitted
-        fits = each(partial(_briefly, base), proposals)
-        entrants = [(proposal.repair, fit) for proposal, fit in zip(proposals, fits, strict=True) if fit]
-        entrants = [(repair, fit) for repair, fit in entrants if 2 * (fit.loglik - base.loglik) > _WORTH_A_FIT]
-        winners = sorted(entrants, key=lambda entrant: round(entrant[1].bic, 3))[:_WINNERS]
+        known = (ode or self.now).raced  # the account with diffusion and that without share one race
+        new = [proposal for proposal in proposals if _key(proposal) not in known]
+        known |= zip(map(_key, new), each(partial(_briefly, base), new), strict=True)
+        fits = [(proposal.repair, known[_key(proposal)]) for proposal in proposals]
+        entrants = sorted(((repair, fit) for repair, fit in fits if fit), key=lambda entrant: round(entrant[1].bic, 3))
+        least = max(_WORTH_A_FIT / 2, *(_SHARE_OF_THE_BEST * (fit.loglik - base.loglik) for _, fit in entrants), 0)
+        winners = [(repair, fit) for repair, fit in entrants if fit.loglik - base.loglik >= least][:_WINNERS]
         return list(filter(None, each(partial(_from_the_race, self.now), winners)))
+
+
+def _key(proposal: Proposal) -> tuple[str, bool]:
+    return proposal.repair.title, getattr(proposal.repair, "first", None) is None
 
 
 def _candidate(now: Account, repair: Repair, fit: Fitted | None) -> Candidate | None:

@@ -1,7 +1,7 @@
 """A Candidate: a repaired model, refitted on the raw data."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -44,6 +44,11 @@ class Account:
     def others(self) -> list[Repair]:
         """The repairs that are no such laws."""
         return self.history.others(self.fitted.model)
+
+    @cached_property
+    def raced(self) -> dict[Hashable, Fitted | None]:
+        """The brief fits of mechanisms that have been added to it."""
+        return {}
 
     @cached_property
     def evidence(self) -> float:

@@ -196,7 +196,10 @@ def about_data(solution: Solution) -> Iterator[str]:
         yield from about_stuck_states(problem, problem.known_thetas(np.where(fled, problem.given, x)))
     if problem.equations.states and not len(problem.filter.random):  # with diffusion the states follow the data
         thetas = likelihood.thetas(x)[:_MOST_PATHS]
-        paths = [problem.filter.at_rows(theta, grid)["predicted"] for theta, grid in zip(thetas, likelihood.grids, strict=False)]
+        paths = [
+            problem.filter.at_rows(theta, grid)["predicted"]
+            for theta, grid in zip(thetas, likelihood.grids, strict=False)
+        ]
         yield from about_negative_amounts(problem, thetas[0], problem.runs[:_MOST_PATHS], paths)
     yield from about_runs(likelihood, x)
     yield from about_switches(likelihood, x)

@@ -16,7 +16,7 @@ def new_flow(
     strength: str,
     form: str,
     says: str,
-    others: Mapping[str, float] | None = None,
+    others: Mapping[str, Mapping[str, float]] | None = None,
     lines: tuple[str, ...] = (),
     place: str = "",
 ) -> Proposal:
@@ -29,21 +29,20 @@ def new_flow(
         strength: the name of its rate constant.
         form: the rest of its rate.
         says: the sentence for the report.
-        others: its further parameters, with their starts. All are positive.
+        others: its further parameters, as a model file lists them.
         lines: those of the prior costs that it pays besides a mechanism's.
         place: where it is, in a few words. By default it is "of" its first state.
     """
     others = dict(others or {})
-    shape = parse(form, mechanism).substitute({name: f"{start:.6g}" for name, start in others.items()})
+    shape = parse(form, mechanism).substitute({name: f"{entry['start']:.6g}" for name, entry in others.items()})
     effects = [
         Effect(coefficient, state, shape, sign)
         if coefficient in others
         else Effect(strength, state, shape, sign * float(site.path[coefficient].mean()))
         for state, sign, coefficient in shares
     ]
-    starts = {strength: site.weak([state for state, _, _ in shares], shape)} | others
     flow = NewFlow(site.name(mechanism.split()[-1]), tuple(shares), f"{strength}*{form}")
-    parameters = {name: positive(start) for name, start in starts.items()}
+    parameters = {strength: positive(site.weak([state for state, _, _ in shares], shape)), **others}
     target = shares[0][0]
     addition = Addition(target, mechanism, place or f"of {target}", says, parameters, (flow,), lines=lines)
     return Proposal(addition, tuple(sorted(effects, key=lambda effect: effect.parameter != strength)))

@@ -19,6 +19,11 @@ def positive(start: float, highest: float | None = None) -> dict[str, float]:
     return {"start": float(start), "min": 0.0} | ({} if highest is None else {"max": highest})
 
 
+def half_value(size: float, share: float) -> dict[str, float]:
+    """The entry of a constant such as Monod's, for a state of this size. Far outside that, the data cannot show it."""
+    return {"start": share * size, "min": float(f"{1e-3 * size:.1g}"), "max": float(f"{3 * size:.1g}")}
+
+
 class Site:
     """`left_out` collects what was too much to propose, in words."""
 
@@ -126,8 +131,8 @@ class Site:
         driving = self.equations.reach(self.equations.drift[state] for state in self.states)
         return [
             name
-            for name in self.equations.inputs
-            if name in driving and name not in self.covariates and self.path.varies(name)
+            for position, name in enumerate(self.equations.inputs)
+            if name in driving and any(np.ptp(run.inputs[:, position]) for run in self.fit.runs)
         ]
 
     @cached_property
@@ -135,7 +140,12 @@ class Site:
         """The inputs that are constant in each run, and differ between runs."""
         is_steady = np.all([np.ptp(run.inputs, axis=0) == 0 for run in self.fit.runs], axis=0)
         steady = [name for name, on in zip(self.equations.inputs, is_steady, strict=True) if on]
-        return [name for name in steady if name in self.equations.physical_inputs and self.path.varies(name)]
+        of_starts = self.equations.reach(self.equations.initial_expressions())  # a charge or a dose has its place
+        return [
+            name
+            for name in steady
+            if name in set(self.equations.physical_inputs) - of_starts and self.path.varies(name)
+        ]
 
     @cached_property
     def targets(self) -> list[str]:

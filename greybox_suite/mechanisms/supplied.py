@@ -93,9 +93,7 @@ def _mechanism(name: str, entry: object, place: str) -> Mechanism:
     }
     roles = {key: entries.text(role, f"{place} for {key}", _ROLES) for key, role in tables["for"].items()}
     if not roles or not (tables["drift"] or tables["replace"]):
-        raise ModelError(
-            f'{place}: give both, as in for = {{ x = "amount" }} and drift = {{ x = "-k*x^2" }}.'
-        )
+        raise ModelError(f'{place}: give both, as in for = {{ x = "amount" }} and drift = {{ x = "-k*x^2" }}.')
     for key, parameter in tables["parameters"].items():
         entries.parameter(parameter, f"{place} parameters {key}", None)
     states = [*(key for key, role in roles.items() if role in ("state", "amount")), *tables["initial"]]

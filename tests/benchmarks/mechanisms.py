@@ -43,14 +43,19 @@ class Lacking:
 
     def plan(self, inputs, rng, longer=1):
         t = np.linspace(0, longer * self.duration, longer * (self.rows - 1) + 1)
-        return pd.DataFrame({"t": t} | {name: value(t, rng) if callable(value) else value for name, value in inputs.items()})
+        return pd.DataFrame(
+            {"t": t} | {name: value(t, rng) if callable(value) else value for name, value in inputs.items()}
+        )
 
 
 def score(system, draw, is_right=False):
     rng = np.random.default_rng([draw, *system.name.encode()])
     truth = gb.Model(**system.keys(True) | {"noise": system.noise})
     plans = [system.plan(inputs, rng) for inputs in system.runs]
-    data = [plan.join(gb.simulate(truth, plan, noise=True, seed=int(rng.integers(2**31)))[list(system.noise)]) for plan in plans]
+    data = [
+        plan.join(gb.simulate(truth, plan, noise=True, seed=int(rng.integers(2**31)))[list(system.noise)])
+        for plan in plans
+    ]
     began = time.process_time()
     result = gb.ModelCycle(gb.Model(**system.keys(is_right)), data).run()
     far = system.plan(system.far, rng, longer=2)
@@ -87,10 +92,17 @@ def main():
     for row in Parallel(options.jobs, return_as="generator_unordered")(cases):
         rows.append(row)
         is_good = row["named"] and row["error"] <= 2
-        print("{} {system}: {error:.1f} sd, {seconds:.0f} s; {found} {faults}".format("ok  " if is_good else "MISS", **row), flush=True)
+        print(
+            "{} {system}: {error:.1f} sd, {seconds:.0f} s; {found} {faults}".format(
+                "ok  " if is_good else "MISS", **row
+            ),
+            flush=True,
+        )
     table = pd.DataFrame(rows)
     what = "Left as they are" if options.right else "Named, with no other change"
-    print(f"{what}: {table['named'].sum()} of {len(table)}. Far run within twice the noise: {(table['error'] <= 2).sum()}.")
+    print(
+        f"{what}: {table['named'].sum()} of {len(table)}. Far run within twice the noise: {(table['error'] <= 2).sum()}."
+    )
     print(f"Median {table['seconds'].median():.0f} s. Faults of the program: {sum(map(len, table['faults']))}.")
 
 

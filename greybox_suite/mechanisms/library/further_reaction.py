@@ -10,7 +10,7 @@ from ...model.amounts import rates_at
 from ..addition import NewFlow, Share
 from ..builders import new_flow
 from ..mechanism import Mechanism, Proposal
-from ..site import Site
+from ..site import Site, positive
 
 NAME = "further reaction"
 _MOST_SPECIES, _MOST_IN_PAIRS = 25, 8
@@ -23,7 +23,7 @@ def propose(site: Site) -> Iterator[Proposal]:
         return
     totals = _totals(site)
     for reactants in [*((state,) for state in species), *combinations_with_replacement(paired, 2)]:
-        others = [state for state in species if state not in reactants]
+        others = [state for state in species if state not in (*reactants, *site.biomasses)]  # only cells make cells
         for products in [*((state,) for state in others), *combinations([s for s in others if s in paired], 2)]:
             for driver in ["", *_drivers(site)]:
                 yield from _variants(site, reactants, products, driver, totals)
@@ -66,9 +66,12 @@ def _variants(
     constant = site.name(f"k_{'_'.join(dict.fromkeys(reactants))}_{'_'.join(products)}")
     form = "*".join([*([f"{reactants[0]}^2"] if len(used) < len(reactants) else reactants), *filter(None, [driver])])
     lines = ("which reaction", *["larger reaction"] * (len(reactants) + len(products) - 2 + bool(driver)))
-    options: list[tuple[list[str], dict[str, float]]] = [(coefficients if is_balanced else ["1"] * len(products), {})]
+    lines += () if is_balanced or len(products) == 1 else ("unbalanced reaction",)
+    options: list[tuple[list[str], dict[str, dict[str, float]]]] = [
+        (coefficients if is_balanced else ["1"] * len(products), {})
+    ]
     if len(products) == 1:
-        options.append(([name := site.name(f"Y_{products[0]}")], {name: 1.0}))
+        options.append(([name := site.name(f"Y_{products[0]}")], {name: positive(1.0)}))
     for made, yields in options:
         shares = [*used, *((state, 1, coefficient) for state, coefficient in zip(products, made, strict=True))]
         equation = NewFlow("", tuple(shares), "").equation

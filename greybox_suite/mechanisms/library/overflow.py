@@ -30,7 +30,7 @@ def _over_a_weir(site: Site, state: str, below: list[str]) -> Iterator[Proposal]
     rate, level, share = (site.name(f"{stem}_{state}") for stem in ("k_weir", "weir", "spilt"))
     says = f"Above a level of {{{level}}}, {state} overflows."
     for height in _LEVELS:
-        start = {level: float(site.path[state].min() + height * np.ptp(site.path[state]))}
+        start = {level: positive(site.path[state].min() + height * np.ptp(site.path[state]))}
         form, lines = f"max({state} - {level}, 0)", ("level",)
         yield new_flow(site, NAME, [(state, -1, "1")], rate, form, says, start, lines)
         for other in below:
@@ -42,7 +42,7 @@ def _over_a_weir(site: Site, state: str, below: list[str]) -> Iterator[Proposal]
                 rate,
                 form,
                 caught,
-                start | {share: 0.5},
+                start | {share: positive(0.5, 1.0)},
                 lines,
                 place,
             )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..builders import new_flow
 from ..mechanism import Mechanism, Proposal
-from ..site import Site
+from ..site import Site, half_value, positive
 
 NAME = "growth on a second substrate"
 
@@ -20,11 +20,17 @@ def propose(site: Site) -> Iterator[Proposal]:
 
 def _on(site: Site, biomass: str, substrate: str, preferred: str | None) -> Proposal:
     uptake, half, gain = (site.name(f"{stem}_{substrate}") for stem in ("q_max", "K", f"Y_{biomass}"))
-    form, others = f"{substrate}/({half} + abs({substrate}))*{biomass}", {half: 0.05 * site.size(substrate), gain: 0.5}
+    form, others = (
+        f"{substrate}/({half} + abs({substrate}))*{biomass}",
+        {half: half_value(site.size(substrate), 0.05), gain: positive(0.5)},
+    )
     says = f"{biomass} also grows on {substrate}, with a yield of {{{gain}}} and an uptake of at most {{{uptake}}}."
     if preferred:
         repression = site.name(f"Ki_{preferred}")
-        form, others = f"{form}/(1 + abs({preferred})/{repression})", others | {repression: 0.02 * site.size(preferred)}
+        form, others = (
+            f"{form}/(1 + abs({preferred})/{repression})",
+            others | {repression: half_value(site.size(preferred), 0.02)},
+        )
         says += f" {preferred} is used first: at {{{repression}}} it halves that uptake."
     place = f"({substrate}, after {preferred})" if preferred else f"({substrate})"
     return new_flow(
