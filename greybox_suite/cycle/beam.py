@@ -7,6 +7,7 @@ data from row to row, and only that of an ODE says how well a change simulates.
 Nothing here decides between two accounts. It only decides which are fitted, and when.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import islice, product
 
@@ -83,6 +84,7 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
         ):
             yield start, MECHANISMS
     yield leader, SECOND_LOOK
+    yield from product(_mechanism_behind(tree, leader, odes_only), (LIKELIEST, MECHANISMS))
     if leader.is_ode and leader.persistence > PERSISTENT:  # much is still missing, and depth pays more than width
         yield from ((leader, stage) for stage in (LIMIT, LIKELIEST, MECHANISMS))
     if leader.is_ode:
@@ -106,6 +108,24 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
         yield leader, MORE_LAWS
     for start, end in () if is_explained else steps:
         yield from ((other, LIKELIEST) for other in other_steps(tree, start, end, 0))
+
+
+def _mechanism_behind(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Node]:
+    """Where a mere shape leads and is no cure, the best account that has a mechanism in its place.
+
+    A shape also covers for other faults, which the mechanism needs further repairs for. So that is followed while it
+    is about as good, or for as long as the shape is a free curve.
+    """
+    terms = [term for relation in leader.account.relations.values() for term in relation.terms]
+    if terms and not leader.is_cure:
+        tempering = tree.tempering(odes_only)
+        reach = math.inf if any(term.curve for term in terms) else _WITHIN_REACH
+        for node in tree.ranked(odes_only):
+            if node.score.total(tempering) > leader.score.total(tempering) + reach:
+                return
+            if node.has_mechanism and not (node.account.relations or node.is_only_reported):
+                yield node
+                return
 
 
 def _steps_in_doubt(leader: Node) -> Iterator[tuple[Node, Node]]:

@@ -83,6 +83,10 @@ class Node:
         return all(kind == "ode" for kind, _ in self.explanations)
 
     @property
+    def has_mechanism(self) -> bool:
+        return any(repair.mechanism for repair in self.account.others)
+
+    @property
     def n_changes(self) -> int:
         """Of the physics. A term whose coefficient is a law is one."""
         open_terms = sum(repair.prior_lines == ("law as a term",) for repair in self.account.others)

@@ -1,15 +1,23 @@
 """On measured data: each rate is deleted from its model in turn. What does the cycle put in its place?
 
-python -m tests.benchmarks.deletions MODEL DATA RATE... [--rounds 5]
+python -m tests.benchmarks.deletions MODEL DATA [RATE...] [--rounds 5] [--jobs 2]
 
-The rate "none" leaves the model whole.
+By default the rates are the model's reactions. The rate "none" leaves the model whole. The data could have shown a rate
+if its margin is positive.
 """
 
 import argparse
 
+import numpy as np
+from joblib import Parallel, delayed
+
 import greybox_suite as gb
+from greybox_suite.discovery.guarantees import points_of
+from greybox_suite.model.amounts import rates_at
 from greybox_suite.model.edits import tidied
 from greybox_suite.model.summands import without_multiples
+
+_ALIKE = 0.99  # the cosine between two flows that are one
 
 
 def without_rate(model, name):
@@ -23,17 +31,59 @@ def without_rate(model, name):
     return tidied(model, keys)
 
 
+def _first_accounts(model, data):
+    """The cycle's scorer, and the model as an ODE."""
+    cycle = gb.ModelCycle(model, data)
+    cycle._fit_as_written()
+    return cycle._tree.scorer, next(node for node in cycle._users if node.is_ode)
+
+
+def margin(whole, cut, data):
+    """By how much the whole model beats the cut one in the cycle's score, both as ODEs."""
+    (scorer, larger), (_, smaller) = _first_accounts(whole, data), _first_accounts(cut, data)
+    return scorer(smaller.account).total(larger.tempering) - scorer(larger.account).total(larger.tempering)
+
+
+def is_restored(whole, name, result):
+    """Whether a new parameter adds to the balances what the deleted rate did, at points all over the states' ranges."""
+    if not result.changes:
+        return False
+    final, states = result.model.equations, whole.equations.physical_states
+    starts = {key: entry.start or 0.0 for key, entry in whole.equations.parameters.items()}
+    points = starts | points_of(result.fit.core)
+    cut = without_rate(whole, name).equations
+    lost = rates_at(whole.equations, points, states) - rates_at(cut, points, states)
+    for new in final.parameters.keys() - cut.parameters.keys():
+        added = rates_at(final, points | {new: 2 * points[new]}, states) - rates_at(final, points, states)
+        if np.sum(added * lost) > _ALIKE * np.linalg.norm(added) * np.linalg.norm(lost):
+            return True
+    return False
+
+
+def line(whole, data, name, rounds):
+    model = whole if name == "none" else without_rate(whole, name)
+    result = gb.ModelCycle(model, data, max_rounds=rounds).run()
+    found = "; ".join(change.title for change in result.changes) or "no change"
+    if name == "none":
+        return f"whole: {result.verdict}; {found}"
+    outcome = "restored" if is_restored(whole, name, result) else "not restored"
+    return (
+        f"{name}: {outcome}; margin {margin(whole, model, data):.1f}; {result.verdict}; {found} {result.faults or ''}"
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=gb.Model.load)
     parser.add_argument("data")
-    parser.add_argument("rates", nargs="+")
+    parser.add_argument("rates", nargs="*")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    for name in options.rates:
-        model = options.model if name == "none" else without_rate(options.model, name)
-        result = gb.ModelCycle(model, options.data, max_rounds=options.rounds).run()
-        print(f"## Without {name}: {result.verdict}\n{result.conclusion}\n", flush=True)
+    names = options.rates or ["none", *options.model.equations.reactions]
+    cases = (delayed(line)(options.model, options.data, name, options.rounds) for name in names)
+    for text in Parallel(options.jobs, return_as="generator")(cases):
+        print(text, flush=True)
 
 
 if __name__ == "__main__":

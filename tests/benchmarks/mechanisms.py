@@ -20,8 +20,9 @@ import greybox_suite as gb
 class Lacking:
     """A user's model, and the mechanism that the truth has as well.
 
-    `model` has the user's keys, with the true values as starts. `truth` has the keys that differ in the truth; its tables
-    are merged with the user's. `runs` and `far` give each input as a number or a function of the times and a generator.
+    `model` has the user's keys, with the true values as starts. `truth` has the keys that differ in the truth, and its
+    tables are merged with the user's. `runs` and `far` give each input as a number, or as a function of the times and
+    a generator.
     """
 
     name: str
@@ -100,9 +101,8 @@ def main():
         )
     table = pd.DataFrame(rows)
     what = "Left as they are" if options.right else "Named, with no other change"
-    print(
-        f"{what}: {table['named'].sum()} of {len(table)}. Far run within twice the noise: {(table['error'] <= 2).sum()}."
-    )
+    print(f"{what}: {table['named'].sum()} of {len(table)}.")
+    print(f"Far run within twice the noise: {(table['error'] <= 2).sum()}.")
     print(f"Median {table['seconds'].median():.0f} s. Faults of the program: {sum(map(len, table['faults']))}.")
 
 
