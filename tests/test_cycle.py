@@ -306,14 +306,14 @@ def test_the_measured_tanks_are_simulated_better_than_by_the_neural_model(path):
     assert gb.analyse_residuals(result.fit, unseen).errors["simulation_rmse"].iloc[-1] < 0.33
 
 
-@pytest.mark.parametrize(("name", "expected"), [("T", True), ("valve", False)])
-def test_arrhenius_in_celsius_is_tried_on_temperatures_only(name, expected):
+@pytest.mark.parametrize("name", ["T", "valve"])
+def test_arrhenius_in_celsius_is_found_whatever_the_variable_is_called(name):
     x = np.linspace(20, 90, 80)
     rate = 2 * np.exp(-5000 * (1 / (x + 273.15) - 1 / 330))
     data = pd.DataFrame({name: x, "y": rate + np.random.default_rng(0).normal(0, 0.02, 80)})
     result = gb.ModelCycle(gb.Model(inputs=[name], observe={"y": "k"}, parameters={"k": 1}), data).run()
-    assert (result.changes[0].law == "Arrhenius in Celsius") == expected
-    assert not expected or result.fit.estimates["k_E"] == pytest.approx(5000, rel=0.01)
+    assert result.changes[0].law == "Arrhenius in Celsius"
+    assert result.fit.estimates["k_E"] == pytest.approx(5000, rel=0.01)
 
 
 def test_a_column_of_error_bars_is_no_cause():

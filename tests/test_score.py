@@ -56,7 +56,7 @@ def test_a_law_pays_the_lines_that_apply_to_it():
 
 def test_the_manual_lists_every_prior_cost_as_it_is():
     page = (ROOT / "docs" / "cycle.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\| ([a-z ]+) \| ([\d.]+) \| (.*) \|$", page, re.MULTILINE)
+    listed = re.findall(r"^\| ([a-z ]+) \| (-?[\d.]+) \| (.*) \|$", page, re.MULTILINE)
     assert {name: (float(cost), reason) for name, cost, reason in listed} == PRIOR_COSTS
 
 

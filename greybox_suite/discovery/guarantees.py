@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from .._display import in_words
 from ..errors import ModelError, NumericalError
 from ..estimation.fitted import Fitted
-from ..model.amounts import amounts_of, is_held_above_zero, rates_at
+from ..model.amounts import EMPTY, amounts_of, is_held_above_zero, rates_at
 from ..model.equations import Equations
 from ..model.expression import parse
 from ..prediction.negative_amounts import points_along
@@ -137,7 +137,9 @@ class Guarantees:
                 return f"it drains {state} where none is left"
         closed = _closed(points, positive, [*self.feeds, *equations.delays])
         if self.totalled:
-            covered = _covered(rates_at(equations, closed, positive), is_exact=False)
+            # Where one species is plentiful, a large weight on it would hide what is made of nothing.
+            rates = [rates_at(equations, at, positive) for at in (closed, _partly_empty(closed, self.totalled))]
+            covered = _covered(np.vstack(rates), is_exact=False)
             if made := [
                 state for state, is_in in zip(positive, covered, strict=True) if not is_in and state in self.totalled
             ]:
@@ -192,6 +194,12 @@ def _closed(points: Mapping[str, Any], amounts: Sequence[str], feeds: Sequence[s
     """The points with no amount below zero, and these feeds shut."""
     shut = {name: 0 * points[name] for name in feeds if name in points}
     return {**points, **{state: np.abs(points[state]) for state in amounts}, **shut}
+
+
+def _partly_empty(points: Mapping[str, Any], amounts: Sequence[str]) -> dict[str, Any]:
+    """The points with each of these amounts used up at half of them."""
+    rng = np.random.default_rng(0)
+    return {**points, **{state: points[state] * rng.choice([EMPTY, 1], len(points[state])) for state in amounts}}
 
 
 def _excess(

@@ -92,18 +92,23 @@ def with_input_lag(model: Model, name: str, time_constant: float, first: float |
     """
     state, tau = _lag_names(model, name)
     keys, first = keys_with_input_replaced(model, name, state), None if model.equations.steady else first
-    keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
+    keys.setdefault("parameters", {})[tau] = _lag_entry(time_constant)
     initial = name if first is None else fresh_name(f"{state}_0", model.equations.names)
     if first is not None:
         keys["parameters"][initial] = {"start": first, "per_run": True}
     return _with_state(model, keys, state, f"({name} - {state})/{tau}", initial, "0"), state
 
 
+def _lag_entry(time_constant: float) -> dict[str, float]:
+    """At zero the balance has a pole, so a needless lag must be able to rest on a bound just short of that."""
+    return {"start": time_constant, "min": float(f"{1e-4 * time_constant:.1g}")}
+
+
 def with_sensor_lag(model: Model, output: str, time_constant: float) -> tuple[Model, str]:
     """The fitted model with an output measured through a first-order lag, and the lag's state."""
     keys, equations = model.to_dict(), model.equations
     state, tau = _lag_names(model, output)
-    keys.setdefault("parameters", {})[tau] = {"start": time_constant, "min": 0.0}
+    keys.setdefault("parameters", {})[tau] = _lag_entry(time_constant)
     firsts = {name: entry.mean.text for name, entry in equations.initial.items()}
     initial = written_out(model, equations.reading(output), firsts)
     set_reading(keys, output, state)

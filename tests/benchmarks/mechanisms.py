@@ -48,15 +48,17 @@ class Lacking:
             {"t": t} | {name: value(t, rng) if callable(value) else value for name, value in inputs.items()}
         )
 
+    def data(self, rng, is_true=True):
+        source = gb.Model(**self.keys(is_true) | {"noise": self.noise})
+        plans = [self.plan(inputs, rng) for inputs in self.runs]
+        simulated = [gb.simulate(source, plan, noise=True, seed=int(rng.integers(2**31))) for plan in plans]
+        return [plan.join(values[list(self.noise)]) for plan, values in zip(plans, simulated, strict=True)]
+
 
 def score(system, draw, is_right=False):
     rng = np.random.default_rng([draw, *system.name.encode()])
     truth = gb.Model(**system.keys(True) | {"noise": system.noise})
-    plans = [system.plan(inputs, rng) for inputs in system.runs]
-    data = [
-        plan.join(gb.simulate(truth, plan, noise=True, seed=int(rng.integers(2**31)))[list(system.noise)])
-        for plan in plans
-    ]
+    data = system.data(rng)
     began = time.process_time()
     result = gb.ModelCycle(gb.Model(**system.keys(is_right)), data).run()
     far = system.plan(system.far, rng, longer=2)
