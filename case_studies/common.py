@@ -26,7 +26,7 @@ def progress(message):
 
 def cycle_and_test(model, data, unseen, chosen, **settings):
     """Run the cycle, and return its errors on `unseen`, which takes no part in it, not even as held-out data."""
-    quick = {"max_rounds": 1, "effort": 0.15} if chosen.small else {}
+    quick = {"max_rounds": 1, "effort": 0.3} if chosen.small else {}
     result = gb.ModelCycle(model, data, progress=progress, **quick, **settings).run()
     print(result)
     fits = {"before": gb.fit(without_diffusion(gb.Model.load(model)), data), "after": result.fit}

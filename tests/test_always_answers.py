@@ -132,7 +132,8 @@ def test_a_bug_in_one_candidate_costs_only_that_one_and_is_reported(monkeypatch)
 
 def test_an_offset_may_get_a_law():
     folder = INPUTS / "cycle-crash-offset"
-    result = gb.ModelCycle(folder / "model.toml", folder / "data.csv").run()
+    # An input that acts a row early explains this record as well, with one parameter less.
+    result = gb.ModelCycle(folder / "model.toml", folder / "data.csv", rule_out=["state"]).run()
     assert [result.fit.estimates[name] for name in ("K", "tau")] == pytest.approx([6.076, 8.199], abs=0.002)
     at_rest = pd.DataFrame({"t": 0.0, "u": [0, 1], "run": ["a", "b"]})
     model = gb.Model(**result.model.with_starts({"T_0": 0}).to_dict(), run="run")

@@ -103,7 +103,7 @@ DOUBLING = [function(f"f{n}", f"lambda(x, f{n - 1}(f{n - 1}(x)))" if n else "lam
         ({"law": "floor(A)"}, "floor.. and mod.. take the time"),
         ({"law": "unknown*A"}, '"unknown" is used'),
         (
-            {"more": f"<listOfRules><algebraicRule>{math('1 - k')}</algebraicRule></listOfRules>"},
+            {"more": f"<listOfRules><algebraicRule>{math('7 - t')}</algebraicRule></listOfRules>"},
             "algebraic rules that",
         ),
         ({"more": f"<listOfConstraints><constraint>{math('A > 0')}</constraint></listOfConstraints>"}, "a constraint"),

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import greybox_suite as gb
@@ -13,9 +14,10 @@ from greybox_suite.estimation.fitting import refit
 from greybox_suite.mechanisms.library import MECHANISMS
 from greybox_suite.mechanisms.site import Site
 
+from .benchmarks.deletions import without_rate
 from .benchmarks.mechanisms import score
 from .benchmarks.systems_lacking import TUNING, UNSEEN
-from .shared import ROOT
+from .shared import DATA, MODELS, ROOT, needs_shared
 
 LACKING = {system.mechanism: system for system in TUNING}
 each_mechanism = pytest.mark.parametrize("mechanism", MECHANISMS, ids=lambda mechanism: mechanism.name)
@@ -88,3 +90,23 @@ def test_among_reactions_a_new_flow_is_a_reaction():
     del keys["drift"]
     result = gb.ModelCycle(gb.Model(**keys), system.data(np.random.default_rng(0))).run()
     assert [entry["equation"] for entry in result.model.to_dict()["reactions"].values()] == ["A -> B", "B -> A"]
+
+
+@needs_shared
+def test_a_model_that_only_its_diffusion_falsifies_is_not_given_up_untried():
+    model = without_rate(gb.Model.load(MODELS / "pinene.toml"), "k3")
+    result = gb.ModelCycle(model, DATA / "alpha_pinene" / "bates_watts_pinene.csv").run()
+    assert "D" in {change.target for change in result.changes}
+
+
+@pytest.mark.study
+@needs_shared
+def test_the_yeast_gains_growth_on_ethanol_and_does_not_grow_on_nothing():
+    *seen, unseen = sorted((DATA / "yeast_fedbatch" / "runs").iterdir())
+    result, run = gb.ModelCycle(MODELS / "yeast_monod.toml", seen).run(), pd.read_csv(unseen)
+    assert any("growth on a second substrate" in (c.mechanism or "") and c.target == "E" for c in result.changes)
+    simulated = gb.simulate(result.model, run, full=True)
+    assert simulated[["X", "S", "E"]].min().min() > -1e-6
+    assert np.sqrt(np.nanmean((simulated["cX"] - run["cX"]) ** 2)) < 2.2
+    starved = gb.simulate(result.model, run.assign(F=0, S0=0))["cX"]
+    assert starved.max() <= 1.001 * starved.iloc[0]

@@ -55,9 +55,10 @@ def vessel_cycle(data, **keys):
 
 def test_a_flow_between_two_states_is_one_repair_with_one_coefficient(epidemic, tmp_path):
     result = gb.ModelCycle(model({"S": "-b*S*I", "I": "b*S*I", "R": 0}, {"b": 0.3}), epidemic).run()
-    assert (result.verdict, terms(result), len(result.changes)) == ("unfalsified", {"I": "- k_I*I", "R": "+ k_I*I"}, 2)
-    assert result.conclusion.startswith("A flow from I to R is missing") and "conserves" not in result.summary()
-    assert result.fit.estimates["k_I"] == pytest.approx(0.5, rel=0.01)
+    assert (result.verdict, len(result.changes)) == ("unfalsified", 2)
+    assert terms(result) == {"I": "- k_I_R*I", "R": "+ k_I_R*I"}
+    assert result.conclusion.startswith("A reaction is missing: I -> R") and "conserves" not in result.summary()
+    assert result.fit.estimates["k_I_R"] == pytest.approx(0.5, rel=0.01)
     assert np.abs(conserved(result.fit.core)) == pytest.approx(np.full((1, 3), 3**-0.5))
     gb.save(result, tmp_path)
     saved = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["changes"]
@@ -76,22 +77,24 @@ def test_a_rival_in_another_balance_puts_the_place_of_the_fault_in_doubt():
 
 
 def test_a_term_that_breaks_a_balance_says_so():
-    data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B), [(3, 0), (1, 2)], "AB")
+    data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B**2), [(3, 0), (1, 2)], "AB")
     result = gb.ModelCycle(model({"A": "-k*A", "B": "k*A"}, {"k": 0.5}), data).run()
-    assert terms(result) == {"B": "- k_B*B"} and "no longer conserves the total of A and B" in result.summary()
+    assert terms(result) == {"B": "- k_B*B^2"} and "no longer conserves the total of A and B" in result.summary()
 
 
 def test_a_change_found_in_too_few_values_to_test_is_said_to_mean_little():
     data = measured(lambda x: (1 - 0.5 * x,), [(6,)], "T")[0][::9]
     known = model({"T": "-0.5*T"}, {}, noise=0.02, initial={"T": 6}, diffusion=0)
     result = gb.ModelCycle(known, data).run()
-    assert terms(result) == {"T": "+ k_T"} and "That means little" in result.conclusion
+    assert [change.target for change in result.changes] == ["T"] and "That means little" in result.conclusion
+    assert "+ k_T in T" in [finalist.title for finalist in result.finalists]
 
 
 def test_a_law_that_drains_an_empty_state_says_so():
     data = measured(lambda x: (-0.3 - 0.2 * x,), [(9,), (7,)], "x", end=6)
     keys = {"drift": {"x": "-r"}, "define": {"r": "k*x"}, "observe": {"yx": "x"}, "parameters": {"k": 0.3}}
-    drained = gb.ModelCycle(gb.Model(**keys), data).step("r", "linear")
+    assert "it drains x where none is left" in gb.ModelCycle(gb.Model(**keys), data).step("r", "linear").summary()
+    drained = gb.ModelCycle(gb.Model(**keys), data).step("r", "linear", force=True)
     assert "With this law x can now fall below zero." in drained.notes
     assert "below zero" not in gb.ModelCycle(gb.Model(**keys), data).step("k", "linear", force=True).summary()
 
@@ -117,7 +120,7 @@ def test_terms_can_be_ruled_out(epidemic):
     ],
 )
 def test_a_slip_is_named_in_those_words_and_costs_no_parameter(drift, said):
-    data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B), [(3, 0), (1, 2)], "AB")
+    data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B**2), [(3, 0), (1, 2)], "AB")
     result = gb.ModelCycle(model(drift, {"k": 0.5, "m": 0.3}), data).run()
     assert result.verdict == "unfalsified" and said in result.conclusion
     assert {name for name in result.fit.estimates if "_" not in name} == {"k", "m"} and len(result.changes) == 1
@@ -167,18 +170,18 @@ def test_a_temperature_is_known_by_its_unit_or_by_an_option(vessel, column, flag
 def test_a_summand_that_only_covered_for_the_fault_is_taken_out():
     data = measured(lambda v: [2 - 0.1 * v**2], [(0,), (12,)], "v")
     result = gb.ModelCycle(model({"v": "g - c*v"}, {"g": 2, "c": 0.5}), data, rule_out=["law"]).run()
-    assert result.model.to_dict()["drift"] == {"v": "g - k_v*v^2"} and "c" not in result.model.equations.names
+    assert result.model.to_dict()["drift"] == {"v": "g - drag_v*v*abs(v)"} and "c" not in result.model.equations.names
 
 
 def test_maintenance_is_found_in_a_fed_batch():
-    assert score(systems_terms.SYSTEMS[0], 0)["changes"] == "S: term in X"
+    assert score(systems_terms.SYSTEMS[0], 0)["changes"] == "S: maintenance in X, S"
 
 
 @needs_shared
 def test_recovery_is_restored_from_the_measured_influenza():
     whole = gb.Model.load(MODELS / "influenza.toml")
     result = gb.ModelCycle(deletions.without_rate(whole, "gamma"), DATA / "influenza" / "influenza.csv").run()
-    assert terms(result) == {"I": "- k_I*I"} and len(result.changes) == 1
+    assert terms(result) == {"I": "- k_death_I*I"} and len(result.changes) == 1
 
 
 @pytest.mark.parametrize("seed", range(40))

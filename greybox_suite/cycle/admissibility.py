@@ -8,6 +8,8 @@ from ..errors import NumericalError
 from ..estimation.cautions import pinned_values
 from ..estimation.fitted import Fitted
 
+NOT_CONVERGED = "its fit does not converge"
+
 _UNSETTLED = 0.1  # in tempered log-likelihood: a step that promises less is well within the standard errors
 _RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
 
@@ -20,7 +22,7 @@ def objection_to(account: Account, first: Fitted, tempering: float) -> str | Non
     if not _can_be_simulated(fit) and _can_be_simulated(first):
         return "the model then blows up in pure simulation"
     if first.converged and fit.solution.optimum.remaining > _UNSETTLED * tempering:
-        return "its fit does not converge"
+        return NOT_CONVERGED
     if pinned_values(fit.solution).keys() - pinned_values(first.solution).keys():
         return "it takes equal values as exact, which inflates its likelihood"
     undetermined = _left_open(first, fit)

@@ -101,6 +101,9 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
             yield from ((other, LIKELIEST) for other in other_steps(tree, start, end, _NEARLY))
     if not leader.is_cure:
         yield from ((leader, stage) for stage in (LIMIT, LIKELIEST, MECHANISMS, OTHER_KINDS))
+    elif leader.is_ode and leader.is_unrepaired and not tree.root.is_cure:
+        # Few values can pass the tests of an ODE and still show a diffusion. Then a repair must at least be tried.
+        yield from ((leader, stage) for stage in (LIKELIEST, MECHANISMS))
     yield from ((node, LIKELIEST) for node in leader.undone if not node.refusal)
     if leader.n_changes > 1 or not is_explained:
         yield from ((start, MORE_LAWS) for start, _ in steps)
@@ -114,12 +117,13 @@ def _mechanism_behind(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Nod
     """Where a mere shape leads and is no cure, the best account that has a mechanism in its place.
 
     A shape also covers for other faults, which the mechanism needs further repairs for. So that is followed while it
-    is about as good, or for as long as the shape is a free curve.
+    is about as good, or for as long as even a free curve leaves much unexplained.
     """
     terms = [term for relation in leader.account.relations.values() for term in relation.terms]
     if terms and not leader.is_cure:
         tempering = tree.tempering(odes_only)
-        reach = math.inf if any(term.curve for term in terms) else _WITHIN_REACH
+        is_a_patch = any(term.curve for term in terms) and leader.persistence > PERSISTENT
+        reach = math.inf if is_a_patch else _WITHIN_REACH
         for node in tree.ranked(odes_only):
             if node.score.total(tempering) > leader.score.total(tempering) + reach:
                 return

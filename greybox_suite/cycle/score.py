@@ -175,6 +175,6 @@ def _diffusion_gains(fit: Fitted) -> dict[str, float]:
         if fit.x[entries].any():
             held = 2 * (fit.likelihood.value(fit.x * ~entries) - fit.solution.optimum.at.value)
             variances = row_squares(fit.information.directions)[entries]
-            wald = float(np.sum(fit.x[entries] ** 2 / np.maximum(variances, 1e-300)))
+            wald = float(np.sum(fit.x[entries] ** 2 / np.maximum(variances, 1e-200)))
             gains[state] = math.sqrt(max(held, 0) * min(wald, max(held, 0))) if wald else 0.0
     return gains

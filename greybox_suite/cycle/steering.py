@@ -36,10 +36,11 @@ def steered_round(
     chosen = tree.leader()
     if chosen is root or chosen is None or _worsens_the_held_out_runs(tree, chosen):
         chosen = None
-    forced = next((node for node in _by_score(tree) if not node.is_only_reported), None) if force else None
+    possible = (node for node in _by_score(tree) if node.breach or not node.is_only_reported)
+    forced = next(possible, None) if force else None
     iteration = round_at(tree, root, chosen or forced, verdict)
     if forced and not chosen:
-        reason = forced.refusal or "it does not earn its parameters"
+        reason = forced.breach or forced.refusal or "it does not earn its parameters"
         note = f"It was accepted because that was asked for, although {reason}."
         iteration = replace(iteration, notes=(note, *iteration.notes))
     return iteration, chosen or forced

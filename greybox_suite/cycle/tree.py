@@ -17,7 +17,7 @@ from ..estimation.fitting import refit
 from ..inversion.screening import screen
 from ..troubles.disturbance import NoDiffusion
 from . import second_look
-from .admissibility import objection_to
+from .admissibility import NOT_CONVERGED, objection_to
 from .node import Node
 from .proposals import LIKELIEST, MECHANISMS, Clues, Proposals
 from .score import PERSISTENT, Scorer
@@ -89,6 +89,16 @@ class Tree:
                 self._test(best)
             else:
                 self.admit(best)  # its score may change, so the ranking is made again
+                if best.refusal == NOT_CONVERGED and best.step and best.step.kinds & ADJUSTMENTS:
+                    self._with_other_laws(best)
+
+    def _with_other_laws(self, node: Node) -> None:
+        """Once a trouble is allowed for, a law may slide towards a simpler one for ever. The trouble is not to blame."""
+        now = node.account
+        with survived(_title(now), _MOST_WORK):
+            for relation in now.relations.values():
+                for term in (term for term in relation.terms if term.law):
+                    self._add_all(node, second_look.other_laws(now, relation, term, self.settings))
 
     def _is_surely_falsified(self, node: Node) -> bool:
         """This spares the refits of a verdict."""
@@ -126,7 +136,8 @@ class Tree:
 
     @cached_property
     def guarantees(self) -> Guarantees:
-        return Guarantees.of(self.first.account.fitted)
+        """Those of the root, since a law that the user has forced may have given one up."""
+        return Guarantees.of(self.root.account.fitted)
 
     def _test(self, node: Node) -> None:
         with survived(_title(node.account)):

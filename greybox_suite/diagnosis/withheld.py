@@ -88,8 +88,9 @@ class Withheld:
         """How many independent values an output's misses are worth, since neighbouring ones go together."""
         column = self.outputs.index(output)
         series = [f.withheld.misses(f.mean)[f.withheld.present[:, column], column] for f in self.forecasts]
-        squares = sum(float(misses @ misses) for misses in series)
-        products = sum(float(misses[1:] @ misses[:-1]) for misses in series)
+        with np.errstate(over="ignore", invalid="ignore"):  # a forecast may have blown up
+            squares = sum(float(misses @ misses) for misses in series)
+            products = sum(float(misses[1:] @ misses[:-1]) for misses in series)
         correlation = max(products / squares, 0) if 0 < squares < math.inf else 0
         return sum(map(len, series)) * (1 - correlation) / (1 + correlation)
 

@@ -83,7 +83,7 @@ class System:
             if event.when
         ]
         diffusion = self.modes.decided(values(equations.diffusion.values(), between))
-        self._clipped = [self.modes.decided(value) for value in self._clipped]
+        self._clipped[:] = [self.modes.decided(value) for value in self._clipped]  # the arithmetic goes on adding to it
         self.infusion, self._no_infusion = self._add_infusions(equations)
         self.drift = self.modes.keep_those_crossed(self.drift, self._can_be_crossed)
         self.has_crossings = bool(self.modes.symbols or self.triggers)

@@ -127,8 +127,13 @@ class Site:
 
     @cached_property
     def inputs(self) -> list[str]:
-        """Those that drive the states, and change within some run."""
+        """Those that drive the user's states, and change within some run.
+
+        One that only a found law has brought in is left out: with a delay it could imitate any slow drift.
+        """
+        users = self.now.history.base.equations
         driving = self.equations.reach(self.equations.drift[state] for state in self.states)
+        driving &= users.reach(users.drift.values())
         return [
             name
             for position, name in enumerate(self.equations.inputs)

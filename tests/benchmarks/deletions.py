@@ -44,11 +44,20 @@ def margin(whole, cut, data):
     return scorer(smaller.account).total(larger.tempering) - scorer(larger.account).total(larger.tempering)
 
 
+def _seen_states(equations):
+    """Those that have any effect on the outputs. No data can show what becomes of the others."""
+    seen, formulas = set(), list(equations.observe.values())
+    while new := equations.reach(formulas) & set(equations.physical_states) - seen:
+        seen |= new
+        formulas += [equations.drift[state] for state in new]
+    return sorted(seen)
+
+
 def is_restored(whole, name, result):
     """Whether a new parameter adds to the balances what the deleted rate did, at points all over the states' ranges."""
     if not result.changes:
         return False
-    final, states = result.model.equations, whole.equations.physical_states
+    final, states = result.model.equations, _seen_states(whole.equations)
     starts = {key: entry.start or 0.0 for key, entry in whole.equations.parameters.items()}
     points = starts | points_of(result.fit.core)
     cut = without_rate(whole, name).equations

@@ -96,6 +96,17 @@ class System:
         known = (*self.drift, *self.inputs)
         return {name: set(known) & set(words(law)) for name, law in (self.hidden | self.missing).items()}
 
+    def is_found(self, changes):
+        """Whether just what is wrong has been changed, in just the right variables.
+
+        A law for a coefficient may also come as one named mechanism, such as a drag, in a balance that has it.
+        """
+        found, wanted = {change.target: set(change.variables) for change in changes}, self.wanted()
+        if found != wanted and len(changes) == len(wanted) == 1 and changes[0].mechanism:
+            (name, variables), (change,) = *wanted.items(), changes
+            return name in words(str(self.drift.get(change.target, ""))) and set(change.variables) == variables
+        return found == wanted
+
     def fresh_error(self, model, rng):
         """The worst output's RMS error on a new run, from its true initial state, in noise sds."""
         truth, initial, plan = self.experiment(rng)
@@ -117,14 +128,13 @@ def score(system, draw):
     data, began = system.data(rng), time.process_time()
     result = gb.ModelCycle(system.model(), data).run()
     seconds = time.process_time() - began
-    found = {change.target: set(change.variables) for change in result.changes}
     error, real = system.fresh_error(result.model, rng), {("disturbance", state) for state in system.diffusion}
     return {
         "system": system.name,
         "draw": draw,
-        "right": found == system.wanted(),
+        "right": system.is_found(result.changes),
         "error": error,
-        "passed": found == system.wanted() and (error <= 1 or not system.is_wrong),
+        "passed": system.is_found(result.changes) and (error <= 1 or not system.is_wrong),
         "verdict": result.verdict,
         "seconds": seconds,
         "faults": result.faults,

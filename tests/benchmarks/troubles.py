@@ -109,7 +109,6 @@ def score_case(case):
     system, data, began = case.system, case.data(), time.process_time()
     result = gb.ModelCycle(system.model(), data).run()
     seconds = time.process_time() - began
-    found = {change.target: set(change.variables) for change in result.changes}
     made = {(own.kind, own.target) for own in result.adjustments}
     named = [kind for kind, target in case.troubles.items() if (kind, target) in made]
     return {
@@ -118,7 +117,7 @@ def score_case(case):
         "model": "wrong" if system.is_wrong else "right",
         "runs": system.runs,
         "troubles": case.troubles,
-        "passed": found == system.wanted(),
+        "passed": system.is_found(result.changes),
         "named": named,
         "missed": [kind for kind in case.troubles if kind not in named and case.falsifies(kind)],
         "false": sorted(made - set(case.troubles.items())),

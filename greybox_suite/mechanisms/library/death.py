@@ -12,7 +12,7 @@ NAME = "death"
 def propose(site: Site) -> Iterator[Proposal]:
     for biomass in site.biomasses:
         rate = site.name(f"k_death_{biomass}")
-        says = f"{biomass} also dies, with a half-life of {{log(2)/{rate}}}."
+        says = f"{biomass} also dies, or is removed, with a half-life of {{log(2)/{rate}}}."
         yield new_flow(site, NAME, [(biomass, -1, "1")], rate, biomass, says)
 
 

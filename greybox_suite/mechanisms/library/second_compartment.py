@@ -11,14 +11,15 @@ NAME = "second compartment"
 
 
 def propose(site: Site) -> Iterator[Proposal]:
-    for state in site.at_most(
-        4, [state for state in site.states if state not in site.velocities.values()], f"A {NAME}"
-    ):
-        if not site.has(NAME, state) and state not in site.velocities:
-            if state in site.species:
-                yield _of_an_amount(site, state)
-            elif site.equations.drift[state].names and state in site.equations.reach([site.equations.drift[state]]):
-                yield _of_a_level(site, state)
+    states = [state for state in site.states if state not in (*site.velocities, *site.velocities.values())]
+    for state in site.at_most(4, [state for state in states if not site.has(NAME, state)], f"A {NAME}"):
+        is_amount = state in site.species
+        if is_amount:
+            yield _of_an_amount(site, state)
+        # After a dose the other side is empty. Where an input has been filling both for long, it is not.
+        may_start_full = not is_amount or (site.inputs and site.path[state][0] > 0 and len(site.species) <= 2)
+        if may_start_full and state in site.equations.reach([site.equations.drift[state]]):
+            yield _of_a_level(site, state)
 
 
 def _of_an_amount(site: Site, state: str) -> Proposal:
