@@ -120,7 +120,7 @@ def test_terms_can_be_ruled_out(epidemic):
     ],
 )
 def test_a_slip_is_named_in_those_words_and_costs_no_parameter(drift, said):
-    data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B**2), [(3, 0), (1, 2)], "AB")
+    data = measured(lambda A, B: (-0.7 * A, 0.7 * A - 0.2 * B), [(3, 0), (1, 2)], "AB")
     result = gb.ModelCycle(model(drift, {"k": 0.5, "m": 0.3}), data).run()
     assert result.verdict == "unfalsified" and said in result.conclusion
     assert {name for name in result.fit.estimates if "_" not in name} == {"k", "m"} and len(result.changes) == 1

@@ -83,6 +83,8 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
             and (start.is_ode or not odes_only)
         ):
             yield start, MECHANISMS
+            if _has_the_wrong_variable(tree, start, end):
+                yield start, MORE_LAWS
     yield leader, SECOND_LOOK
     yield from product(_mechanism_behind(tree, leader, odes_only), (LIKELIEST, MECHANISMS))
     if leader.is_ode and leader.persistence > PERSISTENT:  # much is still missing, and depth pays more than width
@@ -111,6 +113,15 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
         yield leader, MORE_LAWS
     for start, end in () if is_explained else steps:
         yield from ((other, LIKELIEST) for other in other_steps(tree, start, end, 0))
+
+
+def _has_the_wrong_variable(tree: Tree, start: Node, end: Node) -> bool:
+    """Whether the step is a free curve, and its term fits far better when it may simply wander."""
+    if not (end.step and end.step.term and end.step.term.curve):
+        return False
+    tempering = tree.tempering(start.is_ode)
+    wandering = (child for child in start.children if child.is_only_reported and child.absorbs)
+    return any(child.score.total(tempering) < end.score.total(tempering) - _WITHIN_REACH for child in wandering)
 
 
 def _mechanism_behind(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Node]:

@@ -93,7 +93,7 @@ class Tree:
                     self._with_other_laws(best)
 
     def _with_other_laws(self, node: Node) -> None:
-        """Once a trouble is allowed for, a law may slide towards a simpler one for ever. The trouble is not to blame."""
+        """Once a trouble is allowed for, a law may slide towards a simpler one for ever, so others are tried."""
         now = node.account
         with survived(_title(now), _MOST_WORK):
             for relation in now.relations.values():
