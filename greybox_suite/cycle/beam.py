@@ -76,12 +76,8 @@ def _around(tree: Tree, leader: Node, odes_only: bool, is_explained: bool) -> It
     """Once the best account `is_explained`, if only by process noise, the costliest tasks are spared."""
     steps = [(start, end) for start, end in _steps_in_doubt(leader) if start.is_ode or not odes_only]
     # A shape can fit where a mechanism is missing, so nothing is built on a step before those have had their turn.
-    for start, end in zip(leader.path, leader.path[1:], strict=False):
-        if (
-            LIKELIEST in start.done
-            and end.n_dynamic_repairs > start.n_dynamic_repairs
-            and (start.is_ode or not odes_only)
-        ):
+    for start, end in _searched_steps(leader):
+        if start.is_ode or not odes_only:
             yield start, MECHANISMS
             if _has_the_wrong_variable(tree, start, end):
                 yield start, MORE_LAWS
@@ -143,11 +139,18 @@ def _mechanism_behind(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Nod
                 return
 
 
+def _searched_steps(leader: Node) -> Iterator[tuple[Node, Node]]:
+    """The steps on the way to the leader that a search found, and that changed the dynamics."""
+    for start, end in zip(leader.path, leader.path[1:], strict=False):
+        if LIKELIEST in start.done and end.n_dynamic_repairs > start.n_dynamic_repairs:
+            yield start, end
+
+
 def _steps_in_doubt(leader: Node) -> Iterator[tuple[Node, Node]]:
     """The steps on the way to the leader where a wider search might have found one repair in place of several."""
-    for start, end in zip(leader.path, leader.path[1:], strict=False):
+    for start, end in _searched_steps(leader):
         is_settled = leader.is_cure and leader.n_dynamic_repairs - start.n_dynamic_repairs <= 1
-        if LIKELIEST in start.done and end.n_dynamic_repairs > start.n_dynamic_repairs and not is_settled:
+        if not is_settled:
             yield start, end
 
 
