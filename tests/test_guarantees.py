@@ -1,10 +1,14 @@
 """Flows, what a model guarantees, and that the cycle keeps it."""
 
+import contextlib
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import greybox_suite as gb
+from greybox_suite.cli import main
 from greybox_suite.discovery.guarantees import Guarantees
 from greybox_suite.discovery.repairs import History
 from greybox_suite.estimation.fitting import refit
@@ -72,6 +76,17 @@ def test_where_only_a_forbidden_change_helps_the_cycle_says_which_and_changes_no
     result = gb.ModelCycle(model, system.data(np.random.default_rng(0)), keep=["B"]).run()
     assert not result.changes and result.model.to_dict()["drift"] == model.to_dict()["drift"]
     assert "decay of B" in result.conclusion and "listed under keep" in result.conclusion
+
+
+def test_the_command_keeps_several_names(tmp_path, monkeypatch):
+    system = SYSTEMS["isomers"]
+    gb.Model(**system.keys(False)).save(tmp_path / "step.toml")
+    system.data(np.random.default_rng(0), is_true=False)[0].to_csv(tmp_path / "run.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["greybox", "cycle", "step.toml", "run.csv", "--keep", "A", "k", "--out", "out"])
+    with contextlib.suppress(SystemExit):
+        main()
+    assert gb.Model.load(tmp_path / "out" / "model.toml").to_dict()["keep"] == ["A", "k"]
 
 
 def test_a_named_dilution_rate_is_no_target():
