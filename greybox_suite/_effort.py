@@ -40,7 +40,8 @@ class Failure:
 class Budget:
     """`limit` and `spent` are work. `deadline` is a time by the clock, as `time.time` gives it.
 
-    `effort` is the user's factor, which also multiplies the most work of any one piece.
+    `effort` is the user's factor, which also multiplies the most work of any one piece. With any limit above `needed`,
+    the work so far would have gone just as it did.
     """
 
     limit: float = math.inf
@@ -48,6 +49,7 @@ class Budget:
     effort: float = 1.0
     spent: float = 0.0
     failures: list[Failure] = field(default_factory=list)
+    needed: float = 0.0
 
     @property
     def left(self) -> float:
@@ -57,9 +59,17 @@ class Budget:
         """A budget for one piece of the work. `absorb` books it here afterwards."""
         return Budget(min(limit, self.left), self.deadline, self.effort)
 
-    def absorb(self, part: "Budget") -> None:
-        self.spent += part.spent
-        self.failures += part.failures
+    def absorb(self, *parts: "Budget") -> None:
+        """Several parts had equal shares of what was left."""
+        self.needed = max(self.needed, *(self.spent + len(parts) * part.needed for part in parts))
+        for part in parts:
+            self.spent += part.spent
+            self.failures += part.failures
+
+    def is_the_same_within(self, other: "Budget") -> bool:
+        """Whether the work that was charged here would have gone the same way on what the other has left."""
+        had_room = self.limit == other.left or 1.001 * self.needed < min(self.limit, other.left)
+        return had_room and self.effort == other.effort
 
 
 _BUDGET: ContextVar[Budget | None] = ContextVar("budget", default=None)
@@ -130,6 +140,7 @@ def spend(work: float) -> None:
         return
     if time.time() > budget.deadline:
         raise OutOfTime
+    budget.needed = max(budget.needed, budget.spent)
     if budget.spent >= budget.limit:
         raise OutOfEffort
     budget.spent += work

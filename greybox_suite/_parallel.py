@@ -1,15 +1,20 @@
-"""Independent pieces of work, done in turn, by threads, by processes or on a Dask cluster, with the same result."""
+"""Independent pieces of work, done in turn, by helpers, threads, processes or a Dask cluster, with the same result."""
 
 import contextlib
 import contextvars
+import mmap
+import multiprocessing
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import TypeVar
 
+from ._crew import Crew, current_crew
 from ._effort import Budget, charged_to, current_budget, until
 from .errors import GreyboxError
 
@@ -20,19 +25,21 @@ _JOBS: ContextVar[int | None] = ContextVar("jobs", default=None)  # processes; N
 _THREADS_PAY: ContextVar[bool] = ContextVar("threads pay", default=False)
 _TURN: "ContextVar[threading.Lock | None]" = ContextVar("turn", default=None)  # held by the one thread that may work
 _MOST_THREADS = 4  # more would only queue for their turn
+_MOST_HELPERS = 7  # a search seldom knows of more work than they can do
+_WORTH_A_HELPER = 0.12  # seconds of work; making one costs each process about a fifth of that
 
 
 @contextlib.contextmanager
 def parallel(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
     """Within this `with` block, spread starts, candidates, replicates and profiles over processes.
 
-    Without it, threads use the other cores where that pays. The result is the same either way. Each process loads the
-    libraries first, so processes pay only for work of more than some seconds.
+    Without it, the other cores of this machine are used where that pays. The result is the same either way. Each of
+    these processes loads the libraries first, so they pay only for work of more than some seconds.
 
     Parameters
     ----------
     jobs
-        The number of processes; -1 is every core. With 1, there are no threads either.
+        The number of processes; -1 is every core. With 1, only one core is used.
     scheduler
         The address of a Dask scheduler, whose workers are used. They need the same greybox-suite.
 
@@ -87,6 +94,15 @@ def _n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def n_helpers() -> int:
+    """How many a search may have. Only on Linux is it safe to copy a process that has these libraries.
+
+    There are none where the user spreads the work: by `parallel`, or as each worker of a pool runs a search of its own.
+    """
+    is_spread = _JOBS.get() is not None or multiprocessing.parent_process() is not None
+    return 0 if is_spread or sys.platform != "linux" else min(_n_cores() - 1, _MOST_HELPERS)
+
+
 @contextlib.contextmanager
 def out_of_turn() -> Iterator[None]:
     """Within this block another thread may work, so it must touch nothing that threads share.
@@ -133,6 +149,41 @@ def _by_threads(tasks: Sequence[Callable[[], Result]], n_threads: int) -> list[R
     return [results[position] for position in range(len(tasks))]
 
 
+def _with_helpers(tasks: Sequence[Callable[[], Result]], crew: Crew, kind: str) -> list[Result]:
+    """This process takes the tasks from the first on. When a core falls idle, a helper takes them from the last back.
+
+    How long a task of this `kind` last took says whether that pays. What a helper leaves undone is done here.
+    """
+    results, helpers = dict[int, Result](), []
+    with mmap.mmap(-1, len(tasks)) as is_taken:  # which all see; at worst, two take a task at once
+
+        def from_the_last() -> dict[int, Result]:
+            found = {}
+            for position in reversed(range(len(tasks))):
+                if not is_taken[position]:
+                    is_taken[position] = True
+                    found[position] = tasks[position]()
+            return found
+
+        try:
+            for position, task in enumerate(tasks):
+                if is_taken[position]:
+                    break
+                is_taken[position] = True
+                n_left = is_taken[:].count(0)
+                n_wanted = min(n_left, int(n_left * crew.seconds.get(kind, 0) / _WORTH_A_HELPER))
+                helpers += filter(None, (crew.helper(from_the_last) for _ in range(min(n_wanted, crew.n_idle))))
+                began = time.perf_counter()
+                results[position] = task()
+                crew.seconds[kind] = time.perf_counter() - began
+            for helper in helpers:
+                results |= helper.result() or {}
+        finally:
+            for helper in helpers:
+                helper.stop()
+    return [results[position] if position in results else task() for position, task in enumerate(tasks)]
+
+
 def _alone(function: Callable[[Item], Result], item: Item, share: Budget | None) -> tuple[Result, Budget | None]:
     token = _JOBS.set(1)
     try:
@@ -152,8 +203,11 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
         return [function(item) for item in items]
     budget = current_budget()
     tasks = [(function, item, budget and budget.part(budget.left / len(items))) for item in items]
-    jobs = _JOBS.get()
-    if jobs is None and _THREADS_PAY.get() and _n_cores() > 1:
+    jobs, crew = _JOBS.get(), current_crew()
+    if jobs is None and crew:
+        kind = getattr(function, "func", function).__qualname__
+        done = _with_helpers([partial(_alone, *task) for task in tasks], crew, kind)
+    elif jobs is None and _THREADS_PAY.get() and _n_cores() > 1:
         done = _by_threads([partial(_alone, *task) for task in tasks], min(len(tasks), _n_cores(), _MOST_THREADS))
     elif jobs in (None, 1):
         done = [_alone(*task) for task in tasks]
@@ -161,7 +215,6 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
         from joblib import Parallel, delayed
 
         done = Parallel(jobs)(delayed(_alone)(*task) for task in tasks)
-    for _, share in done:
-        if budget and share:
-            budget.absorb(share)
+    if budget:
+        budget.absorb(*(share for _, share in done if share))
     return [result for result, _ in done]

@@ -47,7 +47,7 @@ class Problem:
         self.sizes = [int(run.present.sum()) for run in runs]
         sides = [set(self.sides[self.outputs == output].tolist()) for output in range(len(equations.outputs))]
         self.instruments = instruments_of(equations, robust, sides) if stochastic else (Instrument(),) * len(sides)
-        self.filter = Filter(equations, stochastic, self.instruments, zeros)
+        self._recipe = stochastic, self.instruments, zeros
         self.population = Population(equations)
         self.names: list[str] = []
         self.bases: list[str] = []  # the names without run labels
@@ -73,6 +73,14 @@ class Problem:
         self.prior_mean = np.array([p.prior[0] if p.prior else 0.0 for p in parameters])
         self.prior_precision = np.array([p.prior[1] ** -2 if p.prior else 0.0 for p in parameters])
         self.n_obs = sum(self.sizes)
+
+    @cached_property
+    def filter(self) -> Filter:
+        return Filter(self.equations, *self._recipe)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Another process builds the filter only if it needs it. Of most candidates it needs just the score."""
+        return {name: value for name, value in vars(self).items() if name != "filter"}
 
     def of(self, model: Model, runs: Sequence[Run] | None = None, zeros: tuple[str, ...] = ()) -> "Problem":
         """Another model, or other runs, under the same kind of likelihood."""

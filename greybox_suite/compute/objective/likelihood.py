@@ -128,6 +128,10 @@ class Likelihood(Innovated):
         if len(problem.population):
             self.marginal = Marginal(self.filtered, self.runs, problem, anchor, ROUGH if is_rough else EXACT)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the tables of the steps, which are quicker to make again than to send."""
+        return {name: value for name, value in vars(self).items() if name != "_finer"} | {"_grouped": None}
+
     @classmethod
     def at(
         cls,

@@ -45,14 +45,27 @@ class Marginal:
         self.filtered, self.runs, self.population, self.anchor = filtered, runs, problem.population, anchor
         self._labels, self._closeness = [run.label for run in problem.runs], closeness
         self._last: tuple[np.ndarray, Modes] | None = None
+        self._optimum: np.ndarray | None = None
+        self._at_the_optimum: Modes | None = None
+
+    def settle_at(self, optimum: np.ndarray) -> None:
+        """From now on the modes there stay as they are, so that a fit says the same whatever was asked of it before."""
+        is_last = self._last is not None and np.array_equal(self._last[0], optimum)
+        self._optimum, self._at_the_optimum = optimum, self._last[1] if self._last and is_last else None
+
+    def _is_the_optimum(self, typical: np.ndarray) -> bool:
+        return self._optimum is not None and np.array_equal(self._optimum, typical)
 
     @np.errstate(all="ignore")
     def modes(self, typical: np.ndarray, with_all_slopes: bool = False) -> Modes:
-        last = self._last
-        if last is None or not np.array_equal(last[0], typical):
-            known = self.filtered, self.runs, self.population, typical, self.anchor, self._labels
-            last = self._last = typical, find_modes(*known, self._closeness, with_all_slopes)
-        return last[1]
+        known = self.filtered, self.runs, self.population, typical, self.anchor, self._labels, self._closeness
+        if self._last is None or not np.array_equal(self._last[0], typical):
+            if self._is_the_optimum(typical):
+                self._at_the_optimum = self._at_the_optimum or find_modes(*known)
+                self._last = typical, self._at_the_optimum
+            else:
+                self._last = typical, find_modes(*known, with_all_slopes)
+        return self._last[1]
 
     @np.errstate(all="ignore")
     def _modes_with_slopes(self, typical: np.ndarray) -> tuple[Modes, Innovations]:
@@ -116,7 +129,7 @@ class Marginal:
         identity = np.eye(len(varying))
         steady = if_positive(identity + root.mT @ true @ root, identity + root.mT @ expected @ root)
         value = self._values(modes, tilt[:, varying])
-        if self.anchor is None or value.sum() < self.anchor.value - 1e-6:
+        if self.anchor is None or (value.sum() < self.anchor.value - 1e-6 and not self._is_the_optimum(typical)):
             coordinates = population.coordinates(modes.thetas)
             self.anchor = Anchor(
                 value.sum(), coordinates, gradient[:, varying], curvature, true - expected, tilt[:, varying]

@@ -1,5 +1,6 @@
 """A fitted model, as the packages hand it to each other. Users get it behind a `Fit`."""
 
+import hashlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -63,6 +64,12 @@ class Fitted:
     @property
     def runs(self) -> tuple[Run, ...]:
         return self.problem.runs
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """The same for two fits only if they went alike to the last bit, in whichever process."""
+        outcome = self.problem.model.to_dict(), self.x.tolist(), self.loglik, self.solution.integration_error
+        return hashlib.sha256(repr(outcome).encode()).digest()
 
     @cached_property
     def thetas(self) -> np.ndarray:

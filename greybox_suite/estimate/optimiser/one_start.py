@@ -172,6 +172,8 @@ def settle(optimum: Optimum[Likelihood], bounds: Bounds, precision: float, short
         error = abs(finer - optimum.at.value)
     best = finer if np.isfinite(finer) else optimum.at.value
     optimum = replace(optimum, objective=optimum.objective.in_full())
+    if optimum.objective.marginal:
+        optimum.objective.marginal.settle_at(x[problem.index])
     return Solution(optimum, bounds, likelihood.penalty(x) - best, error, (-optimum.at.value,))
 
 

@@ -4,12 +4,14 @@ import math
 import os
 import textwrap
 import time as clock
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from greybox_suite._crew import ahead, current_crew, with_a_crew
 from greybox_suite._display import Progress, in_words, silent
 from greybox_suite._effort import Budget, OutOfTime, charged_to, counted, noting_ctrl_c, survived
+from greybox_suite._parallel import n_helpers
 from greybox_suite.describe.model.edits import (
     declares_diffusion,
     is_ode,
@@ -248,6 +250,18 @@ class ModelCycle:
         after_step
             Is called with the result so far after each step of the search, for instance to save it.
         """
+        # A Python function of the user's may keep a state, which a helper could not hand back.
+        with with_a_crew(0 if self._model.equations.functions else n_helpers(), self._known, self._report):
+            return self._searched(after_step)
+
+    def _known(self) -> Iterator[object]:
+        """The data, and the fits that a helper may build on."""
+        fits = [node.account.fitted for node in self._tree.nodes] if self._tree else []
+        yield from fits
+        for runs in {self._runs, *(fit.runs for fit in fits)}:
+            yield from (*runs, *(run.source for run in runs))
+
+    def _searched(self, after_step: Callable[[CycleResult], object] | None) -> CycleResult:
         began, tree, stopped = clock.time(), self._begun(), None
         if not (self.diagnose().falsified and self._settings.most_changes):
             return self._concluded(None, Budget(), began + self._time, steered=self._as_it_stands())
@@ -277,6 +291,7 @@ class ModelCycle:
         except KeyboardInterrupt:
             stopped = "interrupted"
         self._standing = ""
+        ahead({})
         return self._concluded(stopped, budget, began + self._time)
 
     def result(self) -> CycleResult:
@@ -293,7 +308,9 @@ class ModelCycle:
         return tree.root
 
     def _report(self, message: str) -> None:
-        self._progress(self._standing + message)
+        crew = current_crew()
+        if not (crew and crew.holds_back(message)):
+            self._progress(self._standing + message)
 
     def _begun(self) -> Tree:
         """The search, whose root is at first the user's model with diffusion."""

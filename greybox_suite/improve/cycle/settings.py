@@ -27,5 +27,7 @@ class Settings:
     library: Library = Library()  # its laws are among `laws` already
     is_network: bool = False  # whether the model is searched without diffusion; see `ModelCycle`
 
+    fingerprint = None  # a search has only one
+
     def verdict(self, fit: Fitted) -> Verdict:
         return verdict_on(fit, self.holdout, self.criteria, self.kinds)

@@ -35,6 +35,10 @@ class Tracking(Summarised):
     p: float
     confirmed: bool
 
+    @property
+    def fingerprint(self) -> object:
+        return self.fitted
+
     @cached_property
     def fit(self) -> Fit:
         """That of the model in which the target wanders."""

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from greybox_suite._cached import cached_property
+from greybox_suite._crew import shared
 from greybox_suite._parallel import each, with_threads
 from greybox_suite.estimate.estimation.fitted import Fitted
 from greybox_suite.estimate.estimation.fitting import refit
@@ -44,12 +45,15 @@ class Forecast:
     @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the 95% band for a new measurement, by row and output."""
-        information = self.fit.information
-        table = prediction_intervals(information, conventional(information), [self.shown], 0.95, roughly=True)
-        limits = np.full((2, *self.mean.shape), np.nan)
-        for limit, prefix in zip(limits, ("new_lower_", "new_upper_"), strict=True):
-            limit[self.shown.rows > 0] = table[[prefix + output for output in self.fit.model.outputs]]
-        return limits[0], limits[1]
+        return shared(_limits, self.fit, self.shown)
+
+
+def _limits(fit: Fitted, shown: Run) -> tuple[np.ndarray, np.ndarray]:
+    table = prediction_intervals(fit.information, conventional(fit.information), [shown], 0.95, roughly=True)
+    limits = np.full((2, *shown.outputs.shape), np.nan)
+    for limit, prefix in zip(limits, ("new_lower_", "new_upper_"), strict=True):
+        limit[shown.rows > 0] = table[[prefix + output for output in fit.model.outputs]]
+    return limits[0], limits[1]
 
 
 @dataclass(frozen=True, eq=False)

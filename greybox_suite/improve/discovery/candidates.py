@@ -35,6 +35,10 @@ class Account:
     fitted: Fitted
     history: History
 
+    @property
+    def fingerprint(self) -> object:
+        return self.fitted, self.history.repairs
+
     @cached_property
     def relations(self) -> Mapping[str, Relation]:
         """The laws of every target changed so far."""
@@ -49,6 +53,10 @@ class Account:
     def raced(self) -> dict[Hashable, Fitted | None]:
         """The brief fits of mechanisms that have been added to it."""
         return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each process pays for its own races, so that the work is the same with helpers as without."""
+        return {name: value for name, value in vars(self).items() if name != "raced"}
 
     @cached_property
     def evidence(self) -> float:

@@ -51,6 +51,10 @@ class Proposer:
     def fitted(self) -> Fitted:
         return self.now.fitted
 
+    @property
+    def fingerprint(self) -> object:
+        return self.now, len(self.laws), self.tempering
+
     @cached_property
     def path(self) -> Trajectory:
         return Trajectory.of(self.fitted)
@@ -120,6 +124,9 @@ class Proposer:
             slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True))
         )
 
+    def curves(self, places: Sequence[tuple[Slot, Tracking | None]]) -> list[Candidate | None]:
+        return each(lambda place: self.curve(*place), places)
+
     def from_matches(self, slot: Slot, matches: Iterable[Match], to_beat: float = -math.inf) -> list[Candidate]:
         taken = slot.taken(self.fitted.model)
         terms = [law_term(found, slot.rest.target, taken) for found in matches]
@@ -164,11 +171,11 @@ class Proposer:
     def from_tracking(
         self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]
     ) -> list[Candidate]:
-        """The laws that follow the tracked target best, refitted."""
+        """The laws that follow the tracked target best, refitted. `done` has the title and arguments of those tried."""
         matches = self.matches(self.evidence(slot, tracking), choices)
         # Tracked values are worth far fewer independent points than there are rows.
         matches.sort(key=lambda found: round(10 * math.log(found.misfit + 1e-300), 5) + len(found.values))
-        new = [found for found in _distinct(matches)[:count] if (slot.key, found.law, found.arguments) not in done]
+        new = [found for found in _distinct(matches)[:count] if (found.law.name, found.arguments) not in done]
         return self.from_matches(slot, new)
 
     def from_curve(

@@ -72,6 +72,10 @@ class Term:
             return [self.names[str(self.law.structure[1])]]
         return list(self.curve.coefficients[:1]) if self.curve else []
 
+    @property
+    def fingerprint(self) -> object:
+        return self.title, self.text
+
     def holding(self, parameter: str, value: float) -> "Term":
         in_term = next(name for name, given in self.names.items() if given == parameter)
         names = {name: given for name, given in self.names.items() if name != in_term}
@@ -111,6 +115,10 @@ class Relation:
     def title(self) -> str:
         return (" plus " if self.operator == "+" else " times ").join(term.title for term in self.terms)
 
+    @property
+    def fingerprint(self) -> object:
+        return self.target, self.operator, self.terms
+
     def renamed(self, names: Mapping[str, str]) -> "Relation":
         """With other names in its terms' arguments."""
         terms = (
@@ -136,6 +144,10 @@ class Slot:
         """Equal for the same place, whichever term holds the scale."""
         others = (f"{self.rest.operator} {term.title} {term.arguments}" for term in self.rest.terms)
         return self.rest.target, self.variable, *others
+
+    @property
+    def fingerprint(self) -> object:
+        return self.rest, self.variable, self.position
 
     def filled(self, term: Term) -> Relation:
         terms = self.rest.terms

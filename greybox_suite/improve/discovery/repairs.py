@@ -44,6 +44,11 @@ class Repair(ABC):
         return f"{self.kind} of {self.target}"
 
     @property
+    def fingerprint(self) -> object:
+        """What tells it from the other repairs of one fit."""
+        return type(self).__name__, self.title, self.doubts
+
+    @property
     def prior_lines(self) -> tuple[str, ...]:
         """The lines of `PRIOR_COSTS` that its form pays. A law's depend on the whole model, so the score adds them."""
         return ("trouble",)

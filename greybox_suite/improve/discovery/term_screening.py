@@ -42,6 +42,10 @@ class Lead:
     variable: str = ""
 
     @property
+    def fingerprint(self) -> object:
+        return self.repairs, self.drop, self.variable
+
+    @property
     def cost(self) -> float:
         """A factor may turn out to be a round number, so it is not yet charged for being free."""
         return prior_cost(line for repair in self.repairs for line in repair.prior_lines if line != "free factor")
@@ -227,15 +231,16 @@ def _slips(
             yield Lead((FreedConstant(name, equations.constants[name]),), drop, 1)
 
 
-def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str], left_out: list[str]) -> list[Lead]:
+def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str]) -> tuple[list[Lead], list[str]]:
     """For the balances of these states, the most promising first. Of many, the `deficient` ones are screened.
 
-    What there was no room for is added to `left_out`, in words.
+    It also returns what there was no room for, in words.
     """
     equations, chosen = fit.model.equations, sorted(among, key=lambda state: state not in deficient)[:_MOST_STATES]
     states = [state for state in among if state in chosen]
+    left_out: list[str] = []
     if not states:
-        return []
+        return [], left_out
     shapes, n_forms = forms(fit, among, _MOST_COLUMNS // len(states))
     if len(states) < len(among):
         left_out.append(f"A loose term was sought in only {len(states)} of {len(among)} balances")
@@ -255,4 +260,4 @@ def screen_terms(fit: Fitted, among: Sequence[str], deficient: Sequence[str], le
     ranked = sorted(leads, key=lambda lead: round(lead.extra * math.log(fit.n_obs) + lead.cost - lead.drop, 1))
     titles = [(lead.variable, *(repair.title for repair in lead.repairs)) for lead in ranked]
     firsts = dict(zip(reversed(titles), reversed(ranked), strict=True))
-    return [lead for title, lead in zip(titles, ranked, strict=True) if firsts[title] is lead]
+    return [lead for title, lead in zip(titles, ranked, strict=True) if firsts[title] is lead], left_out

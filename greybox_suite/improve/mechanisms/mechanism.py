@@ -42,6 +42,10 @@ class Proposal:
     starts: tuple[Mapping[str, float], ...] = ()
     is_signed: bool = False
 
+    @property
+    def fingerprint(self) -> object:
+        return self.repair, repr(self.starts)
+
 
 @dataclass(frozen=True)
 class Mechanism:

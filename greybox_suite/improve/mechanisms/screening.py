@@ -26,6 +26,10 @@ class Lead:
     drop: float
     strength: str
 
+    @property
+    def fingerprint(self) -> object:
+        return self.addition, self.drop
+
     def gain(self, n_values: int) -> float:
         """Beyond what the score will charge for it."""
         addition = self.addition

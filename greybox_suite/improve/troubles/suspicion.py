@@ -22,6 +22,10 @@ class Scene:
     scales: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
+    def fingerprint(self) -> object:
+        return self.fitted, self.deficient, [*self.scales.items()]
+
+    @property
     def projected(self) -> Projected:
         return Projected.at(self.fitted)
 

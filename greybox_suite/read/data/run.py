@@ -42,6 +42,10 @@ class Run:
     def label(self) -> str:
         return self.source.label
 
+    @property
+    def fingerprint(self) -> object:
+        return self.label, self.outputs.tobytes()
+
     @cached_property
     def present(self) -> np.ndarray:
         return ~np.isnan(self.outputs)

@@ -89,6 +89,10 @@ class Grid:
     def of_rows(cls, run: Run, layout: Layout) -> "Grid":
         return cls(run, layout, np.arange(len(run.time)), np.ones(len(run.time)))
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the tables that follow from the fields, which are far larger."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     @cached_property
     def arrivals(self) -> np.ndarray:
         """The step that ends on each row."""

@@ -9,6 +9,7 @@ Nothing here decides between two accounts. It only decides which are fitted, and
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice, product
 
 from greybox_suite._effort import Budget
@@ -18,6 +19,7 @@ from greybox_suite.improve.troubles.screens import ADJUSTMENTS
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, OTHER_KINDS, STAGES
 from .score import PERSISTENT
+from .scouting import Scouts, Task
 from .tree import SECOND_LOOK, TWIN, Tree
 
 _WIDTH = 2  # accounts that are followed beside each one on the way to the leader
@@ -27,22 +29,28 @@ _WITHIN_REACH = 12  # in the score: about what one more repair costs
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
 _LARGEST_TASK = 0.25  # of the effort, so that both lines get their turn; half that for a less promising task
 _HEAD_START = 0.2  # the share of the effort that the best account gets before the ODEs have their turn
+_USUAL_TASK = 1.0  # its work; this only guides the helpers
 _ODE_WEIGHT = 0.5  # from then on the ODEs get twice as much, since the answer then mostly comes from them
-
-Task = tuple[Node, str]
 
 
 def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bool:
     """Grow the tree. `after_step` gets the leader after each task. Returns whether the search came to its end."""
     spent = {False: -_HEAD_START * budget.limit, True: 0.0}  # by each line, as `odes_only` names it
     reserve = _RESERVE * budget.limit
+
+    def work_on(task: Task) -> None:
+        share = _LARGEST_TASK if task[1] in (LIKELIEST, MECHANISMS) else _LARGEST_TASK / 2
+        tree.work_on(*task, most_work=min(budget.left - reserve, share * budget.limit) / budget.effort)
+
+    scouts = Scouts(tree, partial(_tasks, tree), _is_open, work_on)
     while budget.left > reserve:
         for odes_only in sorted(spent, key=spent.__getitem__):
-            before = budget.spent
+            before, is_other_next = budget.spent, spent[not odes_only] < spent[odes_only] + _USUAL_TASK
+            scouts.before_the_turn_of(odes_only)
             task = next(filter(_is_open, _tasks(tree, odes_only)), None)
             if task:
-                share = _LARGEST_TASK if task[1] in (LIKELIEST, MECHANISMS) else _LARGEST_TASK / 2
-                tree.work_on(*task, most_work=min(budget.left - reserve, share * budget.limit) / budget.effort)
+                scouts.before(task, (not odes_only, odes_only) if is_other_next else (odes_only, not odes_only))
+                work_on(task)
                 after_step(tree.best_account())
             spent[odes_only] += (budget.spent - before) * (_ODE_WEIGHT if odes_only else 1)
             if task:

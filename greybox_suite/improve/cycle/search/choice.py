@@ -2,12 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from greybox_suite._crew import ahead, shared, wait_for
 from greybox_suite._effort import OutOfTime, survived
 from greybox_suite.estimate.estimation.fitted import ALIKE
 from greybox_suite.estimate.optimiser.one_start import FINE
@@ -107,12 +109,28 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
 
     Once the time is up, those that are not ready are left out. The first is always there.
     """
-    entries = [Entry(nodes[0], nodes[0].account)]
+    entries, nodes = [Entry(nodes[0], nodes[0].account)], list(dict.fromkeys(nodes))
+
+    def entry_of(node: Node) -> Entry | None:
+        if not (node is nodes[0] or tree.admit(node)):
+            return None
+        return Entry(node, node.account) if node is as_written else _in_final_form(tree, node, node is nodes[0])
+
+    def forecast(entry: Entry | None) -> None:
+        with survived("the forecast of withheld data"):
+            if entry and how:
+                entry.withheld = shared(predict_withheld, entry.account.fitted, how, tree.settings.holdout)
+
+    # Helpers begin with the last finalist, and so meet this process half way.
+    agenda: dict[Hashable, Callable[[], object]] = {
+        node: lambda node=node: forecast(entry_of(node)) for node in nodes[_MOST_FINALISTS:0:-1]
+    }
+    ahead(agenda)
     with contextlib.suppress(OutOfTime):
-        for position, node in enumerate(dict.fromkeys(nodes)):
-            if len(entries) == _MOST_FINALISTS or not (position == 0 or tree.admit(node)):
+        for position, node in enumerate(nodes):
+            wait_for(node)
+            if len(entries) == _MOST_FINALISTS or (entry := entry_of(node)) is None:
                 continue
-            entry = Entry(node, node.account) if node is as_written else _in_final_form(tree, node, position == 0)
             has_process_noise = len(entry.account.fitted.problem.filter.random) > 0
             entry.may_hide_a_fault = has_process_noise and not (tree.noise_is_real(node) and tree.explains_all(node))
             if position == 0:
@@ -122,8 +140,9 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
             else:
                 continue
             tree.settings.progress(f"predicting withheld data with finalist {len(entries)}")
-            with survived("the forecast of withheld data"):
-                entry.withheld = predict_withheld(entry.account.fitted, how, tree.settings.holdout) if how else None
+            forecast(entry)
+            if position == 0 and entry.withheld:  # most often these are the result's bands
+                ahead({entry.withheld: partial(getattr, entry.withheld, "in_half_widths")} | agenda)
     # The user's own model stands for any other that has come down to it.
     users = next((entry for entry in entries if entry.node is as_written), None)
     return list(dict.fromkeys(users if users and _is_same(entry, users) else entry for entry in entries))
@@ -131,7 +150,9 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
 
 def _in_final_form(tree: Tree, node: Node, is_favourite: bool) -> Entry:
     disturbed = _disturbed(node) if tree.settings.allows_diffusion else ()
-    fit, notes = pruned(node.account.fitted, disturbed, tree.first.account.fitted, FINE if is_favourite else CONVERGED)
+    fit, notes = shared(
+        pruned, node.account.fitted, disturbed, tree.first.account.fitted, FINE if is_favourite else CONVERGED
+    )
     named = disturbed if "disturbance" in tree.settings.kinds else ()
     return Entry(node, Account(fit, node.account.history.then(*map(Disturbance, named))), notes)
 
@@ -166,6 +187,7 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
         ]
         is_unfalsified = min(simpler, default=math.inf) > favourite.node.score.total(tempering) + _VERY_STRONG
         with survived("the bands of the withheld data"):
+            wait_for(favourite.withheld)
             if is_unfalsified and favourite.withheld.share_covered < _REFUTED:
                 is_unfalsified = favourite.withheld.p_covered > _CHANCE
 
@@ -208,6 +230,7 @@ def widening_for(chosen: Entry, entries: Sequence[Entry], rivals: Collection[Nod
         Whether it is unfalsified, with no noise that could have soaked up a fault.
     """
     withheld, factors = chosen.withheld, dict[str, float]()
+    wait_for(withheld)
     if withheld and (not is_exact or any(share < _ENOUGH_COVERED for share in withheld.covered({}).values())):
         factors = {output: _factor(withheld, output) for output in withheld.errors}
     weighted = []

@@ -6,9 +6,9 @@ from itertools import permutations
 
 import pandas as pd
 
+from greybox_suite._crew import shared
 from greybox_suite._display import in_words
 from greybox_suite._effort import counted, spend, survived
-from greybox_suite._parallel import each
 from greybox_suite.estimate.estimation.fitted import ALIKE
 from greybox_suite.estimate.estimation.fitting import QUICK
 from greybox_suite.improve.cycle.settings import Settings
@@ -67,7 +67,7 @@ class LawSearch:
             self.progress(f"tracking {target}")
             self._trackings[target] = None
             with survived(f"tracking {target}", MOST_WORK):
-                self._trackings[target] = tracking_of(self.fitted, target, self.alpha, QUICK, QUICK_ITERATIONS)
+                self._trackings[target] = shared(tracking_of, self.fitted, target, self.alpha, QUICK, QUICK_ITERATIONS)
         return self._trackings.get(target)
 
     def additive(self, target: str) -> AdditiveModel | None:
@@ -78,7 +78,7 @@ class LawSearch:
                 self.progress(f"additive model of {target}")
                 with survived(f"the additive model of {target}"), counted():
                     spend(_WORK_OF_AN_ADDITIVE_MODEL * (1 + self.fitted.n_obs / 1000))
-                    self._additive[target] = additive_model(tracked, seed=self.seed)
+                    self._additive[target] = shared(additive_model, tracked, seed=self.seed)
         return self._additive[target]
 
     def choose_pairs(self, table: pd.DataFrame, suspects: Sequence[str], suspect: str | None) -> None:
@@ -157,13 +157,9 @@ class LawSearch:
             self.progress(
                 f"fitting free curves: {in_words(dict.fromkeys(f'{s.rest.target} in {s.variable}' for s in new))}"
             )
-        proposer, tracked = (
-            self.proposer,
-            {tracking.target: tracking for tracking in self.trackings if tracking.confirmed},
-        )
-        for slot, curve in zip(
-            new, each(lambda slot: proposer.curve(slot, tracked.get(slot.rest.target)), new), strict=True
-        ):
+        tracked = {tracking.target: tracking for tracking in self.trackings if tracking.confirmed}
+        places = [(slot, tracked.get(slot.rest.target)) for slot in new]
+        for slot, curve in zip(new, shared(self.proposer.curves, places), strict=True):
             self._curves[slot.key] = curve
             self.candidates += filter(None, [curve])
         curves = self.curves
@@ -176,9 +172,8 @@ class LawSearch:
             assert curve.slot
             self.progress(f"trying laws for {curve.target} in {curve.slot.variable}")
             to_beat = min(candidate.bic for candidate in self.candidates if candidate.is_physics)
-            self.candidates += self.proposer.from_curve(
-                curve, _LAWS if curve.bic < curves[0].bic + 6 else _LAWS // 2, to_beat, refine=not self._is_rough
-            )
+            count = _LAWS if curve.bic < curves[0].bic + 6 else _LAWS // 2
+            self.candidates += shared(self.proposer.from_curve, curve, count, to_beat, refine=not self._is_rough)
 
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or a repair of another kind has gained."""
@@ -242,5 +237,6 @@ class LawSearch:
             choices += permutations([name for name in others if name in close][:3], 2)
             slot = Slot(replace(slot.rest, terms=()), first)
             self.progress(f"trying laws for {curve.target} in two variables")
-        done = {(c.slot.key, c.term.law, c.term.arguments) for c in self.candidates if c.slot and c.term}
-        self.candidates += self.proposer.from_tracking(slot, tracked, choices, count, done)
+        terms = [c.term for c in self.candidates if c.slot and c.term and c.slot.key == slot.key]
+        done = sorted({(term.title, term.arguments) for term in terms})
+        self.candidates += shared(self.proposer.from_tracking, slot, tracked, choices, count, done)

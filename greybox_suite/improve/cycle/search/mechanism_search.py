@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import partial
 
+from greybox_suite._crew import shared
 from greybox_suite._display import in_words
 from greybox_suite._effort import survived
 from greybox_suite._parallel import each
@@ -51,11 +52,20 @@ class MechanismSearch:
         present = {repair.title for repair in now.others}
         self._proposals = [proposal for proposal in self._proposals if proposal.repair.title not in present]
 
+    @property
+    def fingerprint(self) -> object:
+        return self.now, self._by_chance, len(self._proposals)
+
     def screened(self, to_beat: float) -> list[Candidate]:
         """The most promising of the proposals that only add a flow or a factor. `to_beat` is as for `attempt`."""
+        near, leads = shared(self.leads)
+        return shared(_from_the_leads, self.now, near, to_beat, leads)
+
+    def leads(self) -> tuple[Fitted, list[Lead]]:
+        """Those that are worth a fit, after the fit on which they were screened."""
         proposals = [proposal for proposal in self._proposals if proposal.effects]
         if not proposals:
-            return []
+            return self.now.fitted, []
         self.settings.progress("screening for a mechanism")
         most = _LEADS_WITH_DIFFUSION if len(self.now.fitted.problem.filter.random) else _LEADS
         near, chosen, counts = following(self.now.fitted), dict[str, Lead](), Counter[str]()
@@ -68,23 +78,26 @@ class MechanismSearch:
                 counts[name] += 1
         if chosen:
             self.settings.progress(f"trying {in_words(counts)}")
-        return list(filter(None, each(partial(_from_a_lead, self.now, near, to_beat), chosen.values())))
+        return near, list(chosen.values())
 
     def raced(self, ode: Account | None, to_beat: float) -> list[Candidate]:
         """The best of the others. They are first fitted briefly to `ode`, the same account without diffusion."""
-        proposals = [proposal for proposal in self._proposals if not proposal.effects]
-        if not proposals:
-            return []
-        self.settings.progress(f"trying {in_words(dict.fromkeys(str(p.repair.mechanism) for p in proposals))}")
-        base = (ode or self.now).fitted
-        known = (ode or self.now).raced  # the account with diffusion and that without share one race
-        new = [proposal for proposal in proposals if _key(proposal) not in known]
-        known |= zip(map(_key, new), _race(base, new), strict=True)
-        fits = [(proposal.repair, known[_key(proposal)]) for proposal in proposals]
-        entrants = sorted(((repair, fit) for repair, fit in fits if fit), key=lambda entrant: round(entrant[1].bic, 3))
+        account = ode or self.now
+        entrants, base = self.entrants(account), account.fitted
         least = max(_WORTH_A_FIT / 2, *(_SHARE_OF_THE_BEST * (fit.loglik - base.loglik) for _, fit in entrants), 0)
         winners = [(repair, fit) for repair, fit in entrants if fit.loglik - base.loglik >= least][:_WINNERS]
-        return list(filter(None, each(partial(_from_the_race, self.now, to_beat), winners)))
+        return shared(_from_the_winners, self.now, to_beat, winners)
+
+    def entrants(self, account: Account) -> list[tuple[Repair, Fitted]]:
+        """The proposals that no screen can judge, each with its brief fit to this account, the best first."""
+        proposals = [proposal for proposal in self._proposals if not proposal.effects]
+        if proposals:
+            self.settings.progress(f"trying {in_words(dict.fromkeys(str(p.repair.mechanism) for p in proposals))}")
+        known = account.raced  # the account with diffusion and that without share one race
+        new = [proposal for proposal in proposals if _key(proposal) not in known]
+        known |= zip(map(_key, new), shared(_race, account.fitted, new), strict=True)
+        fits = [(proposal.repair, known[_key(proposal)]) for proposal in proposals]
+        return sorted(((repair, fit) for repair, fit in fits if fit), key=lambda entrant: round(entrant[1].bic, 3))
 
 
 def _key(proposal: Proposal) -> tuple[str, bool]:
@@ -103,6 +116,10 @@ def _applied(repair: Repair, model: Model) -> Model | None:
     with survived(repair.title):
         return repair.apply(model)
     return None
+
+
+def _from_the_leads(now: Account, near: Fitted, to_beat: float, leads: Sequence[Lead]) -> list[Candidate]:
+    return list(filter(None, each(partial(_from_a_lead, now, near, to_beat), leads)))
 
 
 def _from_a_lead(now: Account, near: Fitted, to_beat: float, lead: Lead) -> Candidate | None:
@@ -147,6 +164,10 @@ def _second_lap(to_beat: float, entrant: tuple[Fitted, str]) -> Fitted | None:
 def _with_dead_times(base: Fitted, model: Model) -> Sequence[dict[str, float]]:
     problem = base.problem.of(model)
     return [problem.values(x) for x in dead_time_starts(problem, problem.given, bounds_of(problem))]
+
+
+def _from_the_winners(now: Account, to_beat: float, winners: Sequence[tuple[Repair, Fitted]]) -> list[Candidate]:
+    return list(filter(None, each(partial(_from_the_race, now, to_beat), winners)))
 
 
 def _from_the_race(now: Account, to_beat: float, winner: tuple[Repair, Fitted]) -> Candidate | None:

@@ -34,6 +34,12 @@ class Node:
     verdict: Verdict | None = None
     proposals: Proposals | None = None
 
+    def take_over(self, account: Account, score: Score) -> None:
+        """A better fit of the same model. What followed from the earlier one is forgotten."""
+        self.account, self.score = account, score
+        for name in ("persistence", "tempering", "simulation_error"):
+            vars(self).pop(name, None)
+
     @property
     def step(self) -> Candidate | None:
         """What was done to its parent."""
@@ -134,4 +140,4 @@ class Node:
             for target, relation in self.account.relations.items()
             for term in relation.terms
         )
-        return repairs, laws, fit.n_parameters, tuple(family.name for family in fit.problem.filter.families)
+        return repairs, laws, fit.n_parameters, tuple(one.family.name for one in fit.problem.instruments)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from greybox_suite._crew import shared
 from greybox_suite._effort import survived
 from greybox_suite.improve.cycle.settings import Settings
 from greybox_suite.improve.discovery.candidates import Account, Candidate, candidate_of
@@ -138,6 +139,13 @@ class Proposals:
             with survived("the screen for mechanisms"):
                 self.candidates += search.screened(self._to_beat)
             self.candidates += search.raced(ode, self._to_beat)
+
+    def screen_mechanisms(self, ode: Account | None) -> None:
+        """As much of their stage as does not depend on what the other stages find. It adds no candidate."""
+        if self.kinds & {"term", "state"}:
+            search = MechanismSearch(self.now, self.settings, self.kinds, self._by_chance)
+            shared(search.leads)
+            search.entrants(ode or self.now)
 
     def _add_troubles(self, kinds: Collection[str], at_least: float = 0) -> None:
         self.candidates += self._troubles.propose(self.kinds & set(kinds), max(at_least, self._by_chance / 2))

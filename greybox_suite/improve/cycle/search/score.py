@@ -79,6 +79,8 @@ class Scorer:
     declares_diffusion: bool
     amounts: tuple[str, ...] = ()
 
+    fingerprint = None  # a search has only one
+
     def __call__(self, account: Account) -> Score:
         fit = account.fitted
         gains = _diffusion_gains(fit)

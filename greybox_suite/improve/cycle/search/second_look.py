@@ -4,7 +4,6 @@ Each repair was chosen while the later ones were missing: a wrong law inflates t
 can pass for a law. The score then decides between these neighbours as between any others.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from greybox_suite._display import in_words
@@ -33,10 +32,10 @@ def without_physics(now: Account) -> Candidate | None:
     return _neighbour(_from_both_starts(now, history, title), "model", title)
 
 
-def in_other_forms(now: Account, repair: Repair) -> Iterator[Candidate | None]:
-    for variant in repair.variants(now.fitted):
-        title = f"another form of {repair.title}"
-        yield _neighbour(refitted(now, now.history.exchanged(repair, variant), title), repair.target, title)
+def in_other_forms(now: Account, repair: Repair) -> list[Candidate | None]:
+    title = f"another form of {repair.title}"
+    histories = [now.history.exchanged(repair, variant) for variant in repair.variants(now.fitted)]
+    return [_neighbour(refitted(now, history, title), repair.target, title) for history in histories]
 
 
 def as_ode(now: Account, *other_odes: Fitted) -> Candidate | None:

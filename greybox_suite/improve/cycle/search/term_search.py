@@ -8,6 +8,7 @@ from functools import partial, reduce
 from itertools import takewhile
 
 from greybox_suite._cached import cached_property
+from greybox_suite._crew import shared
 from greybox_suite._display import in_words
 from greybox_suite._parallel import each
 from greybox_suite.errors import GreyboxError
@@ -76,6 +77,10 @@ def _fitted(now: Account, near: Fitted, to_beat: float, lead: Lead) -> list[Cand
     return [found]
 
 
+def _all_fitted(now: Account, near: Fitted, to_beat: float, leads: Sequence[Lead]) -> list[Candidate]:
+    return [candidate for found in each(partial(_fitted, now, near, to_beat), leads) for candidate in found]
+
+
 class TermSearch:
     def __init__(self, now: Account, deficient: Sequence[str], settings: Settings, by_chance: float) -> None:
         self.now, self.deficient, self.settings = now, deficient, settings
@@ -84,7 +89,7 @@ class TermSearch:
 
     @cached_property
     def _near(self) -> Fitted:
-        return following(self.now.fitted)
+        return shared(following, self.now.fitted)
 
     @cached_property
     def _leads(self) -> list[Lead]:
@@ -97,9 +102,11 @@ class TermSearch:
             return []
         self.settings.progress("screening for a missing term")
         try:
-            return screen_terms(self._near, states, self.deficient, self.left_out)
+            leads, left_out = shared(screen_terms, self._near, states, self.deficient)
         except GreyboxError:
             return []
+        self.left_out += left_out
+        return leads
 
     @property
     def strength(self) -> float:
@@ -116,15 +123,13 @@ class TermSearch:
             f"trying {new[0].repairs[0].title}" + (f", and {len(new) - 1} more" if len(new) > 1 else "")
         )
         self._tried += len(new)
-        return [
-            candidate for found in each(partial(_fitted, self.now, self._near, to_beat), new) for candidate in found
-        ]
+        return shared(_all_fitted, self.now, self._near, to_beat, new)
 
     def of_any_shape(self) -> list[Candidate]:
         """A term that is a law in one variable, where that promises more than any of the usual forms."""
         leads = (lead for lead in self._leads[:_NEAR_THE_TOP] if lead.variable and lead.drop >= self._least_drop)
         lead = next(leads, None)
-        if lead is None or (fitted := _made(self._near, lead.repairs)) is None:
+        if lead is None or (fitted := shared(_made, self._near, lead.repairs)) is None:
             return []
         (term,), found = lead.repairs, list[Candidate]()
         assert isinstance(term, AddedTerm)

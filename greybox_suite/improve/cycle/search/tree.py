@@ -6,9 +6,10 @@ from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 
 from greybox_suite._cached import cached_property
+from greybox_suite._crew import shared
 from greybox_suite._effort import Budget, charged_to, current_budget, survived
 from greybox_suite._parallel import with_threads
-from greybox_suite.estimate.estimation.fitted import ALIKE
+from greybox_suite.estimate.estimation.fitted import ALIKE, Fitted
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.improve.cycle.settings import Settings
 from greybox_suite.improve.cycle.verdict import Verdict
@@ -55,7 +56,7 @@ class Tree:
             return None
         node = None
         with survived(_title(account)):
-            node = Node(account, self.scorer(account), parent)
+            node = Node(account, shared(self.scorer.__call__, account), parent)
             known = self._by_structure.get(node.structure)
             if known and known.account.fitted.loglik > account.fitted.loglik - _SAME_FIT:
                 return known
@@ -83,11 +84,19 @@ class Tree:
             if not node.refusal and (node.is_ode or not odes_only):
                 yield node
 
+    def favourite(self, odes_only: bool = False, reported_too: bool = False) -> Node | None:
+        """The `leader`, unless its checks go against it."""
+        return next((node for node in self.ranked(odes_only) if reported_too or not node.is_only_reported), None)
+
+    def is_checked(self, node: Node) -> bool:
+        """Whether it has been admitted, and tested if it may be a cure."""
+        return node.is_admitted and (node.verdict is not None or self._is_surely_falsified(node))
+
     def leader(self, odes_only: bool = False, reported_too: bool = False) -> Node | None:
         """The best admissible account, tested if it may be a cure. `reported_too` counts those that are never made."""
         while True:
-            best = next((node for node in self.ranked(odes_only) if reported_too or not node.is_only_reported), None)
-            if best is None or (best.is_admitted and (best.verdict or self._is_surely_falsified(best))):
+            best = self.favourite(odes_only, reported_too)
+            if best is None or self.is_checked(best):
                 return best
             if best.is_admitted:
                 self._test(best)
@@ -123,10 +132,9 @@ class Tree:
             elif state := overdrawn_amount(account.fitted, guarantees.amounts):
                 objection = f"it needs an amount of {state} that is well below zero"
             else:
-                starts = [{}] if node.is_ode else [{}, account.fitted.spread_levels()]
-                fitted = refit(account.fitted, starts=starts, precision=CONVERGED, iterations=_ITERATIONS)
+                fitted = shared(_in_full, account.fitted, node.is_ode)
                 account = replace(account, fitted=fitted)
-                node.account, node.score = account, self.scorer(account)
+                node.take_over(account, shared(self.scorer.__call__, account))
                 node.breach = (
                     node.breach
                     or guarantees.breach(fitted, account.history)
@@ -158,7 +166,7 @@ class Tree:
     def verdict(self, node: Node) -> Verdict:
         if node.verdict is None:
             self.settings.progress(f"testing {node.title}")
-            node.verdict = self.settings.verdict(node.account.fitted)
+            node.verdict = shared(self.settings.verdict, node.account.fitted)
         return node.verdict
 
     def explains_all(self, node: Node) -> bool:
@@ -191,7 +199,7 @@ class Tree:
     def refuse_the_unchecked(self) -> None:
         """For when the time is up."""
         for node in self.nodes:
-            if not (node.refusal or (node.is_admitted and (node.verdict or self._is_surely_falsified(node)))):
+            if not (node.refusal or self.is_checked(node)):
                 node.refusal = "the time was up before it could be checked"
 
     @contextlib.contextmanager
@@ -237,10 +245,10 @@ class Tree:
         if node not in self._twins:
             self.settings.progress("fitting the model " + ("with diffusion" if node.is_ode else "as an ODE"))
             if node.is_ode:
-                account = second_look.with_diffusion_again(node.account)
+                account = shared(second_look.with_diffusion_again, node.account)
             else:
                 users = self.known_twin(self.first)
-                account = second_look.as_ode(node.account, *([users.account.fitted] if users else []))
+                account = shared(second_look.as_ode, node.account, *([users.account.fitted] if users else []))
             twin = self._twins[node] = self.add(node, account)
             if twin and not node.absorbs:
                 self._twins.setdefault(twin, node)
@@ -261,7 +269,7 @@ class Tree:
             if node.verdict:
                 table, deficient = node.verdict.screening.table, node.verdict.diffusion.deficient_states
             else:  # this spares the refits of a verdict
-                table, deficient = screen(fit).table, node.score.disturbed_states
+                table, deficient = shared(screen, fit).table, node.score.disturbed_states
             suspects = suspects_of(fit.model.equations, set(deficient))
             kinds = frozenset({"law"}) if suspect else kinds
             persistence = min(node.persistence, _MOST_TEMPERING) if node.is_ode or self.settings.is_network else 1.0
@@ -276,13 +284,19 @@ class Tree:
         try:
             if stage == LIKELIEST and not (node.n_changes or node.is_ode or proposals.suspect):
                 proposals.candidates += self._offered.beside(node.account)
-            needs_ode = (
-                stage == MECHANISMS and len(node.account.fitted.problem.filter.random) and proposals.kinds & PHYSICS
-            )
-            twin = self.twin(node) if needs_ode and not node.is_ode else None
-            proposals.add(stage, twin.account if twin else None)
+            proposals.add(stage, self._ode_for_the_race(node) if stage == MECHANISMS else None)
         finally:  # what was fitted before a failure still counts
             self._add_all(node, proposals.candidates[known:])
+
+    def _ode_for_the_race(self, node: Node) -> Account | None:
+        assert node.proposals
+        is_needed = len(node.account.fitted.problem.filter.random) and node.proposals.kinds & PHYSICS
+        twin = self.twin(node) if is_needed and not node.is_ode else None
+        return twin.account if twin else None
+
+    def race(self, node: Node) -> None:
+        """For a helper: see `Proposals.screen_mechanisms`."""
+        self.proposals(node).screen_mechanisms(self._ode_for_the_race(node))
 
     def _add_all(self, parent: Node, candidates: Iterable[Candidate | None]) -> None:
         for candidate in candidates:
@@ -296,13 +310,13 @@ class Tree:
         latest = node.step.repairs if node.step and len(node.step.repairs) == 1 else ()
         gain = node.parent.score.total() - node.score.total() if node.parent else math.inf
         if node.n_changes > 1 and node.step and node.step.kinds & ADJUSTMENTS:
-            undone.append(self.add(node, second_look.without_physics(now)))
+            undone.append(self.add(node, shared(second_look.without_physics, now)))
         for repair in now.others:
-            self._add_all(node, second_look.in_other_forms(now, repair))
+            self._add_all(node, shared(second_look.in_other_forms, now, repair))
             # The data's own limits, and a model of the user's, are not undone.
             if not (repair in latest or repair.credit or repair.is_whole or isinstance(repair, NoDiffusion)):
                 settings.progress(f"looking again at {repair.title}")
-                without = self.add(node, second_look.without_repair(now, repair))
+                without = self.add(node, shared(second_look.without_repair, now, repair))
                 undone.append(None if repair.kind in OF_VALUES else without)
         for relation in now.relations.values():
             for term in (term for term in relation.terms if term.law or term.curve):
@@ -311,7 +325,7 @@ class Tree:
                 if abs(gain) > ALIKE and node.persistence < PERSISTENT and (not is_latest or _is_provisional(node)):
                     self._add_all(node, second_look.other_laws(now, relation, term, settings))
                 if not is_latest:
-                    undone.append(self.add(node, second_look.without_law(now, relation, term, settings)))
+                    undone.append(self.add(node, shared(second_look.without_law, now, relation, term, settings)))
         for without in filter(None, undone):
             if node.n_changes > 1 or without.score.total() - node.score.total() < _DWARFS * gain:
                 node.undone.append(without)
@@ -324,7 +338,7 @@ class Tree:
             others = [child for child in node.parent.children if child is not node and child.step and child.step.term]
             for other in sorted(others, key=lambda child: child.score.total())[:_RUNNERS_UP]:
                 if other.step and other.score.disturbed_states:
-                    self.add(node.parent, second_look.from_noise_of(node.account.fitted, other.step))
+                    self.add(node.parent, shared(second_look.from_noise_of, node.account.fitted, other.step))
 
     def _track_latest_law(self, node: Node) -> None:
         """A law must beat its target drifting at random, so that rival is fitted if it has not been."""
@@ -334,6 +348,11 @@ class Tree:
             proposals.laws.tracking(node.step.target)
             proposals.add_wandering()
             self._add_all(node.parent, proposals.candidates[known:])
+
+
+def _in_full(fit: Fitted, is_ode: bool) -> Fitted:
+    starts = [{}] if is_ode else [{}, fit.spread_levels()]
+    return refit(fit, starts=starts, precision=CONVERGED, iterations=_ITERATIONS)
 
 
 def _is_provisional(node: Node) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial, reduce
 
+from greybox_suite._crew import shared
 from greybox_suite._display import in_words
 from greybox_suite._parallel import each
 from greybox_suite.errors import ModelError
@@ -27,6 +28,10 @@ def adjusted(now: Account, repairs: Sequence[Repair]) -> Candidate | None:
     return candidate_of(fitted, now.history, repairs) if fitted else None
 
 
+def _all_adjusted(now: Account, proposals: Sequence[Sequence[Repair]]) -> list[Candidate]:
+    return list(filter(None, each(partial(adjusted, now), proposals)))
+
+
 class TroubleSearch:
     """Each screen is run once, and each proposal fitted once."""
 
@@ -43,9 +48,8 @@ class TroubleSearch:
     def _proposals(self, kinds: Collection[str]) -> Iterator[tuple[float, tuple[Repair, ...]]]:
         for kind in sorted(self.settings.kinds & set(kinds)):
             if kind not in self._screened:
-                self._screened[kind] = [
-                    suspicion for suspicion in screen_troubles(self.scene, [kind]) if suspicion.p < _WORTH_A_FIT
-                ]
+                suspicions = shared(screen_troubles, self.scene, [kind])
+                self._screened[kind] = [suspicion for suspicion in suspicions if suspicion.p < _WORTH_A_FIT]
             found = self._screened[kind]
             if kind in _EXCLUSIVE:
                 close = [one for one in found[:3] if kind != "spread" or one.strength > found[0].strength / 2]
@@ -68,4 +72,4 @@ class TroubleSearch:
         self._tried |= set(new)
         if new:
             self.settings.progress(f"trying {in_words(dict.fromkeys(repairs[0].title for repairs in new))}")
-        return list(filter(None, each(partial(adjusted, self.now), new)))
+        return shared(_all_adjusted, self.now, new)

@@ -1,0 +1,203 @@
+"""The helpers of one search. They use idle cores to work ahead, on what the search will probably need next.
+
+A helper runs the search's own code, on its copy of the search, and records what each `shared` call gave. When the search
+itself makes the same call, it takes that record in place of the work. So a helper never decides anything, a wrong guess
+costs only an idle core's time, and the result is that of one process.
+"""
+
+import contextlib
+import gc
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ParamSpec, TypeVar
+
+from ._display import Progress
+from ._effort import Budget, charged_to, current_budget
+from ._helper import Helper, wait_for_one
+
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+
+@dataclass(frozen=True)
+class _Record:
+    """What a call gave, what it cost, and the lines of progress that it would have shown."""
+
+    result: Any
+    budget: Budget | None
+    lines: list[str]
+
+    def holds_within(self, budget: Budget | None) -> bool:
+        return self.budget.is_the_same_within(budget) if self.budget and budget else self.budget is budget
+
+
+class Crew:
+    """`known` gives the large objects that never change, which a helper need not send back."""
+
+    def __init__(self, n_helpers: int, known: Callable[[], Iterable[object]], progress: Progress) -> None:
+        self._n_helpers, self._known, self._progress = n_helpers, known, progress
+        self._helpers: list[Helper[Any]] = []
+        self._agenda: dict[Hashable, Callable[[], object]] = {}
+        self._ahead: dict[Hashable, Helper[dict[Hashable, _Record]]] = {}  # by the name of their work
+        self._begun: set[Hashable] = set()
+        self._records: dict[Hashable, _Record] = {}
+        self.seconds: dict[str, float] = {}  # that the latest call of each function took
+        # These are for the copy of the crew that a helper has.
+        self._is_in_a_helper = False
+        self._new_records: dict[Hashable, _Record] = {}
+        self._lines: list[str] = []
+
+    @property
+    def n_idle(self) -> int:
+        """Cores, besides that of this process."""
+        return 0 if self._is_in_a_helper else self._n_helpers - sum(helper.is_busy for helper in self._helpers)
+
+    def helper(self, work: Callable[[], Result]) -> Helper[Result] | None:
+        """One that does this work; None where the system has no room for it."""
+
+        def as_a_helper() -> Result:
+            self._is_in_a_helper, self._agenda, self._ahead = True, {}, {}
+            return work()
+
+        self._helpers = [helper for helper in self._helpers if not helper.has_gone()]
+        try:
+            self._helpers.append(Helper(as_a_helper, self._known()))
+        except OSError:
+            self._n_helpers = 0
+            return None
+        return self._helpers[-1]
+
+    def plan(self, agenda: Mapping[Hashable, Callable[[], object]], present: Iterable[Hashable] = ()) -> None:
+        """Take up this work, by name and in its order, and wait for any helper that has the `present` work.
+
+        Helpers that are at other work are stopped.
+        """
+        if self._is_in_a_helper:
+            return
+        awaited, context = list(present), copy_context()  # a helper may be made in the middle of other work
+        self._agenda = {name: partial(context.run, work) for name, work in agenda.items()}
+        for name, helper in list(self._ahead.items()):
+            if name not in agenda and name not in awaited and helper.is_busy:
+                self._ahead.pop(name).stop()
+                self._begun.remove(name)
+        self.wait_for(*awaited)
+
+    def wait_for(self, *names: Hashable) -> None:
+        """This process is about to do that work, so no helper will begin it. Meanwhile its core is free for one."""
+        self._begun.update(names)
+        self._keep_busy(names)
+        while any(name in self._ahead for name in names):
+            wait_for_one(list(self._ahead.values()))
+            self._keep_busy(names)
+
+    def _keep_busy(self, awaited: Iterable[Hashable] = ()) -> None:
+        """Take over the records of the helpers that are done, and give each idle core the next work of the agenda."""
+        for name in [name for name, helper in self._ahead.items() if not helper.is_busy]:
+            self._records |= self._ahead.pop(name).result() or {}
+        is_waiting = any(name in self._ahead for name in awaited)
+        for name, work in self._agenda.items():
+            if name not in self._begun and self.n_idle + is_waiting > 0 and self._n_helpers:
+                self._begun.add(name)
+                if helper := self.helper(partial(self._recorded, work)):
+                    self._ahead[name] = helper
+
+    def _recorded(self, work: Callable[[], object]) -> dict[Hashable, _Record]:
+        work()
+        return self._new_records
+
+    def share(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """As `shared`."""
+        self._keep_busy()
+        record, budget = self._records.pop(key, None), current_budget()
+        if record and record.holds_within(budget):
+            for line in record.lines:
+                self._progress(line)
+            if budget and record.budget:
+                budget.absorb(record.budget)
+        else:
+            n_lines = len(self._lines)
+            result, spent = _on_a_budget_of_its_own(work)
+            record = _Record(result, spent, self._lines[n_lines:])
+            if self._is_in_a_helper:
+                self._new_records[key] = record
+        found: Result = record.result
+        return found
+
+    def holds_back(self, line: str) -> bool:
+        """Whether this is a helper, which then keeps the line of progress for when its work is taken."""
+        if self._is_in_a_helper:
+            self._lines.append(line)
+        return self._is_in_a_helper
+
+    def dismiss(self) -> None:
+        for helper in self._helpers:
+            helper.stop()
+        for helper in self._helpers:
+            helper.has_gone(wait=True)
+
+
+_CREW: ContextVar[Crew | None] = ContextVar("crew", default=None)
+
+
+def current_crew() -> Crew | None:
+    return _CREW.get()
+
+
+@contextlib.contextmanager
+def with_a_crew(n_helpers: int, known: Callable[[], Iterable[object]], progress: Progress) -> Iterator[None]:
+    """Within this block so many helpers may work at once. None outlives it."""
+    crew = Crew(n_helpers, known, progress) if n_helpers else None
+    with contextlib.ExitStack() as stack:
+        stack.callback(_CREW.reset, _CREW.set(crew))
+        if crew:
+            stack.callback(crew.dismiss)
+        # Otherwise the collector of cycles goes through all the libraries again and again, and each helper copies them.
+        if not gc.get_freeze_count():
+            gc.freeze()
+            stack.callback(gc.unfreeze)
+        yield
+
+
+def ahead(agenda: Mapping[Hashable, Callable[[], object]], *present: Hashable) -> None:
+    """As `Crew.plan`, if there is a crew."""
+    if crew := _CREW.get():
+        crew.plan(agenda, present)
+
+
+def wait_for(*names: Hashable) -> None:
+    """As `Crew.wait_for`, if there is a crew."""
+    if crew := _CREW.get():
+        crew.wait_for(*names)
+
+
+def shared(function: Callable[Arguments, Result], *given: Arguments.args, **named: Arguments.kwargs) -> Result:
+    """The result of this call, which a helper may have ready. It must depend on the arguments alone, and change nothing.
+
+    An argument is a number, a text, an object with a `fingerprint`, or a list or tuple of those. So is a method's object.
+    """
+    crew, work = _CREW.get(), partial(function, *given, **named)
+    if crew is None:
+        return _on_a_budget_of_its_own(work)[0]
+    arguments = getattr(function, "__self__", None), given, [*named.items()]
+    return crew.share((function.__module__, function.__qualname__, _fingerprint(arguments)), work)
+
+
+def _fingerprint(value: Any) -> Hashable:
+    if isinstance(value, list | tuple):
+        return tuple(map(_fingerprint, value))
+    return value if isinstance(value, str | bytes | int | float | None) else _fingerprint(value.fingerprint)
+
+
+def _on_a_budget_of_its_own(work: Callable[[], Result]) -> tuple[Result, Budget | None]:
+    """With or without helpers, so that the work is summed alike, to the last bit."""
+    budget = current_budget()
+    part = budget and budget.part(math.inf)
+    try:
+        with charged_to(part):
+            return work(), part
+    finally:
+        if budget and part:
+            budget.absorb(part)

@@ -1,0 +1,64 @@
+"""Which tasks the helpers do ahead of the search. Nothing here changes the search: see `_crew.py`."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+
+from greybox_suite._crew import ahead, current_crew, wait_for
+
+from .node import Node
+from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, STAGES
+from .tree import TWIN, Tree
+
+Task = tuple[Node, str]
+
+_TURN, _RACE = "turn", "race"  # the checks of a line's favourite, with the task that follows; and see `Tree.race`
+_SHORT = (LIMIT, TWIN)  # over before a helper is made
+_FORESIGHT = 6  # tasks of each line
+
+
+class Scouts:
+    """`tasks_of` gives a line's tasks in their order, and `work_on` does one. A line is named by its `odes_only`."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        tasks_of: Callable[[bool], Iterator[Task]],
+        is_open: Callable[[Task], bool],
+        work_on: Callable[[Task], None],
+    ) -> None:
+        self._tree, self._tasks_of, self._is_open, self._work_on = tree, tasks_of, is_open, work_on
+
+    def before_the_turn_of(self, line: bool) -> None:
+        """Take over what a helper has done for it."""
+        wait_for((self._tree.favourite(line), _TURN))
+
+    def before(self, task: Task, lines: Sequence[bool]) -> None:
+        """Set helpers on the tasks that should follow this one in these lines, and take over what they did for it."""
+        if current_crew() and task[1] not in _SHORT:
+            agenda = {name: work for line in lines for name, work in self._following(task, line)}
+            ahead(agenda, task, *([(task[0], _RACE)] if task[1] == MECHANISMS else []))
+
+    def _following(self, present: Task, line: bool) -> Iterator[tuple[Hashable, Callable[[], None]]]:
+        """The line's next work, as far as it can be foreseen, each with a name."""
+        tree, favourite = self._tree, self._tree.favourite(line)
+        if favourite and not tree.is_checked(favourite):
+            yield (favourite, _TURN), partial(self._take_the_turn_of, line)
+            return
+        tasks = (task for task in self._tasks_of(line) if task != present and task[1] not in (*_SHORT, *task[0].done))
+        unfinished = {present[0]} if present[1] in STAGES else set()  # nodes whose next stage lacks an earlier one
+        for node, name in islice(dict.fromkeys(tasks), _FORESIGHT):
+            if name == MECHANISMS and node in unfinished:
+                yield (node, _RACE), partial(tree.race, node)
+            elif name != MORE_LAWS or LIKELIEST in node.done:  # that would begin with the same laws
+                yield (node, name), partial(self._try, (node, name))
+            if name in STAGES:
+                unfinished.add(node)
+
+    def _try(self, task: Task) -> None:
+        if self._is_open(task):
+            self._work_on(task)
+
+    def _take_the_turn_of(self, line: bool) -> None:
+        if task := next(filter(self._is_open, self._tasks_of(line)), None):
+            self._work_on(task)
