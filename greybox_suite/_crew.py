@@ -1,8 +1,8 @@
 """The helpers of one search. They use idle cores to work ahead, on what the search will probably need next.
 
-A helper runs the search's own code, on its copy of the search, and records what each `shared` call gave. When the search
-itself makes the same call, it takes that record in place of the work. So a helper never decides anything, a wrong guess
-costs only an idle core's time, and the result is that of one process.
+A helper runs the search's own code, on its copy of the search, and records what each `shared` call gave. When the
+search itself makes the same call, it takes that record in place of the work. So a helper never decides anything, a
+wrong guess costs only an idle core's time, and the result is that of one process.
 """
 
 import contextlib
@@ -174,9 +174,9 @@ def wait_for(*names: Hashable) -> None:
 
 
 def shared(function: Callable[Arguments, Result], *given: Arguments.args, **named: Arguments.kwargs) -> Result:
-    """The result of this call, which a helper may have ready. It must depend on the arguments alone, and change nothing.
+    """The result of this call, which a helper may have ready. It must depend on its arguments alone, and change none.
 
-    An argument is a number, a text, an object with a `fingerprint`, or a list or tuple of those. So is a method's object.
+    Each of them, and a method's object, is a number, a text, an object with a `fingerprint`, or a list of those.
     """
     crew, work = _CREW.get(), partial(function, *given, **named)
     if crew is None:

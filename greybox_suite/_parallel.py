@@ -16,6 +16,7 @@ from typing import TypeVar
 
 from ._crew import Crew, current_crew
 from ._effort import Budget, charged_to, current_budget, until
+from ._helper import Helper
 from .errors import GreyboxError
 
 Item = TypeVar("Item")
@@ -154,7 +155,7 @@ def _with_helpers(tasks: Sequence[Callable[[], Result]], crew: Crew, kind: str) 
 
     How long a task of this `kind` last took says whether that pays. What a helper leaves undone is done here.
     """
-    results, helpers = dict[int, Result](), []
+    results, helpers = dict[int, Result](), list[Helper[dict[int, Result]]]()
     with mmap.mmap(-1, len(tasks)) as is_taken:  # which all see; at worst, two take a task at once
 
         def from_the_last() -> dict[int, Result]:

@@ -258,7 +258,7 @@ class ModelCycle:
         """The data, and the fits that a helper may build on."""
         fits = [node.account.fitted for node in self._tree.nodes] if self._tree else []
         yield from fits
-        for runs in {self._runs, *(fit.runs for fit in fits)}:
+        for runs in {self._runs, *(fitted.runs for fitted in fits)}:
             yield from (*runs, *(run.source for run in runs))
 
     def _searched(self, after_step: Callable[[CycleResult], object] | None) -> CycleResult:

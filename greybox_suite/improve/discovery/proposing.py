@@ -258,7 +258,7 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tu
     # Another factor that could still change its size would leave the law's own size open.
     factors = [term.scaling for term in rest.terms if term.scaling and factor != "1"] or [[]]
     frozen = [name for names in (term.scaling, *factors[1:]) for name in names]
-    found = probe(curve.fitted, curve.target, {variable: knots.tolist()}, factor, frozen, factors[0])
+    (found,) = probe(curve.fitted, [curve.target], {variable: knots.tolist()}, factor, frozen, factors[0])
     basis = found.curves[variable].basis
     orthogonal, weights = np.linalg.qr(found.others(found.columns[variable]) @ np.linalg.inv(basis(knots)))
     if densely:

@@ -1,6 +1,6 @@
 """Screening by inversion: every term against every variable, from one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,10 @@ from greybox_suite.estimate.estimation.result import Fit, core_of
 from greybox_suite.estimate.estimation.trajectory import Trajectory
 from greybox_suite.improve.diagnosis.diffusion import check_alpha, targets
 
-from .probing import probe
+from .probing import Probe, probe
 
 _KNOTS = 4
+_IN_A_PASS = 64  # coefficients. A pass has to be built, but its time grows with the square of their number.
 _COLUMNS = ("target", "variable", "drop", "df", "p", "p_adjusted", "significant")
 
 
@@ -54,6 +55,20 @@ def differences(equations: Equations) -> list[str]:
             if symbol == "-" and left in variables and right in variables:
                 found.setdefault(frozenset((left, right)), f"{left} - {right}")
     return list(found.values())
+
+
+def _probes(
+    fit: Fitted, terms: Sequence[str], knots: Mapping[str, Sequence[float]], warnings: list[str]
+) -> Iterator[tuple[str, Probe]]:
+    """Of each term that can be screened. The others are added to the `warnings`."""
+    terms, together = list(dict.fromkeys(terms)), max(_IN_A_PASS // (_KNOTS * len(knots)), 1)
+    for term in terms:
+        require_target(fit.model, term)
+    for group in (terms[first : first + together] for first in range(0, len(terms), together)):
+        try:
+            yield from zip(group, probe(fit, group, knots), strict=True)
+        except NumericalError as error:
+            warnings += [f"{term} could not be screened. {error}" for term in group]
 
 
 def screen(
@@ -98,14 +113,8 @@ def screen(
     equations, path = fit.model.equations, Trajectory.of(fit)
     variables = [*equations.variables, *differences(equations)] if variables is None else variables
     knots = {variable: path.knots(variable, _KNOTS) for variable in variables if path.varies(variable)}
-    rows, warnings = [], []
-    for target in (targets(equations) if terms is None else terms) if knots else ():
-        require_target(fit.model, target)
-        try:
-            found = probe(fit, target, knots)
-        except NumericalError as error:
-            warnings.append(f"{target} could not be screened. {error}")
-            continue
+    rows, warnings = [], list[str]()
+    for target, found in _probes(fit, targets(equations) if terms is None else terms, knots, warnings) if knots else ():
         for variable, columns in found.columns.items():
             # A mere change of level is no dependence, so it joins the fit's own parameters.
             null = found.others.beyond(columns[:, :1], 1e-5)

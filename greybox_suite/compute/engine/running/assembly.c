@@ -1,4 +1,4 @@
-/* Turns CasADi's instructions into those that tape.c runs. assembly.py calls the two halves, and orders the rows between.
+/* Turns CasADi's instructions into those that tape.c runs. assembly.py calls the three parts, and orders the rows.
  * The OP_ codes are defined when this is compiled. Nothing here changes a result, not even in its last bit. */
 
 /* A value is named after the instruction that makes it. `sloped` has a bit for each of a, b and c that has slopes. */
@@ -13,6 +13,36 @@ int lanes(void) {
   if (__builtin_cpu_supports("avx2")) return 4;
 #endif
   return 2;
+}
+
+#define MOST_WORDINGS 128
+
+/* Reads CasADi's listing of a function, whose lines are like "@7 = (@2*@5);" and "output[1][0] = @7;".
+ * Each line gets its three `numbers` that follow a "@" or a "[", or -1; and `like`, the first line that differs from it in
+ * nothing else. All constants are alike. Returns whether there were `count` such lines. */
+int read_listing(const char *text, int count, int *numbers, int *like) {
+  unsigned long long wordings[MOST_WORDINGS];
+  int firsts[MOST_WORDINGS], n_wordings = 0;
+  for (int line = 0; line < count; line++, text++, numbers += 3) {
+    unsigned long long wording = 0;
+    int n_numbers = 0, known = 0;
+    numbers[0] = numbers[1] = numbers[2] = -1;
+    for (; *text != ';'; text++) {
+      if (!*text) return 0;
+      wording = wording * 1099511628211u + *text;
+      if (*text != '@' && *text != '[') continue;
+      if (n_numbers == 3) return 0;
+      int number = 0;
+      while (text[1] >= '0' && text[1] <= '9') number = 10 * number + (*++text - '0');
+      numbers[n_numbers++] = number;
+    }
+    if (n_numbers == 1) wording = 0;
+    while (known < n_wordings && wordings[known] != wording) known++;
+    if (known == MOST_WORDINGS) return 0;
+    if (known == n_wordings) wordings[n_wordings] = wording, firsts[n_wordings++] = line;
+    like[line] = firsts[known];
+  }
+  return 1;
 }
 
 static int is_flat(int op) {

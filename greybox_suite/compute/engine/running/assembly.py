@@ -1,7 +1,6 @@
 """From a CasADi function to the instructions of a tape. assembly.c does the work that goes one by one."""
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -26,7 +25,7 @@ class Program(NamedTuple):
 
 
 def assembled(function: Any, offsets: Sequence[int], may_skip: bool) -> Program | None:
-    """The function's program; None if it has an operation that tape.c lacks, as a new version of CasADi may bring.
+    """The function's program; None if a new version of CasADi has an operation or a listing that is not known here.
 
     Parameters
     ----------
@@ -37,10 +36,11 @@ def assembled(function: Any, offsets: Sequence[int], may_skip: bool) -> Program 
     may_skip
         Whether to look for long branches, which are left out where they are not taken.
     """
-    ops = list(map(function.instruction_id, range(function.n_instructions())))
-    if not _KNOWN.issuperset(ops):
+    listing = _listing(function)
+    if listing is None:
         return None
-    zero, table = offsets[-1], _operands(function, np.array(ops, dtype=np.intc), offsets)
+    (ops, numbers), zero = listing, offsets[-1]
+    table = _operands(ops, numbers, offsets)
     rows = np.empty((len(ops), _ROW), dtype=np.intc)
     rows = rows[: _checked(assembler().simplify(len(ops), address(table), *offsets[1:4], zero, address(rows)))]
     # Instructions of one depth do not wait for each other, so a processor overlaps them.
@@ -59,25 +59,37 @@ def assembled(function: Any, offsets: Sequence[int], may_skip: bool) -> Program 
     return Program(code, len(is_repeated) - int(is_repeated.sum()), values)
 
 
-def _operands(function: Any, ops: np.ndarray, offsets: Sequence[int]) -> np.ndarray:
-    """Each instruction's op, a and b, as `simplify` takes them. Asking CasADi is the whole cost, so it asks little."""
-    zero, firsts = offsets[-1], np.array(offsets)
-    is_input, is_output = ops == ca.OP_INPUT, ops == ca.OP_OUTPUT
-    names = zero + 1 + np.flatnonzero(~is_output)  # of the value in each of CasADi's slots
-    asked = np.flatnonzero(ops != ca.OP_CONST)
-    answers = list(map(function.instruction_input, asked.tolist()))
-    lengths = np.fromiter(map(len, answers), int, len(answers))
-    flat, ends = np.fromiter(chain.from_iterable(answers), int), np.cumsum(lengths)
-    first, last, is_read = flat[ends - lengths], flat[ends - 1], is_input[asked]
+def _listing(function: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each instruction's op, and the numbers in its printed line. To ask CasADi for each takes three times as long."""
+    count = function.n_instructions()
+    ops, like, numbers = np.empty(count, np.intc), np.empty(count, np.intc), np.empty((count, 3), np.intc)
+    text = function.str(True).partition("Algorithm:")[2].encode()
+    if not assembler().read_listing(text, count, address(numbers), address(like)):
+        return None
+    for first in np.flatnonzero(like == np.arange(count)).tolist():
+        op, found = function.instruction_id(first), [number for number in numbers[first].tolist() if number >= 0]
+        if op not in _KNOWN or found != [*function.instruction_output(first), *function.instruction_input(first)]:
+            return None
+        ops[first] = op
+    ops = ops[like]
+    powers = np.flatnonzero((ops == ca.OP_POW) | (ops == ca.OP_CONSTPOW))  # these two are printed alike
+    ops[powers] = list(map(function.instruction_id, powers.tolist()))
+    return ops, numbers
 
-    table = np.full((len(ops), 3), zero, dtype=np.intc)
-    table[:, 0] = ops
-    table[is_input, 1] = firsts[first[is_read]] + last[is_read]
-    table[asked[~is_read], 1] = names[first[~is_read]]
-    has_two = ~is_read & (lengths > 1)
-    table[asked[has_two], 2] = names[last[has_two]]
-    places = map(function.instruction_output, np.flatnonzero(is_output).tolist())
-    table[is_output, 2] = [offsets[4 + part] + position for part, position in places]
+
+def _operands(ops: np.ndarray, numbers: np.ndarray, offsets: Sequence[int]) -> np.ndarray:
+    """Each instruction's op, a and b, as `simplify` takes them."""
+    zero, firsts = offsets[-1], np.array(offsets)
+    inputs, is_output = np.flatnonzero(ops == ca.OP_INPUT), ops == ca.OP_OUTPUT
+    outputs = np.flatnonzero(is_output)
+    names = np.append(
+        zero + 1 + np.flatnonzero(~is_output), zero
+    )  # of the value in each of CasADi's slots, and of none
+    table = np.empty((len(ops), 3), dtype=np.intc)
+    table[:, 0], table[:, 1:] = ops, np.take(names, numbers[:, 1:], mode="wrap")
+    table[inputs, 1], table[inputs, 2] = firsts[numbers[inputs, 1]] + numbers[inputs, 2], zero
+    table[outputs, 1] = names[numbers[outputs, 2]]
+    table[outputs, 2] = firsts[4 + numbers[outputs, 0]] + numbers[outputs, 1]
     return table
 
 

@@ -41,6 +41,7 @@ def assembler() -> Any:
     """The functions of assembly.c."""
     library, pointer, number = _assembly().library, ctypes.c_void_p, ctypes.c_int
     assert library
+    library.read_listing.argtypes = [ctypes.c_char_p, number, pointer, pointer]
     library.simplify.argtypes = [number, pointer, *[number] * 4, pointer]
     library.place.argtypes = [number, pointer, number, pointer, number, number, pointer]
     return library

@@ -121,9 +121,12 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
             if entry and how:
                 entry.withheld = shared(predict_withheld, entry.account.fitted, how, tree.settings.holdout)
 
+    def prepare(node: Node) -> None:
+        forecast(entry_of(node))
+
     # Helpers begin with the last finalist, and so meet this process half way.
     agenda: dict[Hashable, Callable[[], object]] = {
-        node: lambda node=node: forecast(entry_of(node)) for node in nodes[_MOST_FINALISTS:0:-1]
+        node: partial(prepare, node) for node in nodes[_MOST_FINALISTS:0:-1]
     }
     ahead(agenda)
     with contextlib.suppress(OutOfTime):
@@ -150,9 +153,8 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
 
 def _in_final_form(tree: Tree, node: Node, is_favourite: bool) -> Entry:
     disturbed = _disturbed(node) if tree.settings.allows_diffusion else ()
-    fit, notes = shared(
-        pruned, node.account.fitted, disturbed, tree.first.account.fitted, FINE if is_favourite else CONVERGED
-    )
+    precision = FINE if is_favourite else CONVERGED
+    fit, notes = shared(pruned, node.account.fitted, disturbed, tree.first.account.fitted, precision)
     named = disturbed if "disturbance" in tree.settings.kinds else ()
     return Entry(node, Account(fit, node.account.history.then(*map(Disturbance, named))), notes)
 
