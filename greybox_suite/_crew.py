@@ -8,10 +8,12 @@ wrong guess costs only an idle core's time, and the result is that of one proces
 import contextlib
 import gc
 import math
+import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from ._display import Progress
@@ -34,6 +36,15 @@ class _Record:
         return self.budget.is_the_same_within(budget) if self.budget and budget else self.budget is budget
 
 
+def _cores_left_by_others(n_own: int) -> int:
+    """Besides that of this process, which has so many helpers. On a busy machine, work ahead would only be in the way."""
+    try:
+        n_running = int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0])
+    except (OSError, ValueError, IndexError):
+        n_running = 1
+    return (os.cpu_count() or 1) - max(n_running - n_own, 1)
+
+
 class Crew:
     """`known` gives the large objects that never change, which a helper need not send back."""
 
@@ -52,8 +63,12 @@ class Crew:
 
     @property
     def n_idle(self) -> int:
-        """Cores, besides that of this process."""
-        return 0 if self._is_in_a_helper else self._n_helpers - sum(helper.is_busy for helper in self._helpers)
+        """How many more helpers would each find an idle core; below zero if there are too many already."""
+        if self._is_in_a_helper:
+            return 0
+        self._helpers = [helper for helper in self._helpers if not helper.has_gone()]
+        room = min(self._n_helpers, max(_cores_left_by_others(n_own=len(self._helpers)), 0))
+        return room - sum(helper.is_busy for helper in self._helpers)
 
     def helper(self, work: Callable[[], Result]) -> Helper[Result] | None:
         """One that does this work; None where the system has no room for it."""
@@ -62,7 +77,6 @@ class Crew:
             self._is_in_a_helper, self._agenda, self._ahead = True, {}, {}
             return work()
 
-        self._helpers = [helper for helper in self._helpers if not helper.has_gone()]
         try:
             self._helpers.append(Helper(as_a_helper, self._known()))
         except OSError:
@@ -99,10 +113,13 @@ class Crew:
             self._records |= self._ahead.pop(name).result() or {}
         is_waiting = any(name in self._ahead for name in awaited)
         for name, work in self._agenda.items():
-            if name not in self._begun and self.n_idle + is_waiting > 0 and self._n_helpers:
-                self._begun.add(name)
-                if helper := self.helper(partial(self._recorded, work)):
-                    self._ahead[name] = helper
+            if name in self._begun:
+                continue
+            if self.n_idle + is_waiting <= 0:
+                break
+            self._begun.add(name)
+            if helper := self.helper(partial(self._recorded, work)):
+                self._ahead[name] = helper
 
     def _recorded(self, work: Callable[[], object]) -> dict[Hashable, _Record]:
         work()

@@ -100,8 +100,10 @@ def n_helpers() -> int:
 
     There are none where the user spreads the work: by `parallel`, or as each worker of a pool runs a search of its own.
     """
+    from joblib import cpu_count  # which also knows a container's share of the machine
+
     is_spread = _JOBS.get() is not None or multiprocessing.parent_process() is not None
-    return 0 if is_spread or sys.platform != "linux" else min(_n_cores() - 1, _MOST_HELPERS)
+    return 0 if is_spread or sys.platform != "linux" else min(cpu_count() - 1, _MOST_HELPERS)
 
 
 @contextlib.contextmanager
