@@ -37,7 +37,7 @@ class _Record:
 
 
 def _cores_left_by_others(n_own: int) -> int:
-    """Besides that of this process, which has so many helpers. On a busy machine, work ahead would only be in the way."""
+    """Besides that of this process, which has so many helpers. On a busy machine they would only be in the way."""
     try:
         n_running = int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0])
     except (OSError, ValueError, IndexError):

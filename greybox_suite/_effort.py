@@ -92,9 +92,9 @@ def charged_to(budget: Budget | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def counted() -> Iterator[None]:
+def counted(is_counted: bool = True) -> Iterator[None]:
     """Marks a fit or a screen. Other work is not counted: it is cached, so it depends on who asks first."""
-    token = _COUNTING.set(True)
+    token = _COUNTING.set(is_counted)
     try:
         yield
     finally:

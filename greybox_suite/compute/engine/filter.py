@@ -28,8 +28,9 @@ from .running import work
 from .running.sweep import NO_SLOPES, NOTHING, Sweep, first_parameters
 from .settling import Settling
 from .steps import planner
-from .steps.batch import Group, grouped
+from .steps.batch import Group, neighbours
 from .steps.grid import Grid
+from .steps.timeline import can_be_joined
 
 _WORTH_THREADS = 400_000  # instructions in a pass
 _PRODUCTS_IN_A_STEP = 20  # of matrices, about, where the derivatives are carried by numpy
@@ -210,7 +211,7 @@ class Filter:
         self, thetas: np.ndarray, runs: Sequence[Run], tolerance: float, limit: int, carries: np.ndarray | None = None
     ) -> list[Grid]:
         """The same for several runs, each with a row of `thetas` and of any `carries`."""
-        coarse = [self.schedule.of_rows(theta, run) for theta, run in zip(thetas, runs, strict=True)]
+        coarse = self.schedule.all_of_rows(thetas, runs)
         if not self.integrates:
             return coarse
         spend(work.of_a_plan(len(runs)))
@@ -282,8 +283,13 @@ class Filter:
 
     def grouped(self, thetas: np.ndarray, grids: Sequence[Grid]) -> list[Group]:
         """For `innovations`. Unless the schedule moves, they serve for any thetas."""
-        placed = [self.schedule.placed(theta, grid) for theta, grid in zip(thetas, grids, strict=True)]
-        return grouped(placed, 0 if self.kernel.is_large else self.kernel.values.piece)
+        schedule, groups = self.schedule, []
+        for runs in neighbours(grids, 0 if self.kernel.is_large else self.kernel.values.piece):
+            if schedule.moves and can_be_joined([grid.run for grid in grids[runs]]):
+                groups.append(Group([schedule.joined(thetas[runs], grids[runs])], runs))
+            else:
+                groups.append(Group(schedule.all_placed(thetas[runs], grids[runs]), runs))
+        return groups
 
     def _may_choose(self, group: Group) -> bool:
         """Whether the slopes in a few parameters can be had without the others."""
@@ -366,6 +372,14 @@ class Filter:
         for step in grid.restarts:
             details["transition"][step] = 0  # what follows says nothing about the states before
         return details
+
+    def details_of_all(self, thetas: np.ndarray, grids: Sequence[Grid], carries: np.ndarray) -> dict[str, np.ndarray]:
+        """As `details`, at the rows of several runs one after another. None of them has restarts."""
+        (sweep, shapes), results = self.kernel.details, []
+        for runs in neighbours(grids, sweep.piece):
+            found = self._sweep(sweep, thetas[runs], Group(grids[runs]), carries[runs].copy())
+            results.append(found[np.concatenate([grid.end for grid in grids[runs]]) == 1])
+        return _unpacked(np.concatenate(results), shapes)
 
     def at_rows(self, theta: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
         """The details on arriving at each row."""

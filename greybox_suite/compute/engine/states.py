@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from greybox_suite.errors import NumericalError
 from greybox_suite.read.data.runs import Run
 
 from .filter import Filter
 from .steps.grid import Grid
+from .steps.planner import MAX_STEPS
 
 SIMULATION_TOLERANCE = 1e-8
 
@@ -157,6 +159,22 @@ def followed(engine: Filter, theta: np.ndarray, run: Run, tolerance: float, carr
     """Each row from whatever measurements there are before it."""
     grid = engine.plan(theta, run, tolerance, carry=carry)
     return _predicted(engine, engine.check(theta, run, grid, carry), grid.arrivals)
+
+
+def all_simulated(engine: Filter, thetas: np.ndarray, run: Run, tolerance: float, carries: np.ndarray) -> list[Path]:
+    """As `simulated`, for each row of `thetas` and of `carries` at once. Empty if any has to be looked at by itself."""
+    if run.events.restarts:
+        return []
+    try:
+        grids = engine.plans(thetas, [run.unmeasured()] * len(thetas), tolerance, MAX_STEPS, carries)
+    except NumericalError:
+        return []
+    details = engine.details_of_all(thetas, grids, carries)
+    if not all(np.isfinite(details[name]).all() for name in ("predicted", "predicted_covariance")):
+        return []
+    whole = _predicted(engine, details, np.arange(len(details["outputs"])))
+    by_path = (part.reshape(len(thetas), len(run.time), part.shape[1]) for part in vars(whole).values())
+    return [Path(*parts) for parts in zip(*by_path, strict=True)]
 
 
 def simulated_finely(engine: Filter, theta: np.ndarray, run: Run) -> tuple[np.ndarray, Path]:

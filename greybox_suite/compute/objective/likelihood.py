@@ -148,8 +148,7 @@ class Likelihood(Innovated):
         That spares building the planner, which for a small model takes as long as its fit.
         """
         if lender and lender.can_lend_to(problem):
-            runs = zip(problem.known_thetas(x), lender.grids, strict=True)
-            lent = [problem.filter.schedule.placed(theta, grid) for theta, grid in runs]
+            lent = problem.filter.schedule.all_placed(problem.known_thetas(x), lender.grids)
             borrower = cls(problem, lent, tolerance, limit, is_rough=is_rough, suited=x)
             borrower._is_borrowed = True
             if borrower._is_accurate_at(x):

@@ -8,7 +8,8 @@ import numpy as np
 from greybox_suite._cached import cached_property
 from greybox_suite.compute.engine.filter import Filter
 from greybox_suite.compute.engine.states import smoothed_steps
-from greybox_suite.compute.engine.steps.grid import Grid, resolution
+from greybox_suite.compute.engine.steps.grid import Grid
+from greybox_suite.compute.engine.steps.timeline import resolution
 from greybox_suite.describe.model.arithmetic import NUMPY
 from greybox_suite.describe.model.derived import Derived
 from greybox_suite.describe.model.equations import Equations

@@ -49,7 +49,7 @@ def _moves_of_dead_times(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """For a parameter's position, the changes that bring a delayed input's step to the nearest of these `times`."""
     schedule = problem.filter.schedule
-    for delay, marks in zip(problem.equations.delays.values(), schedule.arrivals(theta, run), strict=True):
+    for delay, marks in zip(problem.equations.delays.values(), schedule.arrivals(theta[None], [run]), strict=True):
         if problem.equations.inputs[delay.input].hold == "linear":  # it has no steps, and gives no corners
             continue
         for position in set(np.flatnonzero(marks.slopes.any(axis=0)).tolist()) - set(problem.population.positions):

@@ -14,6 +14,7 @@ from greybox_suite.estimate.uncertainty.covariance import tails
 from greybox_suite.read.data.runs import Run
 
 _DRAWS, _READINGS = 512, 16  # of the effects; and of the noise, for each of those
+_ROWS_AT_ONCE = 4000  # of all the draws that are simulated together
 
 
 def first_rows_of(run: Run, count: int) -> Run:
@@ -95,11 +96,18 @@ def scatter(problem: Problem, posterior: Posterior, df: float, finely: bool = Fa
         effects *= np.sqrt((df + 1) / special.chdtri(df, points[:, size:]))
     thetas, paths, failure = problem.population.shifted(np.tile(posterior.thetas, (len(effects), 1)), effects), [], None
     shown = _to_draw(problem, posterior.thetas[0]) if finely and problem.equations.states else run
-    for theta in thetas:
-        try:
-            paths.append(states.followed(engine, theta, shown, 1e-5, engine.start(theta, run)))
-        except NumericalError as error:
-            failure = error
+    together = max(_ROWS_AT_ONCE // len(shown.time), 1)
+    for some in (thetas[first : first + together] for first in range(0, len(thetas), together)):
+        carries = engine.starts(
+            some, np.repeat(run.first_row, len(some), axis=0), np.full(len(some), run.first_interval)
+        )
+        at_once = [] if shown.present.any() else states.all_simulated(engine, some, shown, 1e-5, carries)
+        paths += at_once
+        for theta, carry in () if at_once else zip(some, carries, strict=True):
+            try:
+                paths.append(states.followed(engine, theta, shown, 1e-5, carry))
+            except NumericalError as error:
+                failure = error
     if failure and len(paths) < len(thetas) / 2:
         raise failure
     return Scatter(shown.time, paths, len(thetas) - len(paths))

@@ -67,6 +67,10 @@ class Run:
         """For what others derive from this run, and need again and again."""
         return {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process derives what it needs for itself."""
+        return {name: value for name, value in vars(self).items() if name != "memo"}
+
     @property
     def notes(self) -> list[str]:
         return notes_of([self])

@@ -1,6 +1,7 @@
 """The grids of several runs, laid end to end so that one call filters many."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -10,37 +11,40 @@ from .grid import Grid
 
 
 class Group:
-    """Neighbouring runs. `runs` says which they are among all."""
+    """Neighbouring runs, whose grids may be joined. `runs` says which they are among all."""
 
     def __init__(self, grids: Sequence[Grid], runs: slice = slice(0, 1)) -> None:
         self.grids, self.runs = grids, runs
-        self.counts = np.array([len(grid.row) for grid in grids], dtype=np.longlong)
+        self.counts = np.array([count for grid in grids for count in grid.counts], dtype=np.longlong)
         self.steps = grids[0].steps if len(grids) == 1 else np.concatenate([grid.steps for grid in grids])
         self.alike: dict[tuple[int, ...], tuple[np.ndarray, ...]] = {}  # for the filter: steps that share matrices
 
     @cached_property
     def measured(self) -> tuple[np.ndarray, np.ndarray]:
         """The step and the output of each present value."""
-        firsts = np.cumsum(self.counts) - self.counts
+        firsts = accumulate((len(grid.row) for grid in self.grids[:-1]), initial=0)
         steps = [grid.measured[0] + first for grid, first in zip(self.grids, firsts, strict=True)]
         return np.concatenate(steps), np.concatenate([grid.measured[1] for grid in self.grids])
 
     @cached_property
     def first_rows(self) -> np.ndarray:
-        return np.concatenate([grid.run.first_row for grid in self.grids])
+        return np.concatenate([run.first_row for grid in self.grids for run in grid.timeline.runs])
 
     @cached_property
     def first_intervals(self) -> np.ndarray:
-        return np.array([grid.run.first_interval for grid in self.grids])
+        return np.array([run.first_interval for grid in self.grids for run in grid.timeline.runs])
 
 
-def grouped(grids: Sequence[Grid], most: int) -> list[Group]:
-    """Each has at most so many steps, or is a single run. A run whose states start again is always alone."""
+def neighbours(grids: Sequence[Grid], most: int) -> list[slice]:
+    """The runs of each group, which has at most so many steps or is a single run.
+
+    A run whose states start again is always alone.
+    """
     groups, first, total = [], 0, 0
     for position, grid in enumerate(grids):
         is_apart = grid.run.events.restarts or grids[first].run.events.restarts
         if position > first and (is_apart or total + len(grid.row) > most):
-            groups.append(Group(grids[first:position], slice(first, position)))
+            groups.append(slice(first, position))
             first, total = position, 0
         total += len(grid.row)
-    return [*groups, Group(grids[first:], slice(first, len(grids)))]
+    return [*groups, slice(first, len(grids))]

@@ -6,7 +6,8 @@ from greybox_suite.describe.model.delays import Delay
 from greybox_suite.describe.model.equations import Equations
 from greybox_suite.read.data.runs import Run
 
-from .grid import Marks, resolution
+from .grid import Marks
+from .timeline import resolution
 
 _BEFORE_A_ROW = 4  # resolutions of time
 
@@ -32,7 +33,9 @@ def changes_of(run: Run, position: int, hold: str, has_own_past: bool) -> np.nda
     return np.asarray(run.memo[key])
 
 
-def arrivals(equations: Equations, delay: Delay, number: int, lag: float, slopes: np.ndarray, run: Run) -> Marks:
+def arrivals(
+    equations: Equations, delay: Delay, number: int, lag: float, slopes: np.ndarray, run: Run, owner: int
+) -> Marks:
     """The marks of the event with this `number`, for a dead time `lag` that has these `slopes` in the parameters."""
     position, hold = list(equations.inputs).index(delay.input), equations.inputs[delay.input].hold
     has_own_past = bool(equations.steady and delay.input in dict(equations.steady.inputs))
@@ -46,4 +49,5 @@ def arrivals(equations: Equations, delay: Delay, number: int, lag: float, slopes
     inputs = np.full((len(times), run.inputs.shape[1]), np.nan)
     inputs[:, position] = changes[:, 1] if np.isfinite(lag) else np.inf
     moves = np.outer(times >= run.time[0], slopes)
-    return Marks(np.fmax(times, run.time[0]), moves, np.full(len(times), number), changes[:, 2], inputs)
+    events, owners = np.full(len(times), number), np.full(len(times), owner)
+    return Marks(np.fmax(times, run.time[0]), moves, events, changes[:, 2], inputs, owners)

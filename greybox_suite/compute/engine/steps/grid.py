@@ -1,5 +1,6 @@
 """The steps that the filter takes through a run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Self
@@ -13,14 +14,10 @@ from greybox_suite.read.data.runs import Run
 
 from .columns import Columns
 from .infusions import infusion_columns
+from .timeline import Timeline, joined, resolution
 
 _MASKS = np.array([SEEN[side] for side in (0, 1, -1)])  # indexed by the side
 _INSTANT = 1e-200  # the length of a step that has none yet, but would gain some if a parameter changed
-
-
-def resolution(run: Run) -> float:
-    """Times closer than this are the same time."""
-    return 1e-13 * float(max(abs(run.time[0]), abs(run.time[-1])))
 
 
 @dataclass(frozen=True)
@@ -46,6 +43,7 @@ class Marks:
     """Times at which a step must end, with their `slopes` in the parameters.
 
     `event` counts the model's events from 1, and is 0 for a switch. `inputs` are NaN unless an event has its own row.
+    `owner` is the position of a mark's run, among those that are joined.
     """
 
     time: np.ndarray
@@ -53,20 +51,22 @@ class Marks:
     event: np.ndarray
     cell: np.ndarray
     inputs: np.ndarray
+    owner: np.ndarray
 
     @classmethod
-    def at(cls, time: np.ndarray, slopes: np.ndarray, run: Run, event: np.ndarray | int = 0) -> Self:
-        size = len(time)
-        return cls(
-            time, slopes, np.zeros(size, int) + event, np.zeros(size), np.full((size, run.inputs.shape[1]), np.nan)
-        )
+    def at(
+        cls, time: np.ndarray, slopes: np.ndarray, run: Run, owner: np.ndarray | int, event: np.ndarray | int = 0
+    ) -> Self:
+        """Without cells or inputs of their own."""
+        none, inputs = np.zeros(len(time), int), np.full((len(time), run.inputs.shape[1]), np.nan)
+        return cls(time, slopes, none + event, np.zeros(len(time)), inputs, none + owner)
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def take(self, which: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+    def take(self, which: np.ndarray | slice) -> Self:
+        return type(self)(*(column[which] for column in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,45 @@ class Grid:
     @classmethod
     def of_rows(cls, run: Run, layout: Layout) -> "Grid":
         return cls(run, layout, np.arange(len(run.time)), np.ones(len(run.time)))
+
+    @classmethod
+    def joined(cls, grids: Sequence["Grid"], layout: Layout) -> "Grid":
+        """Their steps without the marks, through their `joined` runs."""
+        run = joined([grid.run for grid in grids], layout.holds)
+        rows, ends = zip(*(grid.unmarked for grid in grids), strict=True)
+        offsets = np.repeat(Timeline.of(run).firsts, [*map(len, rows)])
+        return cls(run, layout, np.concatenate(rows) + offsets, np.concatenate(ends))
+
+    def apart(self) -> list["Grid"]:
+        """A grid for each of the joined runs, once this one has its marks."""
+        assert self.marks and self.mark is not None and self.jumps is not None
+        timeline, found = self.timeline, []
+        steps, marks = (
+            np.append(0, np.cumsum(self.counts)),
+            np.searchsorted(self.marks.owner, range(len(self.counts) + 1)),
+        )
+        owners = timeline.owners[self.row]
+        row, mark = self.row - timeline.firsts[owners], np.where(self.marked, self.mark - marks[owners], -1)
+        alone = replace(self.marks, owner=0 * self.marks.owner)
+        for position, run in enumerate(timeline.runs):
+            own, its_marks = slice(*steps[position : position + 2]), alone.take(slice(*marks[position : position + 2]))
+            found.append(Grid(run, self.layout, row[own], self.end[own], its_marks, mark[own], self.jumps[own]))
+            vars(found[-1])["steps"] = self.steps[own]  # which spares each of them that work
+        return found
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self.run)
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of steps of its run, or of each that is joined in it."""
+        return [len(self.row)] if len(self.timeline.runs) == 1 else np.bincount(self.timeline.owners[self.row]).tolist()
+
+    @cached_property
+    def unmarked(self) -> tuple[np.ndarray, np.ndarray]:
+        """`row` and `end` of the steps that are not there for a mark."""
+        return (self.row, self.end) if self.mark is None else (self.row[self.mark < 0], self.end[self.mark < 0])
 
     def __getstate__(self) -> dict[str, object]:
         """Without the tables that follow from the fields, which are far larger."""
@@ -170,19 +209,21 @@ class Grid:
 
         At one time the rows come first, then the switches, and then the events in the model's order.
         """
-        time, close, plain = self.run.time, resolution(self.run), ~self.marked
-        marks = marks.take(np.argsort(marks.time, kind="stable"))
-        marks = marks.take((marks.time >= time[0] - close) & (marks.time < time[-1] - close))
-        first = np.append(True, np.diff(marks.time) > close)[: len(marks.time)]
+        time, timeline, (plain_row, plain_end) = self.run.time, self.timeline, self.unmarked
+        order = np.lexsort((marks.time, marks.owner))
+        earliest, latest = (limits - timeline.resolutions for limits in (timeline.begins, timeline.ends))
+        marks = marks.take(order[((marks.time >= earliest[marks.owner]) & (marks.time < latest[marks.owner]))[order]])
+        close, first = timeline.resolutions[marks.owner], np.ones(len(marks.time), dtype=bool)
+        first[1:] = (marks.time[1:] - marks.time[:-1] > close[1:]) | (marks.owner[1:] > marks.owner[:-1])
         at = marks.time[first][np.cumsum(first) - 1]
-        row = np.searchsorted(time, at + close, "right")
+        row = timeline.rows_after(marks.owner, at + close)
         passed = at - time[row - 1]
         share = np.where(passed > close, passed, 0) / (time[row] - time[row - 1])
 
         row_of_step = np.repeat(np.arange(len(at)), 1 + (marks.event > 0))
         rank = np.where(marks.event > 0, 2 + marks.event, 1 + marks.slopes.any(axis=1))
-        none = np.zeros(plain.sum(), dtype=int)
-        row, end = np.append(self.row[plain], row[row_of_step]), np.append(self.end[plain], share[row_of_step])
+        none = np.zeros(len(plain_row), dtype=int)
+        row, end = np.append(plain_row, row[row_of_step]), np.append(plain_end, share[row_of_step])
         mark, jumps = np.append(none - 1, row_of_step), np.append(none, np.diff(row_of_step, prepend=-1) == 0) > 0
         order = np.lexsort((np.append(none, rank[row_of_step]), end, row))
         whole = Grid(self.run, layout, row[order], end[order], marks, mark[order], jumps[order])
@@ -215,7 +256,7 @@ class Grid:
     def steps(self) -> np.ndarray:
         """A row of `Columns` for each step. A marked step has its own end in place of the row that it leads to."""
         run, row, layout = self.run, self.row, self.layout
-        before = np.maximum(row - 1, 0)
+        before = self.timeline.before[row]
         interval = run.time[row] - run.time[before]
         first, rates = run.input_lines(layout.holds)
         seen = run.present[row] & (self.end == 1)[:, None]
@@ -243,5 +284,5 @@ class Grid:
         """A step of all but no length takes the branch on which it would grow."""
         if self.marks is None:
             return 0.0
-        close = resolution(self.run)
+        close = self.timeline.resolutions[self.timeline.owners[self.row]]
         return np.where(length > 2 * close, 0, np.where(self.marked, -10 * close, 10 * close))

@@ -10,8 +10,8 @@ from greybox_suite.describe.model.switches import Switch
 from greybox_suite.errors import NumericalError
 from greybox_suite.read.data.runs import Run
 
-from .grid import resolution
 from .intervals import INTERVALS, Interval, interval
+from .timeline import resolution
 
 _SHARES = np.linspace(0, 1, 17)
 _MOST_STRETCHES = 20_000  # in doubt at once, beyond one for each row

@@ -1,11 +1,13 @@
 """When a model's switches and events happen in a run, and how those times move with the parameters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from greybox_suite._cached import cached_property
+from greybox_suite._effort import counted
 from greybox_suite.compute.engine.running.sweep import Sweep
 from greybox_suite.compute.engine.symbols.system import System, column
 from greybox_suite.describe.model.equations import Equations
@@ -14,9 +16,16 @@ from greybox_suite.errors import DataError
 from greybox_suite.read.data.runs import Run
 
 from .dead_times import arrivals
-from .grid import Grid, Layout, Marks, resolution
+from .grid import Grid, Layout, Marks
 from .infusions import dose_inputs, require_proportional
 from .locating import crossings
+from .timeline import can_be_joined, resolution
+
+
+def _with_slopes(times: Sweep, thetas: np.ndarray, runs: Sequence[Run]) -> np.ndarray:
+    """By run and time: its value, and then its slopes in the parameters."""
+    rows, counts = np.concatenate([run.first_row for run in runs]), np.ones(len(runs), dtype=np.longlong)
+    return times(thetas, rows, counts=counts).reshape(len(runs), 1 + thetas.shape[1], -1).mT
 
 
 class Schedule:
@@ -38,79 +47,129 @@ class Schedule:
 
     def placed(self, theta: np.ndarray, grid: Grid) -> Grid:
         """The grid with its marks where these parameters put them."""
-        if grid.layout == self.layout and (self.is_empty or (grid.marks and not self.moves)):
+        if self._is_placed(grid):
             return grid
         if self.is_empty:
             return Grid(grid.run, self.layout, grid.row, grid.end)
         return grid.through(self.marks(theta, grid.run), self.layout)
 
+    def _is_placed(self, grid: Grid) -> bool:
+        return bool(self.is_empty or (grid.marks and not self.moves)) and grid.layout == self.layout
+
+    def joined(self, thetas: np.ndarray, grids: Sequence[Grid]) -> Grid:
+        """The grids of runs that `can_be_joined` as one, with the marks where each run's row of `thetas` puts them."""
+        marks = self._marks_of_all(thetas, [grid.run for grid in grids])
+        return Grid.joined(grids, self.layout).through(marks, self.layout)
+
+    def all_placed(self, thetas: np.ndarray, grids: Sequence[Grid]) -> list[Grid]:
+        """As `placed`, for several runs."""
+        if not all(map(self._is_placed, grids)) and not self.is_empty and can_be_joined([grid.run for grid in grids]):
+            return self.joined(thetas, grids).apart()
+        return [self.placed(theta, grid) for theta, grid in zip(thetas, grids, strict=True)]
+
     def of_rows(self, theta: np.ndarray, run: Run) -> Grid:
-        if self.layout.doses and (self.layout, "infusions") not in run.memo:
-            require_proportional(self.equations, run)
-            run.memo[self.layout, "infusions"] = True
+        """With a step for each row, and those for the marks."""
+        return self.all_of_rows(theta[None], [run])[0]
+
+    def all_of_rows(self, thetas: np.ndarray, runs: Sequence[Run]) -> list[Grid]:
+        for run in runs if self.layout.doses else ():
+            if (self.layout, "infusions") not in run.memo:
+                require_proportional(self.equations, run)
+                run.memo[self.layout, "infusions"] = True
         if self.moves:
-            return self.placed(theta, Grid.of_rows(run, self.layout))
-        if self.layout not in run.memo:
-            run.memo[self.layout] = self.placed(theta, Grid.of_rows(run, self.layout))
-        return run.memo[self.layout]
+            return self.all_placed(thetas, [Grid.of_rows(run, self.layout) for run in runs])
+        if not all(self.layout in run.memo for run in runs):
+            with counted(False):  # since it is done only for whoever asks first
+                grids = self.all_placed(thetas, [Grid.of_rows(run, self.layout) for run in runs])
+            for run, grid in zip(runs, grids, strict=True):
+                run.memo.setdefault(self.layout, grid)
+        return [run.memo[self.layout] for run in runs]
 
     def marks(self, theta: np.ndarray, run: Run) -> Marks:
-        listed = run.events
-        inputs = listed.inputs.reshape(len(listed.time), run.inputs.shape[1])
-        # An infusion begins with a jump of nothing, which shows it among the events.
-        is_infused = listed.duration > 0
-        cells = np.where(is_infused, 0, listed.cell)
-        parts = [
-            Marks(listed.time, np.zeros((len(listed.time), len(theta))), listed.event, cells, inputs),
-            self.by_formula(theta, run),
-        ]
-        parts += self.arrivals(theta, run)
-        if is_infused.any() or listed.restarts:
-            ends = np.append((listed.time + listed.duration)[is_infused], [restart.time for restart in listed.restarts])
-            parts.append(Marks.at(ends, np.zeros((len(ends), len(theta))), run))
-        for position in np.flatnonzero(~self._has_formula(run)).tolist():
-            times, _ = crossings(self.equations, self.equations.time_switches[position], theta, run)
-            parts.append(Marks.at(times, self._slopes(position, theta, run, times), run))
+        return self._marks_of_all(theta[None], [run])
+
+    def _marks_of_all(self, thetas: np.ndarray, runs: Sequence[Run]) -> Marks:
+        parts = [self._listed(runs, thetas.shape[1])]
+        if self.timed or self._straight:
+            parts.append(self._by_formula(thetas, runs))
+        parts += self.arrivals(thetas, runs)
+        for owner, (theta, run) in enumerate(zip(thetas, runs, strict=True)):
+            listed = run.events
+            if listed.duration.any() or listed.restarts:
+                ends = (listed.time + listed.duration)[listed.duration > 0]
+                ends = np.append(ends, [restart.time for restart in listed.restarts])
+                parts.append(Marks.at(ends, np.zeros((len(ends), len(theta))), run, owner))
+            for position in self._sought(run):
+                times, _ = crossings(self.equations, self.equations.time_switches[position], theta, run)
+                parts.append(Marks.at(times, self._slopes(position, theta, run, times), run, owner))
         return Marks.joined(parts)
+
+    def _listed(self, runs: Sequence[Run], n_parameters: int) -> Marks:
+        """The events that the data lists."""
+        time, event, cell, duration = (
+            np.concatenate([getattr(run.events, name) for run in runs])
+            for name in ("time", "event", "cell", "duration")
+        )
+        inputs = np.concatenate([run.events.inputs.reshape(len(run.events.time), run.inputs.shape[1]) for run in runs])
+        owner = np.repeat(np.arange(len(runs)), [len(run.events.time) for run in runs])
+        # An infusion begins with a jump of nothing, which shows it among the events.
+        return Marks(time, np.zeros((len(time), n_parameters)), event, np.where(duration > 0, 0, cell), inputs, owner)
 
     def by_formula(self, theta: np.ndarray, run: Run) -> Marks:
         """Also those outside the run. The events come first, in the order of `timed`."""
-        for name in self._varying(run) & self._inputs_of_times if self._inputs_of_times else ():
-            raise DataError(
-                f'{run.source.place}: the input "{name}" gives the time of an event, or a dead time, but is not '
-                "constant in the run."
-            )
-        found = self._formulas(theta, run.first_row).reshape(1 + len(theta), -1)
-        kept = np.append(np.ones(len(self.timed), dtype=bool), self._has_formula(run))
-        events = np.array([number for number, _ in self.timed] + [0] * len(self._straight), dtype=int)
-        return Marks.at(found[0], np.nan_to_num(found[1:].T, posinf=0, neginf=0), run, events).take(kept)
+        return self._by_formula(theta[None], [run])
 
-    def arrivals(self, theta: np.ndarray, run: Run) -> list[Marks]:
-        """For each dead time, the input's changes as they arrive."""
-        numbered = [
-            (number, event.delay) for number, event in enumerate(self.equations.events.values(), 1) if event.delay
-        ]
-        lags: np.ndarray = self.lags(theta, run) if numbered else np.empty((0, 0))
+    def _by_formula(self, thetas: np.ndarray, runs: Sequence[Run]) -> Marks:
+        self._require_constant_inputs(runs)
+        events = np.array([number for number, _ in self.timed] + [0] * len(self._straight), dtype=int)
+        is_kept = np.ones((len(runs), len(events)), dtype=bool)
+        for owner, run in enumerate(runs):
+            for position in self._sought(run):
+                is_kept[owner, len(self.timed) + position] = False
+        found, (owners, kinds) = _with_slopes(self._formulas, thetas, runs)[is_kept], is_kept.nonzero()
+        return Marks.at(found[:, 0], np.nan_to_num(found[:, 1:], posinf=0, neginf=0), runs[0], owners, events[kinds])
+
+    def _require_constant_inputs(self, runs: Sequence[Run]) -> None:
+        for run in runs if self._inputs_of_times else ():
+            for name in self._varying(run) & self._inputs_of_times:
+                raise DataError(
+                    f'{run.source.place}: the input "{name}" gives the time of an event, or a dead time, but is not '
+                    "constant in the run."
+                )
+
+    def arrivals(self, thetas: np.ndarray, runs: Sequence[Run]) -> list[Marks]:
+        """For each dead time and run, the input's changes as they arrive."""
+        events = enumerate(self.equations.events.values(), 1)
+        delays = [(number, event.delay) for number, event in events if event.delay]
+        if not delays:
+            return []
+        self._require_constant_inputs(runs)
+        lags = _with_slopes(self._lags, thetas, runs)
+        slopes = np.nan_to_num(lags[..., 1:])
         return [
-            arrivals(self.equations, delay, number, lag[0], np.nan_to_num(lag[1:]), run)
-            for (number, delay), lag in zip(numbered, lags, strict=True)
+            arrivals(self.equations, delay, number, lags[owner, position, 0], slopes[owner, position], run, owner)
+            for position, (number, delay) in enumerate(delays)
+            for owner, run in enumerate(runs)
         ]
 
     def lags(self, theta: np.ndarray, run: Run) -> np.ndarray:
         """A row for each dead time: its length, and then its slopes in the parameters."""
-        return self._lags(theta, run.first_row).reshape(1 + len(theta), -1).T
+        return np.asarray(_with_slopes(self._lags, theta[None], [run])[0])
 
     def sampled_only(self, theta: np.ndarray, run: Run) -> list[str]:
         """The places of the switches for which bounds could not rule out further times."""
-        sought = (self.equations.time_switches[position] for position in np.flatnonzero(~self._has_formula(run)))
+        sought = (self.equations.time_switches[position] for position in self._sought(run))
         return [switch.place for switch in sought if not crossings(self.equations, switch, theta, run)[1]]
 
     def _varying(self, run: Run) -> set[str]:
-        return {name for name, column in zip(self.equations.inputs, run.inputs.T, strict=True) if np.ptp(column)}
+        if "varies" not in run.memo:
+            run.memo["varies"] = np.ptp(run.inputs, axis=0).tolist()
+        return {name for name, width in zip(self.equations.inputs, run.memo["varies"], strict=True) if width}
 
-    def _has_formula(self, run: Run) -> np.ndarray:
-        varying = self._varying(run)
-        return np.array([names is not None and not names & varying for names in self._straight], dtype=bool)
+    def _sought(self, run: Run) -> list[int]:
+        """The positions of the switches whose times have no formula in this run."""
+        straight = enumerate(self._straight)
+        return [position for position, names in straight if names is None or names & self._varying(run)]
 
     @cached_property
     def _straight(self) -> list[set[str] | None]:

@@ -72,6 +72,10 @@ def looks_numeric(table: Table, column: int) -> bool:
     """Whether most of the column is numbers, judged by its first values."""
 
     def judge(whole: Table) -> bool:
+        cells = whole.column(column).to_numpy()
+        if cells.dtype.kind in "iuf" and not whole.options.missing:  # stored as numbers, so nothing has to be read
+            given = cells[~np.isnan(cells)][:1000]
+            return bool(2 * np.isfinite(given).sum() > len(given))
         texts = whole.sample(column, 1000)
         plain = sum(text == UNCALCULATED or is_number(text) for text in texts)
         # Words alone, such as "low" and "high", are categories.

@@ -44,7 +44,7 @@ def as_text(cell: object) -> str:
     if isinstance(cell, str):
         return cell if isinstance(cell, Typed) else unicodedata.normalize("NFC", cell).strip()
     text = str(cell).strip()
-    return Typed(text) if re.fullmatch(r"-?\d+\.\d+(?:e[-+]?\d+)?", text) else text
+    return Typed(text) if "." in text and re.fullmatch(r"-?\d+\.\d+(?:e[-+]?\d+)?", text) else text
 
 
 def row_list(numbers: Collection[int]) -> str:
