@@ -99,6 +99,15 @@ class Crew:
                 self._begun.remove(name)
         self.wait_for(*awaited)
 
+    def put_first(self, name: Hashable, work: Callable[[], object]) -> None:
+        """Add this work to the agenda, ahead of the rest."""
+        self._agenda = {name: partial(copy_context().run, work)} | self._agenda
+        self._keep_busy()
+
+    def drop_the_agenda(self) -> None:
+        """Helpers finish what they have begun."""
+        self._agenda = {}
+
     def wait_for(self, *names: Hashable) -> None:
         """This process is about to do that work, so no helper will begin it. Meanwhile its core is free for one."""
         self._begun.update(names)
@@ -182,6 +191,12 @@ def ahead(agenda: Mapping[Hashable, Callable[[], object]], *present: Hashable) -
     """As `Crew.plan`, if there is a crew."""
     if crew := _CREW.get():
         crew.plan(agenda, present)
+
+
+def soon(name: Hashable, work: Callable[[], object]) -> None:
+    """As `Crew.put_first`, if there is a crew."""
+    if crew := _CREW.get():
+        crew.put_first(name, work)
 
 
 def wait_for(*names: Hashable) -> None:

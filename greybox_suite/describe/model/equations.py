@@ -58,6 +58,11 @@ class Equations(Resolution):
         return repr([sorted(keys.items(), key=lambda item: item[0]), parameters, self.initial, self.unused])
 
     @property
+    def fingerprint(self) -> object:
+        """The same for two models only if they are written alike, with their starts."""
+        return repr(self.to_dict())
+
+    @property
     def blocks(self) -> list[Block]:
         """Those of the algebraic unknowns."""
         return [item for item in self.order if isinstance(item, Block)]

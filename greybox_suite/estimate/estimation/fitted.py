@@ -68,7 +68,7 @@ class Fitted:
     @cached_property
     def fingerprint(self) -> bytes:
         """The same for two fits only if they went alike to the last bit, in whichever process."""
-        outcome = self.problem.model.to_dict(), self.x.tolist(), self.loglik, self.solution.integration_error
+        outcome = self.problem.equations.fingerprint, self.x.tolist(), self.loglik, self.solution.integration_error
         return hashlib.sha256(repr(outcome).encode()).digest()
 
     @cached_property

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from greybox_suite._crew import ahead, current_crew, with_a_crew
+from greybox_suite._crew import ahead, current_crew, shared, soon, wait_for, with_a_crew
 from greybox_suite._display import Progress, in_words, silent
 from greybox_suite._effort import Budget, OutOfTime, charged_to, counted, noting_ctrl_c, survived
 from greybox_suite._parallel import n_helpers
@@ -21,8 +21,10 @@ from greybox_suite.describe.model.edits import (
     to_ode,
     to_sde,
 )
-from greybox_suite.describe.model.model import Model, ModelLike, as_model
+from greybox_suite.describe.model.equations import Equations
+from greybox_suite.describe.model.model import Model, ModelLike, as_model, model_of
 from greybox_suite.errors import GreyboxError, NumericalError
+from greybox_suite.estimate.estimation.fitted import Fitted
 from greybox_suite.estimate.estimation.fitting import fit
 from greybox_suite.estimate.estimation.result import Fit
 from greybox_suite.estimate.uncertainty.covariance import require_choice
@@ -35,7 +37,7 @@ from greybox_suite.improve.inversion.validation import validate
 from greybox_suite.improve.mechanisms.supplied import Library, read_library
 from greybox_suite.improve.troubles.disturbance import NoDiffusion
 from greybox_suite.improve.troubles.screens import ADJUSTMENTS
-from greybox_suite.read.data.runs import Data, load_runs
+from greybox_suite.read.data.runs import Data, Run, load_runs
 
 from .conclusion import Conclusion
 from .criteria import Criteria
@@ -54,6 +56,7 @@ from .verdict import Verdict
 _SEARCH_WORK, _CHECK_WORK = 48.0, 12.0  # at an effort of 1: for the search, and for checking its finalists
 _CHECK_AFTER_INTERRUPT = 5.0
 _SEARCH_TIME = 0.7  # the share of a time limit that the search gets
+_AS_AN_ODE = "the first fit as an ODE"  # the name of that work, for a helper
 _LONGEST_TITLE = 60
 _OTHER_PLACES = 12  # besides the screened pairs of term and variable: two kinds of state, and ten sorts of term
 _NETWORK = 7  # states
@@ -67,6 +70,13 @@ def _is_network(model: Model) -> bool:
     """Whether diffusion is left out. It would cost a full covariance, and the few outputs cannot tell where it is."""
     n_states = len(model.equations.physical_states)
     return n_states >= _NETWORK and len(model.outputs) < n_states and not declares_diffusion(model)
+
+
+def _first_fit(equations: Equations, runs: Sequence[Run], robust: bool, settings: Settings) -> Fitted:
+    def progress(start: str) -> None:
+        settings.progress(f"fitting, {start}")
+
+    return fit(model_of(equations), runs, robust=robust, seed=settings.seed, progress=progress).core
 
 
 class ModelCycle:
@@ -318,7 +328,9 @@ class ModelCycle:
             settings, model = self._settings, self._model
             if model.states:
                 model = to_ode(model) if settings.is_network else to_sde(model)
-            first = self._fitted(model).core
+            if model.states and not settings.is_network:
+                soon(_AS_AN_ODE, self._fitted_as_an_ode)
+            first = self._fitted(model)
             self._report("testing the residuals, the diffusion and every term")
             verdict, account = settings.verdict(first), Account(first, History.beginning_with(first, self._model))
             places = len(verdict.screening.table) + _OTHER_PLACES
@@ -329,11 +341,11 @@ class ModelCycle:
             self._tree = Tree(root, root, settings, scorer, self._offered)
         return self._tree
 
-    def _fitted(self, model: ModelLike) -> Fit:
-        def progress(start: str) -> None:
-            self._report(f"fitting, {start}")
+    def _fitted(self, model: Model) -> Fitted:
+        return shared(_first_fit, model.equations, self._runs, self._robust, self._settings)
 
-        return fit(model, self._runs, robust=self._robust, seed=self._settings.seed, progress=progress)
+    def _fitted_as_an_ode(self) -> Fitted:
+        return self._fitted(self._model if is_ode(self._model) else to_ode(self._model))
 
     def _fit_as_written(self) -> None:
         """Fit the user's model as an ODE too. That is the model as written, unless its file gives it diffusion."""
@@ -344,7 +356,8 @@ class ModelCycle:
         if model.states and not self._settings.is_network:
             found = [as_ode(first.account)]
             try:
-                plain, repair = self._fitted(model if is_ode(model) else to_ode(model)).core, NoDiffusion("model")
+                wait_for(_AS_AN_ODE)
+                plain, repair = self._fitted_as_an_ode(), NoDiffusion("model")
                 history = first.account.history.then(repair)
                 found.insert(0, Candidate(plain, history, (), "second look", repair.target, repair.title))
             except NumericalError:

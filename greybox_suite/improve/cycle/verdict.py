@@ -3,11 +3,13 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from greybox_suite._cached import cached_property
+from greybox_suite._crew import shared, soon, wait_for
 from greybox_suite._display import Summarised, in_words, p_equals, strict
 from greybox_suite.estimate.estimation.fitted import Fitted
 from greybox_suite.estimate.estimation.result import Fit, core_of
@@ -158,9 +160,14 @@ def falsify(fit: Fit | Fitted, holdout: Data | None = None, criteria: Criteria |
 def verdict_on(fit: Fitted, holdout: Data | None, criteria: Criteria, kinds: Collection[str]) -> Verdict:
     """Only troubles of these `kinds` are tested for."""
     criteria.limits_for(fit.model)
-    level, residuals = criteria.level(fit.model, holdout is not None), analyse_residuals(fit, holdout)
+    level = criteria.level(fit.model, holdout is not None)
+    screening = partial(shared, screen, fit, level)
+    soon(screening, screening)
+    residuals = analyse_residuals(fit, holdout)
     suspicions = screen_troubles(Scene(fit), [kind for kind in TESTED if kind in kinds])
-    return Verdict(criteria, level, residuals, pinpoint(fit, level), screen(fit, level), tuple(suspicions))
+    diffusion = pinpoint(fit, level)
+    wait_for(screening)
+    return Verdict(criteria, level, residuals, diffusion, screening(), tuple(suspicions))
 
 
 def _too_inaccurate(errors: pd.DataFrame, limits: Mapping[str, float]) -> Iterator[str]:

@@ -21,7 +21,9 @@ def with_skips(rows: Sequence[Row], zero: int) -> list[Row]:
     zero
         The name that stands for an operand which a row does not have.
     """
-    conditions = _conditions(rows)
+    conditions, bits = _conditions(rows)
+    if not bits:
+        return list(rows)
     waiting = {row[2]: position for position, row in enumerate(rows) if conditions[row[2]]}
     ordered: list[Row] = []
 
@@ -35,42 +37,42 @@ def with_skips(rows: Sequence[Row], zero: int) -> list[Row]:
                 pending += rows[position][3:6]
         return [rows[position] for position in sorted(found)]
 
-    def place(block: Sequence[Row], holding: frozenset[int]) -> None:
+    def place(block: Sequence[Row], holding: int) -> None:
         """Those of the block that are needed whenever the conditions `holding` do, and through them the others."""
         for row in block:
             _, op, out, a, b = row[:5]
-            if not conditions[out] <= holding or (conditions[out] and out not in waiting):
+            if conditions[out] & ~holding or (conditions[out] and out not in waiting):
                 continue
             if op == _CHOICE and b in waiting:
-                branch = sources(b)
+                branch, bit = sources(b), bits.get(a, 0)
                 for shared in branch:  # some are also needed elsewhere, under other conditions
-                    if a not in conditions[shared[2]] and shared[2] in waiting:
+                    if not bit & conditions[shared[2]] and shared[2] in waiting:
                         place(sources(shared[2]), holding | conditions[shared[2]])
                 first = len(ordered)
                 ordered.append(row)
-                place(branch, holding | {a})
+                place(branch, holding | bit)
                 ordered[first] = (row[0], _SKIP, len(ordered) - first - 1, a, zero, zero, 0)
             waiting.pop(out, None)
             ordered.append(row)
 
-    place(rows, frozenset())
+    place(rows, 0)
     return ordered
 
 
-def _conditions(rows: Sequence[Row]) -> dict[int, frozenset[int]]:
-    """For each value, the conditions of the long branches without which it is not needed."""
+def _conditions(rows: Sequence[Row]) -> tuple[dict[int, int], dict[int, int]]:
+    """For each value, the conditions of the long branches without which it is not needed; and each condition's bit.
 
-    def needs(counted: set[int] | None) -> dict[int, frozenset[int]]:
-        found, nothing = dict[int, frozenset[int]](), frozenset[int]()
-        for depth, op, out, a, b, c, _ in reversed(rows):
-            if not depth:  # it is computed once, before all rows
-                found[out] = nothing
-            of_result = found.setdefault(out, nothing)
-            is_branch = op == _CHOICE and depth and (counted is None or a in counted)
-            for name, under in ((a, of_result), (b, of_result | {a} if is_branch else of_result), (c, of_result)):
-                known = found.get(name, under)
-                found[name] = known if known is under else known & under
-        return found
-
-    sizes = Counter(condition for under in needs(None).values() for condition in under)
-    return needs({condition for condition, size in sizes.items() if size >= _LONG_BRANCH})
+    A set of conditions is a number, with a bit for each.
+    """
+    every = dict.fromkeys(a for depth, op, _, a, _, _, _ in rows if op == _CHOICE and depth)
+    bits = {condition: 1 << position for position, condition in enumerate(every)}
+    found = dict[int, int]()
+    for depth, op, out, a, b, c, _ in reversed(rows):
+        under = found[out] = found.get(out, 0) if depth else 0  # without depth it is computed once, before all rows
+        found[a], found[c] = found.get(a, -1) & under, found.get(c, -1) & under
+        found[b] = found.get(b, -1) & (under | bits[a] if op == _CHOICE and depth else under)
+    sets = Counter(found.values())
+    sizes = {condition: sum(count for under, count in sets.items() if under & bit) for condition, bit in bits.items()}
+    bits = {condition: bit for condition, bit in bits.items() if sizes[condition] >= _LONG_BRANCH}
+    long = sum(bits.values())
+    return {name: under & long for name, under in found.items()}, bits

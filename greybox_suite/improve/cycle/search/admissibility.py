@@ -1,6 +1,7 @@
 """Whether an account may be the result at all, whatever its score. Each check returns its reason, or None."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,14 +9,46 @@ from greybox_suite._display import in_words
 from greybox_suite.errors import NumericalError
 from greybox_suite.estimate.estimation.cautions import pinned_values
 from greybox_suite.estimate.estimation.fitted import Fitted
+from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.estimation.trajectory import Trajectory
 from greybox_suite.improve.discovery.candidates import Account
+from greybox_suite.improve.discovery.guarantees import Guarantees
+
+from .score import PERSISTENT, persistence_of, small_sample_factor
 
 NOT_CONVERGED = "its fit does not converge"
+CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 
+_ITERATIONS = 80  # of a full fit
 _UNSETTLED = 0.1  # in tempered log-likelihood: a step that promises less is well within the standard errors
 _OVERDRAWN = 0.1  # of an amount's largest value
 _RIDGE = 10  # a positive parameter whose standard error is this many times its size is on its way to infinity
+
+
+@dataclass(frozen=True)
+class Examination:
+    """The full fit, unless the account failed before that; its `breach` of a guarantee; and why it is refused."""
+
+    fitted: Fitted | None
+    breach: str | None
+    objection: str | None
+
+
+def examine(account: Account, is_ode: bool, guarantees: Guarantees, first: Fitted) -> Examination:
+    """Fit the account to the end, with all the checks before and after that. `first` is the user's model's fit."""
+    fit, history = account.fitted, account.history
+    breach = guarantees.breach(fit, history)
+    if account.flaw or (breach and persistence_of(fit) > PERSISTENT):
+        return Examination(None, breach, account.flaw or breach)
+    if state := overdrawn_amount(fit, guarantees.amounts):
+        return Examination(None, breach, f"it needs an amount of {state} that is well below zero")
+    starts = [{}] if is_ode else [{}, fit.spread_levels()]
+    fit = refit(fit, starts=starts, precision=CONVERGED, iterations=_ITERATIONS)
+    breach = breach or guarantees.breach(fit, history) or guarantees.breach_beyond_the_data(fit)
+    if breach or any(repair.is_only_reported for repair in history.repairs):  # it will never be the result
+        return Examination(fit, breach, None)
+    tempering = persistence_of(fit) * small_sample_factor(fit)
+    return Examination(fit, None, objection_to(replace(account, fitted=fit), first, tempering))
 
 
 def objection_to(account: Account, first: Fitted, tempering: float) -> str | None:

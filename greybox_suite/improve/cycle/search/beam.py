@@ -18,14 +18,13 @@ from greybox_suite.improve.troubles.screens import ADJUSTMENTS
 
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, OTHER_KINDS, STAGES
-from .score import PERSISTENT
+from .score import PERSISTENT, WITHIN_REACH
 from .scouting import Scouts, Task
 from .tree import SECOND_LOOK, TWIN, Tree
 
 _WIDTH = 2  # accounts that are followed beside each one on the way to the leader
 _NEARLY = 0.75  # of a step's gain: another step that gains this much is followed too
 _PLAINER = 2 / 3  # the share of that which a much plainer step needs
-_WITHIN_REACH = 12  # in the score: about what one more repair costs
 _RESERVE = 0.1  # the share of the effort that is kept for the full fit and the tests of the last leader
 _LARGEST_TASK = 0.25  # of the effort, so that both lines get their turn; half that for a less promising task
 _HEAD_START = 0.2  # the share of the effort that the best account gets before the ODEs have their turn
@@ -51,6 +50,7 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
             if task:
                 scouts.before(task, (not odes_only, odes_only) if is_other_next else (odes_only, not odes_only))
                 work_on(task)
+                scouts.after_a_task()
                 after_step(tree.best_account())
             spent[odes_only] += (budget.spent - before) * (_ODE_WEIGHT if odes_only else 1)
             if task:
@@ -83,7 +83,7 @@ def _tasks(tree: Tree, odes_only: bool) -> Iterator[Task]:
     leader, is_explained = tree.leader(odes_only), tree.explains_all(overall)
     # An ODE that has had a step of its own, and is still far behind, is only tracing the process noise.
     is_tracing = leader and any(kind != "ode" for kind, _ in leader.explanations - overall.explanations)
-    if leader and not (is_explained and is_tracing and leader.score.total() > overall.score.total() + _WITHIN_REACH):
+    if leader and not (is_explained and is_tracing and leader.score.total() > overall.score.total() + WITHIN_REACH):
         yield from _around(tree, leader, odes_only, is_explained)
 
 
@@ -145,7 +145,7 @@ def _has_the_wrong_variable(tree: Tree, start: Node, end: Node) -> bool:
         return False
     tempering = tree.tempering(start.is_ode)
     wandering = (child for child in start.children if child.is_only_reported and child.absorbs)
-    return any(child.score.total(tempering) < end.score.total(tempering) - _WITHIN_REACH for child in wandering)
+    return any(child.score.total(tempering) < end.score.total(tempering) - WITHIN_REACH for child in wandering)
 
 
 def _mechanism_behind(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Node]:
@@ -159,7 +159,7 @@ def _mechanism_behind(tree: Tree, leader: Node, odes_only: bool) -> Iterator[Nod
     if terms:
         tempering = tree.tempering(odes_only)
         is_a_patch = any(term.curve for term in terms) and leader.persistence > PERSISTENT
-        reach = math.inf if is_a_patch else _WITHIN_REACH
+        reach = math.inf if is_a_patch else WITHIN_REACH
         for node in tree.ranked(odes_only):
             if node.score.total(tempering) > leader.score.total(tempering) + reach:
                 return

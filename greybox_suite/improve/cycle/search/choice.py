@@ -2,29 +2,30 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from greybox_suite._crew import ahead, shared, wait_for
+from greybox_suite._crew import ahead, current_crew, shared, soon, wait_for
 from greybox_suite._effort import OutOfTime, survived
 from greybox_suite.estimate.estimation.fitted import ALIKE
 from greybox_suite.estimate.optimiser.one_start import FINE
 from greybox_suite.estimate.prediction.widening import Widening
 from greybox_suite.improve.diagnosis.withheld import Withheld, predict_withheld
 from greybox_suite.improve.discovery.candidates import Account
-from greybox_suite.improve.discovery.repairs import PHYSICS
 from greybox_suite.improve.troubles.disturbance import Disturbance
 
+from .admissibility import CONVERGED
 from .beam import other_steps
 from .node import Node
 from .pruning import pruned
 from .score import WORTHWHILE
-from .tree import CONVERGED, Tree
+from .tree import Tree
 
+_ADMISSION = "admission"  # the name of that work, for a helper
 _MOST_RIVALS = 4
 _MOST_FINALISTS = 9
 _SAME_MODEL = 0.005  # in log-likelihood: two fits this close are one model in other words
@@ -75,8 +76,12 @@ def finalist_nodes(tree: Tree, users: Sequence[Node]) -> list[Node]:
 
 def close_rivals(tree: Tree, chosen: Node) -> Iterator[Node]:
     """The best few that are admissible, and not one model in other words."""
-    logliks = [chosen.account.fitted.loglik]
-    for node in tree.ranked(chosen.is_ode):
+    logliks, ranked = [chosen.account.fitted.loglik], tree.ranked(chosen.is_ode)
+    if current_crew():
+        unchecked = [node for node in ranked if not node.is_admitted and is_close_rival(tree, node, chosen)]
+        ahead({(node, _ADMISSION): partial(tree.admit, node) for node in unchecked[_MOST_RIVALS:0:-1]})
+    for node in ranked:
+        wait_for((node, _ADMISSION))
         if len(logliks) <= _MOST_RIVALS and is_close_rival(tree, node, chosen) and tree.admit(node):
             loglik = node.account.fitted.loglik
             if all(abs(loglik - other) > _SAME_MODEL for other in logliks):
@@ -92,12 +97,7 @@ def is_close_rival(tree: Tree, node: Node, chosen: Node) -> bool:
     if abs(node.score.total(tempering) - chosen.score.total(tempering)) > ALIKE:
         return False
     has_curve = any(term.curve for relation in node.account.relations.values() for term in relation.terms)
-    return not has_curve and _physics(node) != _physics(chosen)
-
-
-def _physics(node: Node) -> set[str]:
-    laws = {f"{target} = {relation.text}" for target, relation in node.account.relations.items()}
-    return laws | {repair.title for repair in node.account.others if repair.kind in PHYSICS}
+    return not has_curve and node.physics != chosen.physics
 
 
 def _disturbed(node: Node) -> tuple[str, ...]:
@@ -125,10 +125,7 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
         forecast(entry_of(node))
 
     # Helpers begin with the last finalist, and so meet this process half way.
-    agenda: dict[Hashable, Callable[[], object]] = {
-        node: partial(prepare, node) for node in nodes[_MOST_FINALISTS:0:-1]
-    }
-    ahead(agenda)
+    ahead({node: partial(prepare, node) for node in nodes[_MOST_FINALISTS:0:-1]})
     with contextlib.suppress(OutOfTime):
         for position, node in enumerate(nodes):
             wait_for(node)
@@ -145,7 +142,7 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
             tree.settings.progress(f"predicting withheld data with finalist {len(entries)}")
             forecast(entry)
             if position == 0 and entry.withheld:  # most often these are the result's bands
-                ahead({entry.withheld: partial(getattr, entry.withheld, "in_half_widths")} | agenda)
+                soon(entry.withheld, partial(getattr, entry.withheld, "in_half_widths"))
     # The user's own model stands for any other that has come down to it.
     users = next((entry for entry in entries if entry.node is as_written), None)
     return list(dict.fromkeys(users if users and _is_same(entry, users) else entry for entry in entries))

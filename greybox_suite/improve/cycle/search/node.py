@@ -28,6 +28,7 @@ class Node:
     undone: list["Node"] = field(default_factory=list)  # this account less one earlier repair, for each worth a swap
     failures: list[Failure] = field(default_factory=list)  # of the candidates that would have been its children
     done: set[str] = field(default_factory=set)
+    searched: set[str] = field(default_factory=set)  # the stages among those that also tried changes of the physics
     is_admitted: bool = False
     refusal: str | None = None
     breach: str | None = None  # of what the user's model guarantees
@@ -100,6 +101,12 @@ class Node:
     def is_unrepaired(self) -> bool:
         """Whether it is the user's own model, with or without diffusion."""
         return all(kind == "ode" for kind, _ in self.explanations)
+
+    @cached_property
+    def physics(self) -> frozenset[str]:
+        """Its changes of the physics, in words."""
+        laws = (f"{target} = {relation.text}" for target, relation in self.account.relations.items())
+        return frozenset([*laws, *(repair.title for repair in self.account.others if repair.kind in PHYSICS)])
 
     @property
     def has_mechanism(self) -> bool:

@@ -94,6 +94,13 @@ class Proposals:
             self.laws.widen(self.suspects)
         self.add_wandering()
 
+    def add_adjustments(self, stage: str) -> None:
+        """As `add`, where no change of the physics is worth trying."""
+        if stage == LIMIT:
+            self._add_troubles(["limit"])
+        elif stage in (LIKELIEST, OTHER_KINDS):
+            self._add_troubles(ADJUSTMENTS)
+
     def add_wandering(self) -> None:
         """Each term that was tracked is also an explanation in itself."""
         for tracked in self.laws.trackings:

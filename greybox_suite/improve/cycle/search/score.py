@@ -27,6 +27,7 @@ from greybox_suite.improve.mechanisms.addition import Addition
 
 _USUAL_ALPHA = 0.01  # the prior costs are those for this level
 WORTHWHILE = 0.05  # the relative fall of the simulation error that is worth a change, or another choice
+WITHIN_REACH = 12  # in the score: about what one more repair costs
 PERSISTENT = 2.0  # from this persistence on, the residuals are far from white
 
 

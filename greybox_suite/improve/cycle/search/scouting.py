@@ -8,13 +8,18 @@ from greybox_suite._crew import ahead, current_crew, wait_for
 
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, STAGES
-from .tree import TWIN, Tree
+from .tree import SECOND_LOOK, TWIN, Tree
 
 Task = tuple[Node, str]
 
 _TURN, _RACE = "turn", "race"  # the checks of a line's favourite, with the task that follows; and see `Tree.race`
-_SHORT = (LIMIT, TWIN)  # over before a helper is made
 _FORESIGHT = 6  # tasks of each line
+
+
+def _is_short(task: Task) -> bool:
+    """Whether it is done, or will be before a helper is made."""
+    node, name = task
+    return name in (LIMIT, TWIN, *node.done) or (name == SECOND_LOOK and len(node.account.history.repairs) < 2)
 
 
 class Scouts:
@@ -35,9 +40,14 @@ class Scouts:
 
     def before(self, task: Task, lines: Sequence[bool]) -> None:
         """Set helpers on the tasks that should follow this one in these lines, and take over what they did for it."""
-        if current_crew() and task[1] not in _SHORT:
+        if current_crew() and not _is_short(task):
             agenda = {name: work for line in lines for name, work in self._following(task, line)}
             ahead(agenda, task, *([(task[0], _RACE)] if task[1] == MECHANISMS else []))
+
+    def after_a_task(self) -> None:
+        """What was planned may now be out of date, and the leader's tests can use an idle core."""
+        if crew := current_crew():
+            crew.drop_the_agenda()
 
     def _following(self, present: Task, line: bool) -> Iterator[tuple[Hashable, Callable[[], None]]]:
         """The line's next work, as far as it can be foreseen, each with a name."""
@@ -45,7 +55,7 @@ class Scouts:
         if favourite and not tree.is_checked(favourite):
             yield (favourite, _TURN), partial(self._take_the_turn_of, line)
             return
-        tasks = (task for task in self._tasks_of(line) if task != present and task[1] not in (*_SHORT, *task[0].done))
+        tasks = (task for task in self._tasks_of(line) if not (task == present or _is_short(task)))
         unfinished = {present[0]} if present[1] in STAGES else set()  # nodes whose next stage lacks an earlier one
         for node, name in islice(dict.fromkeys(tasks), _FORESIGHT):
             if name == MECHANISMS and node in unfinished:

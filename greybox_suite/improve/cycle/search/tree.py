@@ -9,8 +9,7 @@ from greybox_suite._cached import cached_property
 from greybox_suite._crew import shared
 from greybox_suite._effort import Budget, charged_to, current_budget, survived
 from greybox_suite._parallel import with_threads
-from greybox_suite.estimate.estimation.fitted import ALIKE, Fitted
-from greybox_suite.estimate.estimation.fitting import refit
+from greybox_suite.estimate.estimation.fitted import ALIKE
 from greybox_suite.improve.cycle.settings import Settings
 from greybox_suite.improve.cycle.verdict import Verdict
 from greybox_suite.improve.diagnosis.diffusion import suspects_of
@@ -24,25 +23,26 @@ from greybox_suite.improve.troubles.disturbance import NoDiffusion
 from greybox_suite.improve.troubles.screens import ADJUSTMENTS
 
 from . import second_look
-from .admissibility import NOT_CONVERGED, objection_to, overdrawn_amount
+from .admissibility import NOT_CONVERGED, Examination, examine
 from .node import Node
 from .proposals import LIKELIEST, MECHANISMS, Clues, Proposals
-from .score import PERSISTENT, Prices, Scorer
+from .score import PERSISTENT, WITHIN_REACH, Prices, Scorer
 from .supplied import OfferedModels
 
 SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the proposals
 
-CONVERGED = 5e-4  # the precision in log-likelihood of a full fit
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
 _DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
 _MOST_TEMPERING = 10.0  # during the search; see Tree.tempering
 _RUNNERS_UP = 2
 _SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
-_ITERATIONS, _MOST_WORK = 80, 6.0  # of one full fit
+_MOST_WORK = 6.0  # of one full fit
 
 
 class Tree:
     """It grows from the `root`, which has been fitted and tested. `first` is the user's model, as first fitted."""
+
+    fingerprint = None  # a search has only one
 
     def __init__(self, root: Node, first: Node, settings: Settings, scorer: Scorer, offered: OfferedModels) -> None:
         self.root, self.first, self.settings, self.scorer, self._offered = root, first, settings, scorer, offered
@@ -123,30 +123,21 @@ class Tree:
         """Fit the account to the end, and check that it may be the result."""
         if node.is_admitted or node.refusal:
             return not (node.refusal or node.breach)
-        account, guarantees = node.account, self.guarantees if node.n_changes else Guarantees()
         objection: str | None = "its equations cannot be solved accurately"
-        with survived(_title(account), _MOST_WORK):
-            node.breach = guarantees.breach(account.fitted, account.history)
-            if account.flaw or (node.breach and node.persistence > PERSISTENT):
-                objection = account.flaw or node.breach
-            elif state := overdrawn_amount(account.fitted, guarantees.amounts):
-                objection = f"it needs an amount of {state} that is well below zero"
-            else:
-                fitted = shared(_in_full, account.fitted, node.is_ode)
-                account = replace(account, fitted=fitted)
+        with survived(_title(node.account), _MOST_WORK):
+            found = shared(self._examined, node.account, node.is_ode, node.n_changes > 0)
+            node.breach = found.breach
+            if found.fitted:
+                account = replace(node.account, fitted=found.fitted)
                 node.take_over(account, shared(self.scorer.__call__, account))
-                node.breach = (
-                    node.breach
-                    or guarantees.breach(fitted, account.history)
-                    or guarantees.breach_beyond_the_data(fitted)
-                )
-                objection = (
-                    None if node.is_only_reported else objection_to(account, self.first.account.fitted, node.tempering)
-                )
+            objection = found.objection
         if node.breach:
             node.score = replace(node.score, prior=node.score.prior + prior_cost(["forbidden"]))
         node.refusal, node.is_admitted = objection, not objection
         return node.is_admitted and not node.breach
+
+    def _examined(self, account: Account, is_ode: bool, is_changed: bool) -> Examination:
+        return examine(account, is_ode, self.guarantees if is_changed else Guarantees(), self.first.account.fitted)
 
     @cached_property
     def guarantees(self) -> Guarantees:
@@ -284,9 +275,36 @@ class Tree:
         try:
             if stage == LIKELIEST and not (node.n_changes or node.is_ode or proposals.suspect):
                 proposals.candidates += self._offered.beside(node.account)
-            proposals.add(stage, self._ode_for_the_race(node) if stage == MECHANISMS else None)
+            if self.is_searched_alike(node, stage):
+                proposals.add_adjustments(stage)
+            else:
+                node.searched.add(stage)
+                proposals.add(stage, self._ode_for_the_race(node) if stage == MECHANISMS else None)
         finally:  # what was fitted before a failure still counts
             self._add_all(node, proposals.candidates[known:])
+
+    def is_searched_alike(self, node: Node, stage: str) -> bool:
+        """Whether this stage has found no change of the physics for nearly the same account.
+
+        An adjustment that gains little leaves the residuals much as they were, and so the evidence for any change.
+        """
+        tempering = self.tempering(node.is_ode)
+
+        def lead(first: Node, second: Node) -> float:
+            return second.score.total(tempering) - first.score.total(tempering)
+
+        def has_a_change(other: Node) -> bool:
+            changes = (child for child in other.children if child.physics != other.physics and not child.refusal)
+            return any(lead(child, other) > 0 for child in changes)
+
+        return any(
+            stage in other.searched
+            and (other.physics, other.is_ode) == (node.physics, node.is_ode)
+            and abs(lead(node, other)) < WITHIN_REACH
+            and not has_a_change(other)
+            for other in self.nodes
+            if other is not node
+        )
 
     def _ode_for_the_race(self, node: Node) -> Account | None:
         assert node.proposals
@@ -296,7 +314,8 @@ class Tree:
 
     def race(self, node: Node) -> None:
         """For a helper: see `Proposals.screen_mechanisms`."""
-        self.proposals(node).screen_mechanisms(self._ode_for_the_race(node))
+        if not self.is_searched_alike(node, MECHANISMS):
+            self.proposals(node).screen_mechanisms(self._ode_for_the_race(node))
 
     def _add_all(self, parent: Node, candidates: Iterable[Candidate | None]) -> None:
         for candidate in candidates:
@@ -348,11 +367,6 @@ class Tree:
             proposals.laws.tracking(node.step.target)
             proposals.add_wandering()
             self._add_all(node.parent, proposals.candidates[known:])
-
-
-def _in_full(fit: Fitted, is_ode: bool) -> Fitted:
-    starts = [{}] if is_ode else [{}, fit.spread_levels()]
-    return refit(fit, starts=starts, precision=CONVERGED, iterations=_ITERATIONS)
 
 
 def _is_provisional(node: Node) -> bool:
