@@ -16,7 +16,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from ._display import Progress
 from ._effort import Budget, charged_to, current_budget
 from ._helper import Helper, wait_for_one
 
@@ -48,7 +47,7 @@ def _cores_left_by_others(n_own: int) -> int:
 class Crew:
     """`known` gives the large objects that never change, which a helper need not send back."""
 
-    def __init__(self, n_helpers: int, known: Callable[[], Iterable[object]], progress: Progress) -> None:
+    def __init__(self, n_helpers: int, known: Callable[[], Iterable[object]], progress: Callable[[str], None]) -> None:
         self._n_helpers, self._known, self._progress = n_helpers, known, progress
         self._helpers: list[Helper[Any]] = []
         self._agenda: dict[Hashable, Callable[[], object]] = {}
@@ -173,7 +172,9 @@ def current_crew() -> Crew | None:
 
 
 @contextlib.contextmanager
-def with_a_crew(n_helpers: int, known: Callable[[], Iterable[object]], progress: Progress) -> Iterator[None]:
+def with_a_crew(
+    n_helpers: int, known: Callable[[], Iterable[object]], progress: Callable[[str], None]
+) -> Iterator[None]:
     """Within this block so many helpers may work at once. None outlives it."""
     crew = Crew(n_helpers, known, progress) if n_helpers else None
     with contextlib.ExitStack() as stack:

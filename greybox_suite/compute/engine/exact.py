@@ -21,12 +21,12 @@ from .symbols.system import column
 _TERMS = 8  # of the Taylor series, which is exact to 1e-12 for a norm below _SMALL
 _SMALL = 1 / 16
 _MOST_TAPED = 250  # multiplications in a product of two matrices
-_CHANGE, _NOISE, _FIRST, _SECOND = range(4)  # the matrices of an _Algebra
+_CHANGE, _FIRST, _SECOND, _NOISE = range(4)  # the matrices of an _Algebra
 
 
 @dataclass(frozen=True)
 class _Algebra:
-    """The formulas, for arrays or for CasADi's symbols. Their four matrices are Φ - I, Q/h, Γ0/h and Γ1/h.
+    """The formulas, for arrays or for CasADi's symbols. Their four matrices are Φ - I, Γ0/h, Γ1/h and Q/h.
 
     Φ - I is carried, not Φ: beside a fast mode, a slow one would round to exactly 1.
     """
@@ -42,15 +42,13 @@ class _Algebra:
             noise = spread + half + self.transposed(half)
             second = self.identity + self.times(z, second) / (order + 1)
         first = self.identity + self.times(z, second / 2)
-        return [self.times(z, first), noise, first, second / 2]
+        return [self.times(z, first), first, second / 2, noise]
 
-    def doubled(self, change: Any, noise: Any, *inputs: Any) -> list[Any]:
+    def doubled(self, change: Any, first: Any, second: Any, noise: Any) -> list[Any]:
         times, transition = self.times, self.identity + change
-        if inputs:
-            first, second = inputs
-            inputs = first + times(change, first) / 2, (2 * second + times(change, second) + first) / 4
+        first, second = first + times(change, first) / 2, (2 * second + times(change, second) + first) / 4
         noise = (noise + times(times(transition, noise), self.transposed(transition))) / 2
-        return [2 * change + times(change, change), noise, *inputs]
+        return [2 * change + times(change, change), first, second, noise]
 
 
 def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -128,25 +126,25 @@ def _taped(pattern: bytes, n: int, needed: tuple[int, ...]) -> _Taped | None:
 
 def _matrices(z: np.ndarray, variance: np.ndarray, degree: int) -> np.ndarray:
     """The four, along axis 2. Of Γ0 and Γ1, those beyond the `degree` may be left at zero."""
-    cases, n = len(z), z.shape[2]
+    cases, width, n = z.shape[:3]
     is_felt, has_noise = np.asarray(z.any(axis=0)), variance.any(axis=(0, 2))
-    needed = (_CHANGE, *([_NOISE] if has_noise.any() else []), *(_FIRST, _SECOND)[: degree + 1])
+    needed = (_CHANGE, *(_FIRST, _SECOND)[: degree + 1], *([_NOISE] if has_noise.any() else []))
     # Most parameters, such as starts and noise levels, have no part in the matrices.
-    moving = np.flatnonzero(is_felt.any(axis=(1, 2)) | has_noise | (np.arange(len(is_felt)) == 0))
-    matrices = np.zeros((cases, z.shape[1], 4 * n * n))
-    z, variance, wanted = z[:, moving], variance[:, moving], first_parameters(len(moving) - 1)
+    is_moving = is_felt.any(axis=(1, 2)) | has_noise
+    is_moving[0] = True
+    moving, matrices = is_moving.nonzero()[0], np.zeros((cases, width, 4, n, n))
     taped = _taped(is_felt.any(axis=0).tobytes(), n, needed) if programs.available() else None
     if taped is None:
-        matrices[:, moving] = _on_arrays(z, variance).reshape(cases, len(moving), -1)
-    else:
-        doublings = _doublings(z[:, 0])
-        halved = np.ldexp(z.reshape(cases, len(moving), -1)[..., taped.given], -doublings[:, None, None])
-        given, once = np.concatenate([halved, variance], axis=2), np.ones(cases, dtype=np.longlong)
-        carries = taped.series(NOTHING, np.empty((cases, 0)), NOTHING, given, wanted, once)
-        if total := doublings.sum():
-            taped.doubling(NOTHING, np.empty((total, 0)), carries, NOTHING, wanted, doublings)
-        matrices[:, moving[:, None], taped.found] = carries.reshape(cases, len(moving), -1)
-    return matrices.reshape(cases, -1, 4, n, n)
+        matrices[:, moving] = _on_arrays(z[:, moving], variance[:, moving])
+        return matrices
+    doublings, wanted = _doublings(z[:, 0]), first_parameters(len(moving) - 1)
+    entries = z.reshape(cases, -1).take(n * n * moving[:, None] + taped.given, axis=1)
+    given = np.concatenate([entries * (0.5**doublings)[:, None, None], variance.take(moving, axis=1)], axis=2)
+    carries = taped.series(NOTHING, np.empty((cases, 0)), NOTHING, given, wanted, np.ones(cases, dtype=np.longlong))
+    if total := doublings.sum():
+        taped.doubling(NOTHING, np.empty((total, 0)), carries, NOTHING, wanted, doublings)
+    matrices.reshape(cases, -1)[:, (4 * n * n * moving[:, None] + taped.found).ravel()] = carries
+    return matrices
 
 
 @np.errstate(all="ignore")  # an unstable system overflows; the caller reports that
@@ -157,9 +155,9 @@ def discretise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray, 
     `degree` is 0 if b is constant, and -1 if it is zero.
     """
     h = lengths[:, None, None, None]
-    matrices = _matrices(jacobian * h, variance, degree)[:, :, [_CHANGE, _FIRST, _SECOND, _NOISE]]
+    matrices = _matrices(jacobian * h, variance, degree)
     matrices[:, 0, 0] += np.eye(jacobian.shape[-1])
-    matrices[:, :, 1:] *= h[..., None]
+    matrices[:, :, _FIRST:] *= h[..., None]
     return matrices
 
 

@@ -18,7 +18,7 @@ def matrices_of_steps(kernel: Kernel, thetas: np.ndarray, group: Group, piece: s
     points, counts, lengths, which = group.alike[key]
     _, _, jacobian, diffusion = kernel.pointwise.beginning(thetas[: len(counts)], points, counts, wanted)
     matrices = discretise(jacobian, diffusion, lengths, kernel.system.degree_of_offsets)
-    return np.asarray(matrices.reshape(len(points), -1)[which])
+    return np.take(matrices.reshape(len(points), -1), which, axis=0)
 
 
 def _distinct_steps(kernel: Kernel, group: Group, piece: slice, runs_differ: bool) -> tuple[np.ndarray, ...]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -161,7 +160,10 @@ def verdict_on(fit: Fitted, holdout: Data | None, criteria: Criteria, kinds: Col
     """Only troubles of these `kinds` are tested for."""
     criteria.limits_for(fit.model)
     level = criteria.level(fit.model, holdout is not None)
-    screening = partial(shared, screen, fit, level)
+
+    def screening() -> Screening:
+        return shared(screen, fit, level)
+
     soon(screening, screening)
     residuals = analyse_residuals(fit, holdout)
     suspicions = screen_troubles(Scene(fit), [kind for kind in TESTED if kind in kinds])

@@ -113,7 +113,12 @@ class Table:
 
     def part(self, positions: np.ndarray) -> "Table":
         within = positions if self.positions is None else self.positions[positions]
-        return replace(self, cells=self.cells.take(positions), whole=self.whole or self, positions=within)
+        is_a_block = len(positions) and (np.diff(positions) == 1).all()  # which pandas need not copy
+        cells = self.cells.iloc[positions[0] : positions[-1] + 1] if is_a_block else self.cells.take(positions)
+        return replace(self, cells=cells, whole=self.whole or self, positions=within)
+
+    def is_stored_as_numbers(self, column: int) -> bool:
+        return self.once(("is numeric", column), lambda whole: pd.api.types.is_numeric_dtype(whole.cells[column]))
 
     def once(self, key: Hashable, compute: Callable[["Table"], Result]) -> Result:
         """What is decided for the whole table, and only once however many runs it holds."""

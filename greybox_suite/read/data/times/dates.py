@@ -141,7 +141,7 @@ def is_date(text: str, expected: bool) -> bool:
 
 
 def has_dates(table: Table, column: int) -> bool:
-    if pd.api.types.is_numeric_dtype(table.cells[column]):
+    if table.is_stored_as_numbers(column):
         return False
     expected = is_time_name(table.headers[column])
     return table.once(("has dates", column), lambda whole: any(is_date(t, expected) for t in whole.sample(column, 1)))

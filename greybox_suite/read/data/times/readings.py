@@ -5,7 +5,6 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from greybox_suite.describe.model.equations import Equations
 from greybox_suite.errors import DataError
@@ -38,7 +37,7 @@ class Reading:
 
 
 def has_durations(table: Table, column: int) -> bool:
-    if pd.api.types.is_numeric_dtype(table.cells[column]):
+    if table.is_stored_as_numbers(column):
         return False
     firsts = [text for text in table.sample(column, 5) if text != "0"][:1]
     return any(map(is_duration, firsts)) and not has_dates(table, column)
