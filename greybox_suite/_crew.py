@@ -9,6 +9,7 @@ import contextlib
 import gc
 import math
 import os
+import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from ._helper import Helper, wait_for_one
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
+WORTH_A_HELPER = 0.1  # seconds of work; making one costs each process about a quarter of that
+
 
 @dataclass(frozen=True)
 class _Record:
@@ -30,6 +33,7 @@ class _Record:
     result: Any
     budget: Budget | None
     lines: list[str]
+    seconds: float
 
     def holds_within(self, budget: Budget | None) -> bool:
         return self.budget.is_the_same_within(budget) if self.budget and budget else self.budget is budget
@@ -133,9 +137,10 @@ class Crew:
         work()
         return self._new_records
 
-    def share(self, key: Hashable, work: Callable[[], Result]) -> Result:
-        """As `shared`."""
+    def share(self, kind: str, arguments: Hashable, work: Callable[[], Result]) -> Result:
+        """As `shared`. `kind` names the function."""
         self._keep_busy()
+        key = kind, arguments
         record, budget = self._records.pop(key, None), current_budget()
         if record and record.holds_within(budget):
             for line in record.lines:
@@ -143,11 +148,12 @@ class Crew:
             if budget and record.budget:
                 budget.absorb(record.budget)
         else:
-            n_lines = len(self._lines)
+            n_lines, began = len(self._lines), time.perf_counter()
             result, spent = _on_a_budget_of_its_own(work)
-            record = _Record(result, spent, self._lines[n_lines:])
+            record = _Record(result, spent, self._lines[n_lines:], time.perf_counter() - began)
             if self._is_in_a_helper:
                 self._new_records[key] = record
+        self.seconds[kind] = record.seconds
         found: Result = record.result
         return found
 
@@ -200,6 +206,21 @@ def soon(name: Hashable, work: Callable[[], object]) -> None:
         crew.put_first(name, work)
 
 
+def alongside(
+    function: Callable[Arguments, Result], *given: Arguments.args, **named: Arguments.kwargs
+) -> Callable[[], Result]:
+    """Offer this `shared` call to a helper, unless the last such call was short. What is returned gives its result."""
+
+    def call() -> Result:
+        wait_for(call)
+        return shared(function, *given, **named)
+
+    crew = _CREW.get()
+    if crew and crew.seconds.get(kind_of(function), math.inf) > WORTH_A_HELPER:
+        crew.put_first(call, call)
+    return call
+
+
 def wait_for(*names: Hashable) -> None:
     """As `Crew.wait_for`, if there is a crew."""
     if crew := _CREW.get():
@@ -215,7 +236,13 @@ def shared(function: Callable[Arguments, Result], *given: Arguments.args, **name
     if crew is None:
         return _on_a_budget_of_its_own(work)[0]
     arguments = getattr(function, "__self__", None), given, [*named.items()]
-    return crew.share((function.__module__, function.__qualname__, _fingerprint(arguments)), work)
+    return crew.share(kind_of(function), _fingerprint(arguments), work)
+
+
+def kind_of(function: Callable[..., object]) -> str:
+    """The name of a function, whatever arguments it has been given."""
+    named = getattr(function, "func", function)
+    return f"{named.__module__}.{named.__qualname__}"
 
 
 def _fingerprint(value: Any) -> Hashable:

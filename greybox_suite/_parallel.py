@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from functools import cache, partial
 from typing import TypeVar
 
-from ._crew import Crew, current_crew
+from ._crew import WORTH_A_HELPER, Crew, current_crew, kind_of
 from ._effort import Budget, charged_to, current_budget, until
 from ._helper import Helper
 from .errors import GreyboxError
@@ -27,7 +27,6 @@ _THREADS_PAY: ContextVar[bool] = ContextVar("threads pay", default=False)
 _TURN: "ContextVar[threading.Lock | None]" = ContextVar("turn", default=None)  # held by the one thread that may work
 _MOST_THREADS = 4  # more would only queue for their turn
 _MOST_HELPERS = 7  # a search seldom knows of more work than they can do
-_WORTH_A_HELPER = 0.12  # seconds of work; making one costs each process about a fifth of that
 
 
 @contextlib.contextmanager
@@ -174,7 +173,7 @@ def _with_helpers(tasks: Sequence[Callable[[], Result]], crew: Crew, kind: str) 
                     break
                 is_taken[position] = True
                 n_left = is_taken[:].count(0)
-                n_wanted = min(n_left, int(n_left * crew.seconds.get(kind, 0) / _WORTH_A_HELPER))
+                n_wanted = min(n_left, int(n_left * crew.seconds.get(kind, 0) / WORTH_A_HELPER))
                 helpers += filter(None, (crew.helper(from_the_last) for _ in range(min(n_wanted, crew.n_idle))))
                 began = time.perf_counter()
                 results[position] = task()
@@ -208,8 +207,7 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     tasks = [(function, item, budget and budget.part(budget.left / len(items))) for item in items]
     jobs, crew = _JOBS.get(), current_crew()
     if jobs is None and crew:
-        kind = getattr(function, "func", function).__qualname__
-        done = _with_helpers([partial(_alone, *task) for task in tasks], crew, kind)
+        done = _with_helpers([partial(_alone, *task) for task in tasks], crew, kind_of(function))
     elif jobs is None and _THREADS_PAY.get() and _n_cores() > 1:
         done = _by_threads([partial(_alone, *task) for task in tasks], min(len(tasks), _n_cores(), _MOST_THREADS))
     elif jobs in (None, 1):

@@ -32,7 +32,7 @@ def made(monkeypatch):
     monkeypatch.setattr(os, "fork", noted_fork)
     monkeypatch.setattr("joblib.cpu_count", lambda: 3)
     monkeypatch.setattr(_parallel, "_MOST_HELPERS", 7)
-    monkeypatch.setattr(_parallel, "_WORTH_A_HELPER", 0.01)
+    monkeypatch.setattr(_parallel, "WORTH_A_HELPER", 0.01)
     monkeypatch.setattr(_crew, "_cores_left_by_others", lambda n_own: 2)
     yield processes
     for process in processes:

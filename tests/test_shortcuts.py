@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -14,12 +15,21 @@ import greybox_suite as gb
 from greybox_suite import _parallel
 from greybox_suite._effort import spend
 from greybox_suite.compute.engine import filter as engine
+from greybox_suite.compute.engine import states
 from greybox_suite.compute.engine.exact import discretise
 from greybox_suite.compute.engine.problem import Problem
+from greybox_suite.compute.engine.running import programs
+from greybox_suite.compute.engine.running.assembly import assembled
+from greybox_suite.compute.engine.steps.batch import Group
+from greybox_suite.compute.engine.steps.grid import Grid
 from greybox_suite.compute.engine.symbols.templates import templated
 from greybox_suite.compute.objective.likelihood import Likelihood
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser.one_start import Shortcuts
+from greybox_suite.improve.cycle.search.proposals import LIKELIEST
+from greybox_suite.improve.cycle.search.trouble_search import adjusted
+from greybox_suite.improve.troubles.outliers import Outliers
+from greybox_suite.read.data.runs import load_runs
 
 from .examples import TANK, tank_data
 from .varying import decaying, decays
@@ -189,3 +199,76 @@ def test_a_users_python_function_is_called_from_one_thread(threads):
         gb.Model(**model.to_dict() | {"diffusion": 0}), pd.DataFrame({"t": t, "y": (2 - t / 10) ** 2 + (-1) ** t / 50})
     )
     assert callers == {threading.get_ident()}
+
+
+def uneven_runs():
+    """Three runs with their own times, inputs and doses."""
+    rng, tables = np.random.default_rng(0), []
+    for rows in (7, 12, 9):
+        t, dose = np.cumsum(rng.uniform(0.2, 1, rows)), (rng.random(rows) < 0.3) * 2.0
+        tables.append(pd.DataFrame({"t": t, "u": rng.random(rows), "dose": dose, "y": rng.random(rows)}))
+    return tables
+
+
+@pytest.mark.parametrize("hold", ["zero", "linear"])
+@pytest.mark.parametrize("drift", ["u(t - lag) - k*x", "where(t < 2 + lag, 0, u) - k*x^2", "u - k*x"])
+def test_joined_runs_get_the_steps_and_the_innovations_of_single_ones(drift, hold):
+    model = gb.Model(
+        inputs={"u": {"hold": hold}},
+        drift={"x": drift},
+        observe={"y": "lag*x"},
+        events={"dose": {"set": {"x": "x + dose"}}},
+        parameters={"k": 0.5, "lag": 0.4, "x_0": 1, "sd_y": 0.1, "sigma_x": 0.2},
+    )
+    problem = Problem(model, load_runs(model.equations, uneven_runs()))
+    thetas, filter_ = problem.given[problem.index] * [[1], [1.3], [0.6]], problem.filter
+    grids = [Grid.of_rows(run, filter_.schedule.layout).halved() for run in problem.runs]
+    alone = [filter_.schedule.placed(theta, grid) for theta, grid in zip(thetas, grids, strict=True)]
+    for own, apart in zip(alone, filter_.schedule.all_placed(thetas, grids), strict=True):
+        np.testing.assert_array_equal(apart.steps, own.steps)
+        np.testing.assert_array_equal(replace(apart).steps, own.steps)  # made again, from its marks
+    together = filter_.innovations(thetas, filter_.grouped(thetas, grids), True)
+    singly = filter_.innovations(thetas, [Group([grid], slice(n, n + 1)) for n, grid in enumerate(alone)], True)
+    np.testing.assert_allclose(together.scores, singly.scores, rtol=1e-11, atol=1e-13)
+
+
+def test_draws_that_are_simulated_together_equal_the_closed_form():
+    model = gb.Model(drift={"x": "-k*x^2"}, observe={"y": "x"}, parameters={"k": 1}, initial={"x": 2}, diffusion=0)
+    t, rates = np.arange(5.0), np.array([0.1, 1, 30])
+    problem = Problem(model, load_runs(model.equations, pd.DataFrame({"t": t, "y": t})))
+    thetas, starts = np.column_stack([rates, [1, 1, 1]]), np.full((3, 1), 2.0)
+    paths = states.all_simulated(problem.filter, thetas, problem.runs[0], 1e-7, starts)
+    np.testing.assert_allclose([path.outputs[:, 0] for path in paths], 1 / (0.5 + np.outer(rates, t)), rtol=1e-5)
+    assert not states.all_simulated(problem.filter, thetas * [[1], [-1], [1]], problem.runs[0], 1e-7, starts)
+
+
+def test_terms_that_are_screened_in_one_pass_promise_what_each_does_alone():
+    model = TANK.replace("k", "a + b*q", {"a": 0.5, "b": 0.1})
+    fit = gb.fit(model, tank_data())
+    together = gb.screen(fit).table.set_index(["target", "variable"])["drop"].sort_index()
+    singly = pd.concat(gb.screen(fit, terms=[term]).table for term in ("k", "a", "b"))
+    pd.testing.assert_series_equal(together, singly.set_index(["target", "variable"])["drop"].sort_index(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("spoilt", [("Algorithm", "Steps"), ("@", "%"), ("(@0*@1)", "(@1*@0)"), (";", "")])
+def test_a_listing_that_casadi_prints_in_another_way_is_not_misread(monkeypatch, spoilt):
+    x, printed = ca.SX.sym("x", 2), ca.Function.str
+    ends = [ca.SX(0, 1), x], [ca.SX(0, 1), x[0] * x[1]]
+    function, offsets = ca.Function("product", *ends, {"live_variables": False}), [0, 0, 0, 0, 2, 2, 3]
+    if not programs.available():
+        pytest.skip("there is no C compiler")
+    assert assembled(function, offsets, False)
+    monkeypatch.setattr(ca.Function, "str", lambda *given: printed(*given).replace(*spoilt))
+    assert assembled(function, offsets, False) is None
+
+
+@pytest.mark.parametrize(("power", "wild", "is_spared"), [(1, 0, True), (1, 0.3, False), (0.5, 0, False)])
+def test_the_physics_is_searched_again_only_where_an_adjustment_could_change_the_finding(power, wild, is_spared):
+    """That is where it gains much, or where the first search has found a change."""
+    data = tank_data(outflow=lambda h: 0.6 * h**power)
+    data.loc[[9, 40, 63], "level"] += wild
+    tree = gb.ModelCycle(TANK, data, rule_out=["outliers"])._begun()
+    robust = tree.add(tree.root, adjusted(tree.root.account, [Outliers("level")]))
+    assert not tree.is_searched_alike(robust, LIKELIEST)
+    tree.work_on(tree.root, LIKELIEST)
+    assert tree.is_searched_alike(robust, LIKELIEST) == is_spared

@@ -130,7 +130,7 @@ def _matrices(z: np.ndarray, variance: np.ndarray, degree: int) -> np.ndarray:
     is_felt, has_noise = np.asarray(z.any(axis=0)), variance.any(axis=(0, 2))
     needed = (_CHANGE, *(_FIRST, _SECOND)[: degree + 1], *([_NOISE] if has_noise.any() else []))
     # Most parameters, such as starts and noise levels, have no part in the matrices.
-    is_moving = is_felt.any(axis=(1, 2)) | has_noise
+    is_moving = np.asarray(is_felt.any(axis=(1, 2)) | has_noise)
     is_moving[0] = True
     moving, matrices = is_moving.nonzero()[0], np.zeros((cases, width, 4, n, n))
     taped = _taped(is_felt.any(axis=0).tobytes(), n, needed) if programs.available() else None

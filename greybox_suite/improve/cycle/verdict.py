@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from greybox_suite._cached import cached_property
-from greybox_suite._crew import shared, soon, wait_for
+from greybox_suite._crew import alongside
 from greybox_suite._display import Summarised, in_words, p_equals, strict
 from greybox_suite.estimate.estimation.fitted import Fitted
 from greybox_suite.estimate.estimation.result import Fit, core_of
@@ -161,14 +161,10 @@ def verdict_on(fit: Fitted, holdout: Data | None, criteria: Criteria, kinds: Col
     criteria.limits_for(fit.model)
     level = criteria.level(fit.model, holdout is not None)
 
-    def screening() -> Screening:
-        return shared(screen, fit, level)
-
-    soon(screening, screening)
+    screening = alongside(screen, fit, level)
     residuals = analyse_residuals(fit, holdout)
     suspicions = screen_troubles(Scene(fit), [kind for kind in TESTED if kind in kinds])
     diffusion = pinpoint(fit, level)
-    wait_for(screening)
     return Verdict(criteria, level, residuals, diffusion, screening(), tuple(suspicions))
 
 

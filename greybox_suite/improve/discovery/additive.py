@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SPLINES, _POINTS, _FOLDS = 10, 60, 8
+_POINTS_AT_ONCE = 2_000_000  # of all the replicates that are solved together
 _PENALTIES = 10.0 ** np.arange(-3, 4)
 
 
@@ -90,20 +91,23 @@ class _Smoother:
     def solve(
         self, counts: np.ndarray, penalty: float, terms: Sequence[int], values: np.ndarray | None = None
     ) -> np.ndarray:
-        """The coefficients of these terms and the intercept, with each row counted `counts` times."""
+        """The coefficients of these terms and the intercept, for each row of `counts` and of any `values`.
+
+        A row of `counts` says how often each point is counted.
+        """
         kept = [*(i for term in terms for i in self.columns[term]), -1]
-        basis, coefficients = self.basis[:, kept], np.zeros(self.basis.shape[1])
-        weighted = basis.T * (self.weights * counts)
-        normal = weighted @ basis + penalty * self.penalty[kept][:, kept]
-        coefficients[kept] = np.linalg.solve(normal, weighted @ (self.values if values is None else values))
+        basis, coefficients = self.basis[:, kept], np.zeros((len(counts), self.basis.shape[1]))
+        weights = self.weights * counts
+        right = (weights * (self.values if values is None else values)) @ basis
+        # One coefficient at a time, so that one product of matrices serves all the rows of `counts`.
+        normal = np.stack([weights @ (basis * column[:, None]) for column in basis.T], axis=1)
+        normal += penalty * self.penalty[kept][:, kept]
+        coefficients[:, kept] = np.linalg.solve(normal, right[..., None])[..., 0]
         return coefficients
 
     def held_out_error(self, folds: np.ndarray, penalty: float, terms: Sequence[int]) -> float:
-        misses = np.empty_like(self.values)
-        for fold in np.unique(folds):
-            misses[folds == fold] = (self.values - self.basis @ self.solve(folds != fold, penalty, terms))[
-                folds == fold
-            ]
+        coefficients = self.solve(folds != np.arange(_FOLDS)[:, None], penalty, terms)
+        misses = self.values - np.sum(self.basis * coefficients[folds], axis=1)
         return float(np.mean(self.weights * misses**2))
 
 
@@ -162,33 +166,36 @@ def additive_model(
     smoother = _Smoother(
         (raw - low) / width, (target - target.mean()) / scale, precision_weights(path.state_sd[tracking.state])
     )
-    size, everything = len(target), np.ones(len(target))
+    size, everything = len(target), np.ones((1, len(target)))
 
     # Neighbouring rows share their errors, so they are left out, and resampled, in blocks.
     folds = np.arange(size) * (2 * _FOLDS) // size % _FOLDS
     kept = _select(smoother, folds)
     penalty = min(_PENALTIES, key=lambda value: smoother.held_out_error(folds, value, kept))
-    length = _block_length(path, smoother.values - smoother.basis @ smoother.solve(everything, penalty, kept))
+    length = _block_length(path, smoother.values - smoother.basis @ smoother.solve(everything, penalty, kept)[0])
 
     def effects(counts: np.ndarray) -> np.ndarray:
         # Variables that rise together could trade any effect, so those not chosen get only what is left.
         coefficients = smoother.solve(counts, penalty, kept)
-        left = smoother.values - smoother.basis @ coefficients
+        left = smoother.values - coefficients @ smoother.basis.T
         return coefficients + sum(
             smoother.solve(counts, penalty, [j], left) for j in range(len(names)) if j not in kept
         )
 
-    rng, draws = np.random.default_rng(seed), []
-    for _ in range(replicates):
+    def resampled() -> np.ndarray:
         rows = (rng.integers(size, size=math.ceil(size / length))[:, None] + np.arange(length)).ravel()[:size] % size
-        draws.append(effects(np.bincount(rows, minlength=size)))
+        return np.bincount(rows, minlength=size)
 
-    grid, coefficients = np.linspace(0, 1, _POINTS), effects(everything)
+    rng, together = np.random.default_rng(seed), max(_POINTS_AT_ONCE // size, 1)
+    batches = (range(first, min(first + together, replicates)) for first in range(0, replicates, together))
+    draws = np.concatenate([effects(np.array([resampled() for _ in batch])) for batch in batches])
+
+    grid, coefficients = np.linspace(0, 1, _POINTS), effects(everything)[0]
     on_grid = smoother.terms.build_columns(np.tile(grid[:, None], len(names))).toarray() - smoother.basis.mean(axis=0)
     table, curves = [], {}
     for j, (name, columns) in enumerate(zip(names, smoother.columns, strict=True)):
         effect = scale * on_grid[:, columns] @ coefficients[columns]
-        band = np.quantile(scale * np.array(draws)[:, columns] @ on_grid[:, columns].T, [0.025, 0.975], axis=0)
+        band = np.quantile(scale * draws[:, columns] @ on_grid[:, columns].T, [0.025, 0.975], axis=0)
         curves[name] = np.column_stack([low[j] + grid * width[j], effect, *band])
         others = [i for i in kept if i != j]
         lacking, having = (smoother.held_out_error(folds, penalty, terms) for terms in (others, [*others, j]))

@@ -272,7 +272,7 @@ class Grid:
             given = self.marks.inputs[self.mark]
             is_given = (self.event > 0)[:, None] & ~np.isnan(given)
             inputs, parts["slope"] = np.where(is_given, given, inputs), np.where(is_given, 0, slopes)
-            parts["cell"] = self.marks.cell[self.mark]
+            parts["cell"][marked] = self.marks.cell[self.mark[marked]]
         if layout.switches or layout.doses:
             middle = length / 2 + self._off_a_switch(length)
             parts["branch"] = np.column_stack([start + middle, inputs + slopes * middle[:, None]])

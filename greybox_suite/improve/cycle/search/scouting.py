@@ -53,13 +53,15 @@ class Scouts:
         """The line's next work, as far as it can be foreseen, each with a name."""
         tree, favourite = self._tree, self._tree.favourite(line)
         if favourite and not tree.is_checked(favourite):
-            yield (favourite, _TURN), partial(self._take_the_turn_of, line)
+            if not (line and (best := tree.favourite()) and best.is_cure):  # after a cure the ODEs seldom get a turn
+                yield (favourite, _TURN), partial(self._take_the_turn_of, line)
             return
         tasks = (task for task in self._tasks_of(line) if not (task == present or _is_short(task)))
         unfinished = {present[0]} if present[1] in STAGES else set()  # nodes whose next stage lacks an earlier one
         for node, name in islice(dict.fromkeys(tasks), _FORESIGHT):
             if name == MECHANISMS and node in unfinished:
-                yield (node, _RACE), partial(tree.race, node)
+                if node.account.fitted.model.states:  # a static model has no race
+                    yield (node, _RACE), partial(tree.race, node)
             elif name != MORE_LAWS or LIKELIEST in node.done:  # that would begin with the same laws
                 yield (node, name), partial(self._try, (node, name))
             if name in STAGES:
