@@ -268,7 +268,7 @@ def test_the_physics_is_searched_again_only_where_an_adjustment_could_change_the
     data = tank_data(outflow=lambda h: 0.6 * h**power)
     data.loc[[9, 40, 63], "level"] += wild
     tree = gb.ModelCycle(TANK, data, rule_out=["outliers"])._begun()
-    robust = tree.add(tree.root, adjusted(tree.root.account, [Outliers("level")]))
+    robust = tree.add(tree.root, adjusted(tree.root.account, [Outliers("level", "df_level", 5, 0.8)]))
     assert not tree.is_searched_alike(robust, LIKELIEST)
     tree.work_on(tree.root, LIKELIEST)
     assert tree.is_searched_alike(robust, LIKELIEST) == is_spared

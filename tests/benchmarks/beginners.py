@@ -9,6 +9,8 @@ from pathlib import Path
 
 import greybox_suite as gb
 
+from .one_core import cycled
+
 
 def positive(**starts):
     return {name: {"start": start, "min": 0} for name, start in starts.items()}
@@ -41,7 +43,7 @@ def main():
     options = parser.parse_args()
     for name in options.names:
         began = time.process_time()
-        result = gb.ModelCycle(gb.Model(**MODELS[name]), next((options.folder / name).glob("*.csv"))).run()
+        result = cycled(gb.Model(**MODELS[name]), next((options.folder / name).glob("*.csv")))
         print(f"## {name}: {result.verdict}, {time.process_time() - began:.0f} s\n{result.conclusion}\n", flush=True)
 
 

@@ -26,6 +26,7 @@ from ..shared import DATA, MODELS, ROOT
 from ..test_events import changed
 from ..test_switches import at_start
 from ..varying import decaying, decays
+from .one_core import cycled
 from .speed import building, chain, peak_memory, populations, row
 
 # Run in the checkout that is measured, so that each has a fresh process and its own package.
@@ -209,7 +210,7 @@ def analyses():
         tables.append(pd.DataFrame(own | {"T": np.repeat(rng.normal(size=runs), 10)}))
     for name, call in (
         ("validate", lambda table: gb.validate(model, table, ["T"])),
-        ("the cycle", lambda table: gb.ModelCycle(model, table, conditions=[]).run()),
+        ("the cycle", lambda table: cycled(model, table, conditions=[])),
     ):
         call(tables[0][:100])  # loads the libraries
         few, many = seconds(*(partial(call, table) for table in tables), repeat=1)
@@ -224,10 +225,10 @@ def cycle_growth():
         rng, t = np.random.default_rng(0), np.linspace(0, 4.5, rows)
         x = 1 / (1 / rng.uniform(1, 5, (runs, 1)) + 0.3 * t)
         columns = {"run": np.repeat(np.arange(runs), rows), "t": np.tile(t, runs), "y": rng.normal(x, 0.03).ravel()}
-        cycle = partial(gb.ModelCycle, model, pd.DataFrame(columns), effort=100)  # so that both searches end
-        (time_taken,) = seconds(lambda: cycle().run(), repeat=1)
+        cycle = partial(cycled, model, pd.DataFrame(columns), effort=100)  # so that both searches end
+        (time_taken,) = seconds(cycle, repeat=1)
         tracemalloc.start()
-        cycle().run()
+        cycle()
         memory = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return np.array([time_taken, memory])

@@ -17,6 +17,8 @@ from greybox_suite.describe.model.edits import tidied
 from greybox_suite.describe.model.summands import without_multiples
 from greybox_suite.improve.discovery.guarantees import points_of
 
+from .one_core import cycled
+
 _ALIKE = 0.99  # the cosine between two flows that are one
 
 
@@ -77,7 +79,7 @@ def is_restored(whole, name, result):
 
 def line(whole, data, name, rounds):
     model = whole if name == "none" else without_rate(whole, name)
-    result = gb.ModelCycle(model, data, max_rounds=rounds).run()
+    result = cycled(model, data, max_rounds=rounds)
     found = "; ".join(change.title for change in result.changes) or "no change"
     if name == "none":
         return f"whole: {result.verdict}; {found}"

@@ -20,6 +20,8 @@ from scipy import stats
 
 import greybox_suite as gb
 
+from .one_core import cycled
+
 
 def as_ode(model):
     return gb.Model(**model.to_dict() | {"diffusion": 0}) if model.states else model
@@ -51,7 +53,7 @@ def score(folder, out=None):
     train, test = folder / "train.csv", pd.read_csv(folder / "test.csv")
     naive = gb.Model.load(folder / "naive.toml")
     began = time.process_time()
-    result = gb.ModelCycle(naive, train).run()
+    result = cycled(naive, train)
     if out:
         gb.save(result, out / folder.name)
     seconds = time.process_time() - began

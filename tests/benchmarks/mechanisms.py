@@ -15,6 +15,8 @@ from joblib import Parallel, delayed
 
 import greybox_suite as gb
 
+from .one_core import cycled
+
 
 @dataclass(frozen=True)
 class Lacking:
@@ -60,7 +62,7 @@ def score(system, draw, is_right=False):
     truth = gb.Model(**system.keys(True) | {"noise": system.noise})
     data = system.data(rng)
     began = time.process_time()
-    result = gb.ModelCycle(gb.Model(**system.keys(is_right)), data).run()
+    result = cycled(gb.Model(**system.keys(is_right)), data)
     far = system.plan(system.far, rng, longer=2)
     try:
         miss = gb.simulate(result.model, far) - gb.simulate(truth, far)

@@ -21,6 +21,8 @@ from greybox_suite.describe.model.arithmetic import NUMPY
 from greybox_suite.describe.model.expression import parse
 from greybox_suite.describe.model.summands import summands
 
+from .one_core import cycled
+
 TIMES, NOISE = np.linspace(0, 10, 150), 0.02
 CHAOTIC = (55, 59, 61)  # left out unless asked for: not even the true model predicts a fresh start
 
@@ -89,7 +91,7 @@ def score(system, state, deleted, drift, draw):
     rng = np.random.default_rng([draw, system.number, *str(drift).encode()])
     data, began = system.data(rng), time.process_time()
     try:
-        result = gb.ModelCycle(system.model(drift, rng), data).run()
+        result = cycled(system.model(drift, rng), data)
     except gb.GreyboxError as error:
         return {"passed": False, "exact": False, "ratio": np.nan, "possible": True, "said": str(error)}
     seconds = time.process_time() - began

@@ -9,6 +9,8 @@ import pandas as pd
 
 import greybox_suite as gb
 
+from .one_core import cycled
+
 
 def steps(low, high, every):
     """An input that jumps to a new random level at fixed intervals."""
@@ -126,7 +128,7 @@ def score(system, draw):
     """Run the cycle with its default options on one draw of the noise and the inputs."""
     rng = np.random.default_rng([draw, *system.name.encode()])
     data, began = system.data(rng), time.process_time()
-    result = gb.ModelCycle(system.model(), data).run()
+    result = cycled(system.model(), data)
     seconds = time.process_time() - began
     error, real = system.fresh_error(result.model, rng), {("disturbance", state) for state in system.diffusion}
     return {

@@ -8,6 +8,7 @@ from scipy import signal
 
 import greybox_suite as gb
 
+from .one_core import cycled
 from .scoring import System, words
 
 KINDS = ("noise", "outliers", "limit", "spread", "offset", "memory", "input_noise", "disturbance")
@@ -107,7 +108,7 @@ def _driving(system):
 def score_case(case):
     """Run the cycle with its default options. A trouble that is not named counts only if it falsifies the model."""
     system, data, began = case.system, case.data(), time.process_time()
-    result = gb.ModelCycle(system.model(), data).run()
+    result = cycled(system.model(), data)
     seconds = time.process_time() - began
     made = {(own.kind, own.target) for own in result.adjustments}
     named = [kind for kind, target in case.troubles.items() if (kind, target) in made]
