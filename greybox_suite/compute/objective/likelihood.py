@@ -295,6 +295,7 @@ class Likelihood(Innovated):
         series = self.runs.owners * len(self.problem.instruments) + self.problem.outputs
         order = np.argsort(series, kind="stable")
         series, values = series[order], self.standardised(x)[order]
-        squares = values @ values
-        for lag in range(1, len(values) if squares else 0):
+        with np.errstate(over="ignore"):  # a fit may have gone wild
+            squares = values @ values
+        for lag in range(1, len(values) if 0 < squares < math.inf else 0):
             yield float((values[lag:] * values[:-lag]) @ (series[lag:] == series[:-lag]) / squares)

@@ -178,16 +178,16 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
     favourite, *others = entries
     if favourite.withheld is None:
         return favourite
-    if is_unfalsified and favourite.node.n_changes:
-        # A search among hundreds can end in a model that passes the tests by chance. Its changes must also be borne
-        # out by a clear lead in the score, and by withheld values that lie in its band.
-        simpler = [
-            entry.node.score.total(tempering) for entry in others if entry.node.n_changes < favourite.node.n_changes
-        ]
+    n_repairs = favourite.node.n_dynamic_repairs
+    if is_unfalsified and n_repairs:
+        # A search among hundreds can end in a model that passes the tests by chance. Its repairs must also be borne
+        # out by a clear lead in the score, and its changes by withheld values that lie in its band.
+        simpler = [entry.node.score.total(tempering) for entry in others if entry.node.n_dynamic_repairs < n_repairs]
         is_unfalsified = min(simpler, default=math.inf) > favourite.node.score.total(tempering) + _VERY_STRONG
+    if is_unfalsified and favourite.node.n_changes:
         with survived("the bands of the withheld data"):
             wait_for(favourite.withheld)
-            if is_unfalsified and favourite.withheld.share_covered < _REFUTED:
+            if favourite.withheld.share_covered < _REFUTED:
                 is_unfalsified = favourite.withheld.p_covered > _CHANCE
 
     def distrust(entry: Entry) -> tuple[bool, float]:
