@@ -26,7 +26,7 @@ from greybox_suite.compute.engine.symbols.templates import templated
 from greybox_suite.compute.objective.likelihood import Likelihood
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser.one_start import Shortcuts
-from greybox_suite.improve.cycle.search.proposals import LIKELIEST
+from greybox_suite.improve.cycle.search.proposals import LIKELIEST, MECHANISMS
 from greybox_suite.improve.cycle.search.trouble_search import adjusted
 from greybox_suite.improve.troubles.outliers import Outliers
 from greybox_suite.read.data.runs import load_runs
@@ -269,6 +269,8 @@ def test_the_physics_is_searched_again_only_where_an_adjustment_could_change_the
     data.loc[[9, 40, 63], "level"] += wild
     tree = gb.ModelCycle(TANK, data, rule_out=["outliers"])._begun()
     robust = tree.add(tree.root, adjusted(tree.root.account, [Outliers("level", "df_level", 5, 0.8)]))
-    assert not tree.is_searched_alike(robust, LIKELIEST)
     tree.work_on(tree.root, LIKELIEST)
-    assert tree.is_searched_alike(robust, LIKELIEST) == is_spared
+    assert not tree.is_searched_alike(robust, MECHANISMS)
+    tree.work_on(tree.root, MECHANISMS)
+    assert tree.is_searched_alike(robust, MECHANISMS) == is_spared
+    assert not tree.is_searched_alike(robust, LIKELIEST)  # it found a change, or had none to try

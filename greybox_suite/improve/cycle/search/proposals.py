@@ -95,10 +95,12 @@ class Proposals:
         self.add_wandering()
 
     def add_adjustments(self, stage: str) -> None:
-        """As `add`, where no change of the physics is worth trying."""
+        """As `add`, where no change of the physics is worth a fit. The same troubles are tried."""
         if stage == LIMIT:
             self._add_troubles(["limit"])
-        elif stage in (LIKELIEST, OTHER_KINDS):
+        elif stage == LIKELIEST:
+            self._add_likeliest(with_physics=False)
+        elif stage == OTHER_KINDS:
             self._add_troubles(ADJUSTMENTS)
 
     def add_wandering(self) -> None:
@@ -116,17 +118,17 @@ class Proposals:
         changes = [candidate.fitted.loglik for candidate in self.candidates if candidate.kinds <= PHYSICS]
         return now + _FAR_BEHIND * (max(changes, default=now) - now)
 
-    def _add_likeliest(self) -> None:
+    def _add_likeliest(self, with_physics: bool = True) -> None:
         """All screens are on the same residuals, so their promises compare."""
         table, tested = self.screening, self.kinds & set(TESTED)
         for_laws = (table["drop"] - table["df"]).max() if len(table) and "law" in self.kinds else 0
         for_terms = self._terms.strength if "term" in self.kinds else 0
         needed = _CONTENDER * max(for_laws, for_terms, self._troubles.strength(tested))
         self._add_troubles(tested, needed)
-        if "term" in self.kinds and for_terms >= needed:
+        if with_physics and "term" in self.kinds and for_terms >= needed:
             self.candidates += self._terms.propose(_FIRST_TERMS, _CLOSE, self._to_beat)
             needed *= _CONTENDER  # the term may be a law in other words, with a parameter more
-        if "law" in self.kinds and (for_laws >= needed or self.suspect):
+        if with_physics and "law" in self.kinds and (for_laws >= needed or self.suspect):
             self.laws.begin()
         best = min(self.candidates, key=lambda candidate: candidate.bic, default=None)
         if best and not best.kinds <= PHYSICS | OF_VALUES:

@@ -278,8 +278,10 @@ class Tree:
             if self.is_searched_alike(node, stage):
                 proposals.add_adjustments(stage)
             else:
-                node.searched.add(stage)
                 proposals.add(stage, self._ode_for_the_race(node) if stage == MECHANISMS else None)
+                # Beside a far stronger trouble, the first stage leaves the physics for later.
+                if stage == MECHANISMS or any(found.is_physics for found in proposals.candidates[known:]):
+                    node.searched.add(stage)
         finally:  # what was fitted before a failure still counts
             self._add_all(node, proposals.candidates[known:])
 
