@@ -12,8 +12,9 @@ from greybox_suite.improve.cycle.search.choice import Entry, choose
 from greybox_suite.improve.discovery.terms import overdraws, unmeasured_amounts
 
 
-def finalist(score, changes, error, *, users=False, covered=0.95, standard_error=0.1):
+def finalist(score, changes, error, *, spreads=0, users=False, covered=0.95, standard_error=0.1):
     node = SimpleNamespace(score=SimpleNamespace(total=lambda _: score), n_changes=changes, is_unrepaired=users)
+    node.n_dynamic_repairs = changes + spreads
     withheld = SimpleNamespace(error=error, share_covered=covered, p_covered=1e-4)
     withheld.advantage_over = lambda other: (math.log(other.error / error), standard_error)
     return Entry(node, None, withheld=withheld)
@@ -38,6 +39,12 @@ def test_a_change_that_passes_every_test_by_a_narrow_lead_must_not_predict_worse
     favourite, adjusted = finalist(0, 1, 1.1), finalist(lead, 0, 0.95)
     users = finalist(70, 0, 1, users=True)
     assert (choose([favourite, adjusted, users], is_unfalsified=True) is favourite) is stays
+
+
+@pytest.mark.parametrize(("lead", "stays"), [(3, False), (12, True)])
+def test_nor_must_a_spread_that_passes_every_test_by_a_narrow_lead(lead, stays):
+    favourite, plain = finalist(0, 0, 1.3, spreads=1), finalist(lead, 0, 1, standard_error=0.3)
+    assert (choose([favourite, plain, finalist(70, 0, 1.5, users=True)], is_unfalsified=True) is favourite) is stays
 
 
 @pytest.mark.parametrize(("lead", "stays"), [(1, False), (12, True)])

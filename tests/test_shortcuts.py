@@ -273,4 +273,11 @@ def test_the_physics_is_searched_again_only_where_an_adjustment_could_change_the
     assert not tree.is_searched_alike(robust, MECHANISMS)
     tree.work_on(tree.root, MECHANISMS)
     assert tree.is_searched_alike(robust, MECHANISMS) == is_spared
-    assert not tree.is_searched_alike(robust, LIKELIEST)  # it found a change, or had none to try
+
+
+def test_a_stage_that_left_the_physics_for_later_spares_no_search():
+    data = tank_data(outflow=lambda h: 0.6 * h)
+    data.loc[[9, 40, 63], "level"] += 0.3
+    tree = gb.ModelCycle(TANK, data)._begun()
+    tree.work_on(tree.root, LIKELIEST)
+    assert [child.title for child in tree.root.children] == ["outliers in level"] and not tree.root.searched

@@ -8,44 +8,34 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from greybox_suite._crew import ahead, current_crew, shared, soon, wait_for, with_a_crew
+from greybox_suite._crew import ahead, current_crew, with_a_crew
 from greybox_suite._display import Progress, in_words, silent
 from greybox_suite._effort import Budget, OutOfTime, charged_to, counted, noting_ctrl_c, survived
 from greybox_suite._parallel import n_helpers
 from greybox_suite.describe.model.edits import (
     declares_diffusion,
-    is_ode,
     rebuilt,
     require,
     require_target,
-    to_ode,
-    to_sde,
 )
-from greybox_suite.describe.model.equations import Equations
-from greybox_suite.describe.model.model import Model, ModelLike, as_model, model_of
-from greybox_suite.errors import GreyboxError, NumericalError
-from greybox_suite.estimate.estimation.fitted import Fitted
-from greybox_suite.estimate.estimation.fitting import fit
+from greybox_suite.describe.model.model import Model, ModelLike, as_model
+from greybox_suite.errors import GreyboxError
 from greybox_suite.estimate.estimation.result import Fit
 from greybox_suite.estimate.uncertainty.covariance import require_choice
-from greybox_suite.improve.discovery.candidates import Account, Candidate
 from greybox_suite.improve.discovery.laws import Law
-from greybox_suite.improve.discovery.repairs import PHYSICS, History
-from greybox_suite.improve.discovery.terms import unmeasured_amounts
+from greybox_suite.improve.discovery.repairs import PHYSICS
 from greybox_suite.improve.inversion.conditions import Conditions, recorded_conditions
 from greybox_suite.improve.inversion.validation import validate
 from greybox_suite.improve.mechanisms.supplied import Library, read_library
-from greybox_suite.improve.troubles.disturbance import NoDiffusion
 from greybox_suite.improve.troubles.screens import ADJUSTMENTS
-from greybox_suite.read.data.runs import Data, Run, load_runs
+from greybox_suite.read.data.runs import Data, load_runs
 
+from .beginning import Beginning
 from .conclusion import Conclusion
 from .criteria import Criteria
 from .result import CycleResult
 from .search import beam, checkpoint
 from .search.node import Node
-from .search.score import Scorer
-from .search.second_look import as_ode
 from .search.supplied import OfferedModels
 from .search.tree import Tree
 from .settings import Settings
@@ -56,9 +46,7 @@ from .verdict import Verdict
 _SEARCH_WORK, _CHECK_WORK = 48.0, 12.0  # at an effort of 1: for the search, and for checking its finalists
 _CHECK_AFTER_INTERRUPT = 5.0
 _SEARCH_TIME = 0.7  # the share of a time limit that the search gets
-_AS_AN_ODE = "the first fit as an ODE"  # the name of that work, for a helper
 _LONGEST_TITLE = 60
-_OTHER_PLACES = 12  # besides the screened pairs of term and variable: two kinds of state, and ten sorts of term
 _NETWORK = 7  # states
 _WITHOUT_DIFFUSION = (
     "The model has many states and fewer outputs, so it was searched as a plain ODE. To try process noise, give the "
@@ -70,13 +58,6 @@ def _is_network(model: Model) -> bool:
     """Whether diffusion is left out. It would cost a full covariance, and the few outputs cannot tell where it is."""
     n_states = len(model.equations.physical_states)
     return n_states >= _NETWORK and len(model.outputs) < n_states and not declares_diffusion(model)
-
-
-def _first_fit(equations: Equations, runs: Sequence[Run], robust: bool, settings: Settings) -> Fitted:
-    def progress(start: str) -> None:
-        settings.progress(f"fitting, {start}")
-
-    return fit(model_of(equations), runs, robust=robust, seed=settings.seed, progress=progress).core
 
 
 class ModelCycle:
@@ -199,11 +180,14 @@ class ModelCycle:
         # Mistakes in the options should show now, not after the search.
         criteria.limits_for(model)
         Conditions.of_runs(self._runs, model.equations).terms(conditions or ())
-        self._offered = OfferedModels([as_model(candidate) for candidate in candidates], self._runs, seed)
+        offered = [as_model(candidate) for candidate in candidates]
+        self._offered = OfferedModels(offered, self._runs, seed)
+        self._calls_python = any(one.equations.functions for one in (model, *offered))
         self._problem = checkpoint.fingerprint(model, self._runs)
         self._saved = None if resume is None else checkpoint.saved_state(resume, self._problem)
         self._conditions, self._robust, self._effort, self._time = conditions, robust, effort, time or math.inf
         self._progress, self._standing = progress, ""
+        self._beginning = Beginning(model, self._runs, robust, self._settings)
         self._tree: Tree | None = None
         self._users: list[Node] = []
         self._steered: list[Iteration] = []
@@ -261,7 +245,7 @@ class ModelCycle:
             Is called with the result so far after each step of the search, for instance to save it.
         """
         # A Python function of the user's may keep a state, which a helper could not hand back.
-        with with_a_crew(0 if self._model.equations.functions else n_helpers(), self._known, self._report):
+        with with_a_crew(0 if self._calls_python else n_helpers(), self._known, self._report):
             return self._searched(after_step)
 
     def _known(self) -> Iterator[object]:
@@ -323,48 +307,12 @@ class ModelCycle:
             self._progress(self._standing + message)
 
     def _begun(self) -> Tree:
-        """The search, whose root is at first the user's model with diffusion."""
         if self._tree is None:
-            settings, model = self._settings, self._model
-            if model.states:
-                model = to_ode(model) if settings.is_network else to_sde(model)
-            if model.states and not settings.is_network:
-                soon(_AS_AN_ODE, self._fitted_as_an_ode)
-            first = self._fitted(model)
-            self._report("testing the residuals, the diffusion and every term")
-            verdict, account = settings.verdict(first), Account(first, History.beginning_with(first, self._model))
-            places = len(verdict.screening.table) + _OTHER_PLACES
-            amounts = tuple(unmeasured_amounts(first)) if model.states else ()
-            is_declared = declares_diffusion(self._model)
-            scorer = Scorer(places, tuple(settings.laws), settings.criteria.alpha, is_declared, amounts)
-            root = Node(account, scorer(account), is_admitted=True, verdict=verdict)
-            self._tree = Tree(root, root, settings, scorer, self._offered)
+            self._tree = self._beginning.tree(self._offered)
         return self._tree
 
-    def _fitted(self, model: Model) -> Fitted:
-        return shared(_first_fit, model.equations, self._runs, self._robust, self._settings)
-
-    def _fitted_as_an_ode(self) -> Fitted:
-        return self._fitted(self._model if is_ode(self._model) else to_ode(self._model))
-
     def _fit_as_written(self) -> None:
-        """Fit the user's model as an ODE too. That is the model as written, unless its file gives it diffusion."""
-        tree, model = self._begun(), self._model
-        if self._users:
-            return
-        first, ode = tree.first, None
-        if model.states and not self._settings.is_network:
-            found = [as_ode(first.account)]
-            try:
-                wait_for(_AS_AN_ODE)
-                plain, repair = self._fitted_as_an_ode(), NoDiffusion("model")
-                history = first.account.history.then(repair)
-                found.insert(0, Candidate(plain, history, (), "second look", repair.target, repair.title))
-            except NumericalError:
-                pass  # without diffusion it may blow up from every start
-            best = max(filter(None, found), key=lambda candidate: round(candidate.fitted.loglik, 1), default=None)
-            ode = best and tree.add_as_ode_of_the_first(best)
-        self._users = [node for node in ((first, ode) if declares_diffusion(model) else (ode, first)) if node]
+        self._users = self._users or self._beginning.both_forms(self._begun())
 
     def _conclusion(self) -> Conclusion:
         tree = self._begun()

@@ -178,11 +178,10 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
     favourite, *others = entries
     if favourite.withheld is None:
         return favourite
-    n_repairs = favourite.node.n_dynamic_repairs
-    if is_unfalsified and n_repairs:
+    if is_unfalsified:
         # A search among hundreds can end in a model that passes the tests by chance. Its repairs must also be borne
         # out by a clear lead in the score, and its changes by withheld values that lie in its band.
-        simpler = [entry.node.score.total(tempering) for entry in others if entry.node.n_dynamic_repairs < n_repairs]
+        simpler = [entry.node.score.total(tempering) for entry in others if _is_simpler(entry.node, favourite.node)]
         is_unfalsified = min(simpler, default=math.inf) > favourite.node.score.total(tempering) + _VERY_STRONG
     if is_unfalsified and favourite.node.n_changes:
         with survived("the bands of the withheld data"):
@@ -198,6 +197,10 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
         if not any(_beats(other, entry, is_unfalsified and entry is favourite, tempering) for other in checked):
             return entry
     return favourite
+
+
+def _is_simpler(node: Node, other: Node) -> bool:
+    return node.n_changes < other.n_changes or node.n_dynamic_repairs < other.n_dynamic_repairs
 
 
 def _beats(other: Entry, entry: Entry, is_unfalsified: bool, tempering: float) -> bool:
