@@ -206,7 +206,7 @@ def test_a_candidate_that_cannot_be_solved_in_full_does_not_end_the_cycle(monkey
     def failing(*_, **__):
         raise gb.NumericalError("blows up")
 
-    monkeypatch.setattr("greybox_suite.improve.cycle.search.tree.refit", failing)
+    monkeypatch.setattr("greybox_suite.improve.cycle.search.admissibility.refit", failing)
     data = measured(lambda x: [1 - 0.5 * x], [(0,), (6,)], "x")
     result = gb.ModelCycle(model({"x": "-k*x"}, {"k": 1}), data, rule_out=["law", "state"]).run()
     assert result.changes == () and "cannot be solved" in result.iterations[0].candidates["outcome"][0]
