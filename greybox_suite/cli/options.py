@@ -22,7 +22,7 @@ Jobs = Annotated[
     int | None,
     typer.Option(
         metavar="N",
-        help="Processes for starts, candidates and replicates; -1 is every core. By default threads, where they pay.",
+        help="Processes for starts, candidates and replicates; -1 is every core. By default, idle cores help.",
     ),
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Do that work on this Dask cluster.")]
