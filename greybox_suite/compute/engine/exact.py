@@ -4,10 +4,11 @@ Arrays have the shape (cases, 1 + parameters, n, n): a value, then its derivativ
 Nothing is inverted and no exponential of -A is formed, so singular and very stiff systems are safe.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,7 @@ from .symbols.system import column
 
 _TERMS = 8  # of the Taylor series, which is exact to 1e-12 for a norm below _SMALL
 _SMALL = 1 / 16
+_FAILED = 1e300  # a norm so large has overflowed
 _MOST_TAPED = 250  # multiplications in a product of two matrices
 _CHANGE, _FIRST, _SECOND, _NOISE = range(4)  # the matrices of an _Algebra
 
@@ -69,7 +71,7 @@ def reach_of(pattern: np.ndarray) -> np.ndarray:
 def _doublings(z: np.ndarray) -> np.ndarray:
     """For each case, how often it is halved for the series. One that has failed needs none."""
     norms = np.abs(z).sum(axis=-1).max(axis=-1)
-    return np.where(norms < 1e300, np.frexp(np.maximum(norms / _SMALL, 0.5))[1], 0).astype(np.longlong)
+    return np.where(norms < _FAILED, np.frexp(np.maximum(norms / _SMALL, 0.5))[1], 0).astype(np.longlong)
 
 
 def _on_arrays(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -93,6 +95,20 @@ class _Taped:
     found: np.ndarray  # and in the four flattened matrices
 
 
+def _symbols(pattern: np.ndarray) -> Any:
+    return ca.SX.sym("entry", ca.sparsify(ca.DM(pattern.astype(float))).sparsity())
+
+
+def _symbolic_parts(reach: np.ndarray) -> list[Any]:
+    """The four matrices of an _Algebra."""
+    return [_symbols(reach @ reach.T if kind == _NOISE else reach) for kind in range(4)]
+
+
+def _packed(matrices: list[Any], like: list[Any], kinds: Sequence[int]) -> Any:
+    """Of these kinds of matrix, the entries that can differ from zero."""
+    return column([entry for kind in kinds for entry in ca.project(matrices[kind], like[kind].sparsity()).nonzeros()])
+
+
 @lru_cache(maxsize=64)
 def _taped(pattern: bytes, n: int, needed: tuple[int, ...]) -> _Taped | None:
     """For a Jacobian of this pattern, and the matrices that are `needed`. None where numpy does better."""
@@ -101,21 +117,12 @@ def _taped(pattern: bytes, n: int, needed: tuple[int, ...]) -> _Taped | None:
     if (reach @ reach).sum() > _MOST_TAPED:
         return None
 
-    def symbols(entries: np.ndarray) -> Any:
-        return ca.SX.sym("entry", ca.sparsify(ca.DM(entries.astype(float))).sparsity())
-
     def places(matrix: Any) -> np.ndarray:
         return np.ravel_multi_index(np.array(matrix.sparsity().get_triplet(), dtype=int), (n, n))
 
     algebra, nothing = _Algebra(ca.SX.eye(n), ca.mtimes, ca.transpose), column([])
-    z, variance = symbols(feels), ca.SX.sym("variance", n)
-    parts = [symbols(reach @ reach.T if kind == _NOISE else reach) for kind in range(4)]
-
-    def packed(matrices: list[Any]) -> Any:
-        return column(
-            [entry for kind in needed for entry in ca.project(matrices[kind], parts[kind].sparsity()).nonzeros()]
-        )
-
+    z, variance, parts = _symbols(feels), ca.SX.sym("variance", n), _symbolic_parts(reach)
+    packed = partial(_packed, like=parts, kinds=needed)
     series = Sweep(
         nothing, nothing, packed(algebra.series(z, ca.diag(variance))), given=column([*z.nonzeros(), variance])
     )
@@ -163,6 +170,34 @@ def discretise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray, 
 
 @np.errstate(all="ignore")
 def accumulated_noise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Q alone. Every pass of the filter begins with it."""
+    """Q alone."""
     h = lengths[:, None, None, None]
     return np.asarray(h * _matrices(jacobian * h, variance, -1)[:, :, _NOISE])
+
+
+class SymbolicNoise(NamedTuple):
+    """Q as it has `begun` after the series, and as it is once `doubled`. It is ready after `n_doublings` of those.
+
+    A doubling goes from the symbols of `state` to `next_state`, and the first one starts at `first_state`.
+    """
+
+    n_doublings: Any
+    begun: Any
+    first_state: Any
+    state: Any
+    doubled: Any
+    next_state: Any
+
+
+def symbolic_noise(jacobian: Any, variance: Any, length: Any) -> SymbolicNoise | None:
+    """The formulas of `accumulated_noise`, for a tape. None where numpy does better."""
+    reach = reach_of(np.array(ca.DM(jacobian.sparsity(), 1), dtype=bool))
+    if (reach @ reach).sum() > _MOST_TAPED:
+        return None
+    algebra, parts = _Algebra(ca.SX.eye(len(reach)), ca.mtimes, ca.transpose), _symbolic_parts(reach)
+    norm = ca.mmax(ca.sum2(ca.fabs(jacobian * length)))
+    n_doublings = ca.if_else(norm < _FAILED, ca.ceil(ca.log(ca.fmax(norm / _SMALL, 1)) / math.log(2)), 0)
+    begun = algebra.series(jacobian * (length * 0.5**n_doublings), ca.diag(variance * length))
+    doubled = algebra.doubled(*parts)
+    first, state, following = (_packed(matrices, parts, (_CHANGE, _NOISE)) for matrices in (begun, parts, doubled))
+    return SymbolicNoise(n_doublings, begun[_NOISE], first, state, doubled[_NOISE], following)

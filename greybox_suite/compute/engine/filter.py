@@ -18,7 +18,6 @@ from greybox_suite.errors import NumericalError
 from greybox_suite.read.data.runs import Run
 
 from .dense import DenseDerivatives
-from .exact import accumulated_noise
 from .exact_steps import matrices_of_steps
 from .failures import Failures
 from .innovations import FamilyInnovations, Innovations
@@ -33,6 +32,7 @@ from .steps.grid import Grid
 from .steps.timeline import can_be_joined
 
 _WORTH_THREADS = 400_000  # instructions in a pass
+_CHEAP = 1.5  # the cost of a pass with derivatives over one without, below which a trial gets them at once
 _PRODUCTS_IN_A_STEP = 20  # of matrices, about, where the derivatives are carried by numpy
 
 _lower_triangle = cache(np.tril_indices)
@@ -125,6 +125,15 @@ class Filter:
         step = self.kernel.values
         return step.has_slopes and n_steps * step.n_instructions > _WORTH_THREADS
 
+    def has_cheap_slopes(self, n_steps: int, n_runs: int) -> bool:
+        """Whether a pass with the derivatives costs little more than one without, as it does where Python takes most of it."""
+        step = self.kernel.values
+        plain, with_slopes = (
+            work.OF_A_PASS + work.of_a_sweep(n_steps, step.n_instructions, n_slopes, n_runs)
+            for n_slopes in (0, self.kernel.n_parameters)
+        )
+        return step.has_slopes and not self.kernel.is_large and with_slopes < _CHEAP * plain
+
     @property
     def work_of_building(self) -> float:
         """It is charged to each fit and screen, whether or not the step was built before."""
@@ -144,7 +153,7 @@ class Filter:
     def starts(
         self, thetas: np.ndarray, rows: np.ndarray, intervals: np.ndarray, derivatives: bool = False
     ) -> np.ndarray:
-        """That of several runs. Where no sd is given, the covariance is the first interval's noise."""
+        """That of several runs."""
         return self._starts(thetas, rows, intervals, self._wanted(derivatives))
 
     def _starts(self, thetas: np.ndarray, rows: np.ndarray, intervals: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -156,23 +165,10 @@ class Filter:
             if self._settling:
                 self._settling.into(means, thetas, rows)
             return means.reshape(len(rows), -1)
-        mean, variance, jacobian, diffusion = self.kernel.pointwise.beginning(thetas, rows, counts, wanted)
+        beginning = self.kernel.pointwise.beginning(thetas, rows, counts, wanted)
         if self._settling:
-            self._settling.into(mean, thetas, rows)
-        first, second, is_noise = self._initial_entries
-        covariance = np.where(first == second, variance[..., first], 0)
-        if is_noise.any():
-            covariance = np.where(
-                is_noise, accumulated_noise(jacobian, diffusion, intervals)[..., first, second], covariance
-            )
-        return np.ascontiguousarray(np.concatenate([mean, covariance], axis=-1).reshape(len(rows), -1))
-
-    @cached_property
-    def _initial_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each entry of a carry's covariance: its two states, and whether neither has an initial sd given."""
-        first, second = (self.random[side] for side in self._lower)
-        is_free = ~np.array(self.kernel.system.initial_given)
-        return first, second, is_free[first] & is_free[second]
+            self._settling.into(beginning[..., :n], thetas, rows)
+        return self.kernel.initial_carries(beginning, intervals)
 
     @cached_property
     def _periodic(self) -> PeriodicState:

@@ -15,6 +15,7 @@ from greybox_suite.describe.measurement.instrument import Instrument
 from greybox_suite.describe.model.equations import Equations
 
 from .exact import reach_of
+from .initial import Carries, initial_carries
 from .pointwise import Pointwise
 from .running import programs
 from .running.sweep import Jacobians, Sweep, dense
@@ -249,6 +250,11 @@ class Kernel:
     def values(self) -> Sweep:
         """Gives the channels of `update.Taken`, each for all outputs."""
         return self._sweep(self._filtered.update.channels)
+
+    @cached_property
+    def initial_carries(self) -> Carries:
+        """See `initial.initial_carries`."""
+        return initial_carries(self.system)
 
     @cached_property
     def n_channels(self) -> int:

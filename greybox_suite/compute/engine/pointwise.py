@@ -40,16 +40,9 @@ class Pointwise:
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def beginning(
-        self, thetas: np.ndarray, rows: np.ndarray, counts: np.ndarray, wanted: np.ndarray
-    ) -> list[np.ndarray]:
-        """The initial mean and variances, and there the Jacobian and the diffusion. See `AtFirstRows`."""
-        n, values = self.system.x.numel(), self._beginning(thetas, rows, counts, wanted)
-        jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
-        return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
-
     @cached_property
-    def _beginning(self) -> AtFirstRows:
+    def beginning(self) -> AtFirstRows:
+        """The initial mean and variances, and there the Jacobian, row by row, and the diffusion."""
         system = self.system
         first = system.with_roots(system.initial_mean, system.u, system.t)
         there = system.at([system.modes_decided(system.jacobian), system.diffusion_variance], first, system.u, system.t)

@@ -42,7 +42,11 @@ class Innovated:
         """With a row of parameters for each run."""
         raise NotImplementedError
 
-    def adapted(self, x: np.ndarray) -> "Innovated":
+    @property
+    def has_cheap_slopes(self) -> bool:
+        return False
+
+    def adapted(self, x: np.ndarray, value: float | None = None) -> "Innovated":
         return self
 
     def thetas(self, x: np.ndarray) -> np.ndarray:
@@ -168,7 +172,7 @@ class Likelihood(Innovated):
         is_lean = self.tolerance >= SEARCH_TOLERANCE or self.n_steps <= _FEW_STEPS
         return problem.runs == self.problem.runs and engine.integrates and is_lean and not needs_a_planner
 
-    @property
+    @cached_property
     def n_steps(self) -> int:
         return sum(len(grid.row) for grid in self.grids)
 
@@ -177,17 +181,22 @@ class Likelihood(Innovated):
         """Whether fits like this one gain from running side by side in threads."""
         return self.problem.filter.suits_threads(self.n_steps)
 
+    @property
+    def has_cheap_slopes(self) -> bool:
+        return not self.marginal and self.problem.filter.has_cheap_slopes(self.n_steps, len(self.grids))
+
     @cached_property
     def _finer(self) -> "Likelihood":
         return Likelihood(self.problem, [grid.halved() for grid in self.grids], self.tolerance)
 
     @np.errstate(all="ignore")
-    def _is_accurate_at(self, x: np.ndarray) -> bool:
+    def _is_accurate_at(self, x: np.ndarray, value: float | None = None) -> bool:
         """Whether halving the steps changes the value too little to mislead a search."""
         thetas = self.thetas(x)
-        coarse, fine = self.filtered(thetas), self._finer.filtered(thetas)
+        coarse = self.filtered(thetas).deviance.sum() if value is None or self.marginal else value - self.penalty(x)
+        fine = self._finer.filtered(thetas)
         allowed = _HARMLESS + 2 * self.tolerance * (fine.residuals @ fine.residuals)
-        return bool(abs(coarse.deviance.sum() - fine.deviance.sum()) < allowed < math.inf)
+        return bool(abs(coarse - fine.deviance.sum()) < allowed < math.inf)
 
     def on(self, grids: Sequence[Grid], tolerance: float, limit: int, suited: np.ndarray | None = None) -> "Likelihood":
         """The same on other steps."""
@@ -214,7 +223,7 @@ class Likelihood(Innovated):
             self.problem.filter.check(x[index], grid.run, self.problem.filter.schedule.placed(x[index], grid))
         return self
 
-    def adapted(self, x: np.ndarray) -> "Likelihood":
+    def adapted(self, x: np.ndarray, value: float | None = None) -> "Likelihood":
         if not self.problem.filter.integrates:
             return self
         shaping = slice(None) if len(self.problem.filter.random) else self.problem.physical
@@ -222,7 +231,7 @@ class Likelihood(Innovated):
         is_smooth = not (self.problem.equations.has_kinks or self.problem.filter.has_crossings)
         if is_smooth and self._suited is not None and not _has_moved(self._suited[shaping], x[shaping]):
             return self
-        if self._is_borrowed and self._is_accurate_at(x):
+        if self._is_borrowed and self._is_accurate_at(x, value):
             self._suited = x
             return self
         # A trial that suddenly needs far more steps is heading somewhere wild.

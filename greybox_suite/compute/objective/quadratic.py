@@ -25,9 +25,13 @@ class Quadratic:
 class Objective(Protocol):
     """A negative log-likelihood. Its value is infinite where the model cannot be solved."""
 
+    @property
+    def has_cheap_slopes(self) -> bool:
+        """Whether a `quadratic` costs little more than a `value`."""
+
     def value(self, x: np.ndarray) -> float: ...
 
     def quadratic(self, x: np.ndarray) -> Quadratic: ...
 
-    def adapted(self, x: np.ndarray) -> Self:
-        """The same objective with its integration steps chosen for x."""
+    def adapted(self, x: np.ndarray, value: float | None = None) -> Self:
+        """The same objective with its integration steps chosen for x. Its `value` there may spare some work."""

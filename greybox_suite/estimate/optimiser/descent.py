@@ -164,15 +164,20 @@ def minimise(
 def _accept(
     objective: ObjectiveType, x: np.ndarray, to_beat: float, adapted_at: float, sure: bool
 ) -> tuple[ObjectiveType, Quadratic] | None:
-    """A step that is all but `sure` to be taken gets its derivatives at once, which saves a pass."""
-    at = objective.quadratic(x) if sure else None
+    """A step that is all but `sure` to be taken gets its derivatives at once, which saves a pass.
+
+    So does any step where they cost little.
+    """
+    at = objective.quadratic(x) if sure or objective.has_cheap_slopes else None
     value = at.value if at else objective.value(x)
     if not value < to_beat:
         return None
     if adapted_at - value > _FAR:
         try:
-            objective, at = objective.adapted(x), None
+            adapted = objective.adapted(x, value)
         except NumericalError:
             return None
+        if adapted is not objective:
+            objective, at = adapted, None
     at = at or objective.quadratic(x)
     return (objective, at) if at.finite and at.value < to_beat else None

@@ -30,6 +30,7 @@ def linear_parameters(problem: Problem) -> np.ndarray:
 class _Projected:
     likelihood: Likelihood
     linear: np.ndarray
+    has_cheap_slopes = False
 
     def completed(self, x: np.ndarray) -> np.ndarray:
         x, problem = np.where(self.linear, 0, x), self.likelihood.problem
@@ -56,7 +57,7 @@ class _Projected:
             (information - absorbed) * np.outer(~linear_entries, ~linear_entries),
         )
 
-    def adapted(self, x: np.ndarray) -> "_Projected":
+    def adapted(self, x: np.ndarray, value: float | None = None) -> "_Projected":
         return self
 
 

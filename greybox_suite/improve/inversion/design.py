@@ -50,7 +50,11 @@ class _Mapped:
     def _penalty(self, a: np.ndarray) -> float:
         return float(self.ridge @ a**2 + np.sum(self.design.prior(a).residuals ** 2)) / 2
 
-    def adapted(self, a: np.ndarray) -> "_Mapped":
+    @property
+    def has_cheap_slopes(self) -> bool:
+        return self.inner.has_cheap_slopes
+
+    def adapted(self, a: np.ndarray, value: float | None = None) -> "_Mapped":
         return replace(self, inner=self.inner.adapted(self.design.parameters(a)))
 
 
