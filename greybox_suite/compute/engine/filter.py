@@ -126,7 +126,7 @@ class Filter:
         return step.has_slopes and n_steps * step.n_instructions > _WORTH_THREADS
 
     def has_cheap_slopes(self, n_steps: int, n_runs: int) -> bool:
-        """Whether a pass with the derivatives costs little more than one without, as it does where Python takes most of it."""
+        """Whether the derivatives add little to a pass, as where Python takes most of its time."""
         step = self.kernel.values
         plain, with_slopes = (
             work.OF_A_PASS + work.of_a_sweep(n_steps, step.n_instructions, n_slopes, n_runs)

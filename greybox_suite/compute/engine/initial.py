@@ -29,7 +29,7 @@ class _Structure(NamedTuple):
 
 
 def initial_carries(system: System) -> Carries:
-    """A function from `Pointwise.beginning` and the first intervals to a row for each run: its carry, with any slopes."""
+    """A function from `Pointwise.beginning` and the first intervals to each run's carry, with any slopes."""
     links = zip(*system.jacobian.sparsity().get_triplet(), strict=True)
     among_random = tuple(link for link in links if set(link) <= set(system.random))
     return _for(_Structure(tuple(system.random), tuple(system.initial_given), among_random), programs.available())
@@ -74,7 +74,9 @@ def _on_tapes(structure: _Structure) -> Carries | None:
 
     # The series and each doubling hand on the carry so far, how many doublings there are, and their own state.
     entries = structure.entries
-    begun = column([mean, *(covariance(*entry, noise.begun) for entry in entries), noise.n_doublings, noise.first_state])
+    begun = column(
+        [mean, *(covariance(*entry, noise.begun) for entry in entries), noise.n_doublings, noise.first_state]
+    )
     series = Sweep(nothing, interval, begun, given=column([mean, variance, ca.vec(whole.T), diffusion]), may_skip=False)
     n_carry = n + len(entries)
     kept = ca.SX.sym("kept", n_carry + 1)
