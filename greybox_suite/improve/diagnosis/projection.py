@@ -86,7 +86,8 @@ class Projected:
             columns = moving * scales[:, None]
             projection = Projection.of(likelihood.runs, columns[:, used & is_own], columns[:, used & ~is_own])
             left = projection(np.nan_to_num(residuals) * scales)
-            df, squares = np.bincount(outputs, projection.kept), np.bincount(outputs, left**2)
+            with np.errstate(over="ignore"):  # a candidate's fit may have gone wild
+                df, squares = np.bincount(outputs, projection.kept), np.bincount(outputs, left**2)
             factors = np.sqrt(np.where((df > 1) & (squares > 1e-6 * df), df / (squares + 1e-300), 1))[outputs]
             scales, left = scales * factors, left * factors
         weights = scales * foreseen
