@@ -25,7 +25,8 @@ from greybox_suite.compute.engine.steps.grid import Grid
 from greybox_suite.compute.engine.symbols.templates import templated
 from greybox_suite.compute.objective.likelihood import Likelihood
 from greybox_suite.estimate.estimation.fitting import refit
-from greybox_suite.estimate.optimiser.one_start import Shortcuts
+from greybox_suite.estimate.optimiser.one_start import Shortcuts, bounds_of, descend
+from greybox_suite.estimate.optimiser.starts import Starts
 from greybox_suite.improve.cycle.search.proposals import LIKELIEST, MECHANISMS
 from greybox_suite.improve.cycle.search.trouble_search import adjusted
 from greybox_suite.improve.troubles.outliers import Outliers
@@ -99,6 +100,17 @@ def test_lent_steps_are_taken_only_while_they_are_accurate(rate, is_lent):
     assert (found.grids == lender.grids) is is_lent
     closed_form = 10 / (1 + 10 * rate * data["t"])
     np.testing.assert_allclose(found.innovations(problem.given).value, data["y"] - closed_form, atol=1e-3)
+
+
+def test_derivatives_that_are_taken_at_once_save_passes_and_leave_the_descent_as_it_is(monkeypatch):
+    problem = gb.fit(TANK, tank_data(), starts=1).core.problem
+    passes, ends, innovations = [], [], engine.Filter.innovations
+    monkeypatch.setattr(engine.Filter, "innovations", lambda *given: passes.append(len(ends)) or innovations(*given))
+    for cheap in (0, np.inf):
+        monkeypatch.setattr(engine, "_CHEAP", cheap)
+        ends.append(descend(problem, 3 * Starts(problem, np.random.default_rng(0)).first, bounds_of(problem)).x)
+    np.testing.assert_array_equal(*ends)
+    assert passes.count(1) < passes.count(0)
 
 
 def test_a_descent_is_dropped_only_if_its_pace_cannot_reach_the_mark():

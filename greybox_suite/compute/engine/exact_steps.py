@@ -4,6 +4,7 @@ import numpy as np
 
 from .exact import discretise
 from .kernel import Kernel
+from .pointwise import parts_of_beginning
 from .steps.batch import Group
 
 
@@ -16,8 +17,8 @@ def matrices_of_steps(kernel: Kernel, thetas: np.ndarray, group: Group, piece: s
     if key not in group.alike:
         group.alike[key] = _distinct_steps(kernel, group, piece, runs_differ)
     points, counts, lengths, which = group.alike[key]
-    n, values = kernel.n_states, kernel.pointwise.beginning(thetas[: len(counts)], points, counts, wanted)
-    jacobian, diffusion = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n), values[..., -n:]
+    values = kernel.pointwise.beginning(thetas[: len(counts)], points, counts, wanted)
+    _, _, jacobian, diffusion = parts_of_beginning(values, kernel.n_states)
     matrices = discretise(jacobian, diffusion, lengths, kernel.system.degree_of_offsets)
     return np.take(matrices.reshape(len(points), -1), which, axis=0)
 

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .exact import accumulated_noise, symbolic_noise
+from .pointwise import parts_of_beginning
 from .running import programs
 from .running.sweep import NOTHING, Sweep, first_parameters
 from .symbols.system import System, column
@@ -46,10 +47,10 @@ def _on_arrays(structure: _Structure) -> Carries:
     is_noise = ~(has_sd[first] | has_sd[second])
 
     def carries(beginning: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-        mean, variance, jacobian, diffusion = np.split(beginning, [n, 2 * n, 2 * n + n * n], axis=-1)
+        mean, variance, jacobian, diffusion = parts_of_beginning(beginning, n)
         covariance = np.where(first == second, variance[..., first], 0)
         if is_noise.any():
-            noise = accumulated_noise(jacobian.reshape(*mean.shape, n), diffusion, intervals)
+            noise = accumulated_noise(jacobian, diffusion, intervals)
             covariance = np.where(is_noise, noise[..., first, second], covariance)
         return np.ascontiguousarray(np.concatenate([mean, covariance], axis=-1).reshape(len(intervals), -1))
 

@@ -34,6 +34,13 @@ class AtFirstRows:
         return np.take(values, np.append(0, 1 + wanted), axis=1)
 
 
+def parts_of_beginning(values: np.ndarray, n_states: int) -> list[np.ndarray]:
+    """The four of `Pointwise.beginning`, from its result."""
+    n = n_states
+    jacobian = values[..., 2 * n : -n].reshape(*values.shape[:2], n, n)
+    return [values[..., :n], values[..., n : 2 * n], jacobian, values[..., -n:]]
+
+
 class Pointwise:
     """Each function is built when first used."""
 
