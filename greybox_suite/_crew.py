@@ -17,6 +17,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from ._effort import Budget, charged_to, current_budget
 from ._helper import Helper, wait_for_one
 
@@ -187,6 +189,8 @@ def with_a_crew(
         stack.callback(_CREW.reset, _CREW.set(crew))
         if crew:
             stack.callback(crew.dismiss)
+        # The matrices are too small for threads, and those of BLAS would spin on the cores that the helpers need.
+        stack.enter_context(threadpool_limits(1, "blas"))
         # Otherwise the collector of cycles goes through all the libraries again and again, and each helper copies them.
         if not gc.get_freeze_count():
             gc.freeze()

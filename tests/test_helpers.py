@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import greybox_suite as gb
 from greybox_suite import _crew, _helper, _parallel
@@ -93,6 +94,16 @@ def test_a_failure_of_the_users_callback_leaves_no_helper_behind(made):
 
     with pytest.raises(ZeroDivisionError):
         gb.ModelCycle(TANK, troubled_tank()).run(after_step=fail)
+
+
+def test_blas_leaves_the_cores_to_the_helpers_and_gets_its_threads_back():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    during = []
+    with threadpool_limits(2, "blas"):
+        gb.ModelCycle(TANK, troubled_tank(), effort=0.01).run(after_step=lambda so_far: during.append(threads()))
+        assert during[0] == {1} and 2 in threads()
 
 
 def test_a_busy_machine_gets_no_helper(made, monkeypatch):
