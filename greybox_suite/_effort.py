@@ -1,6 +1,6 @@
 """A budget of work for a search, and the failures that it met.
 
-Work is counted, not timed, so that one seed gives one result on any machine. The unit is about a second of one core.
+Work is counted, not timed, so that no result depends on a machine's speed. The unit is about a second of one core.
 """
 
 import contextlib

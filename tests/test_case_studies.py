@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 import greybox_suite as gb
 
-from .shared import DATA, ROOT, needs_shared
+from .shared import DATA, ROOT, needs_shared, studies
 
 SIMULATED = {
     "bioreactor": "mu is not constant. It follows S",
@@ -29,6 +29,7 @@ SIMULATED = {
     "optimal_feed": r"(?s)naive[ \d.]+ [1-8]\d\.\d%.*improved[ \d.]+ (99|100)\.\d%.* 0 alarm.*X: RMS error 0\.0",
     "batches_that_differ": r"The runs differ in mu, by \d+%\.\nThe runs differ in K",
 }
+SLOW = ("next_experiment", "optimal_feed")
 MEASURED = {"yeast": "yeast_fedbatch", "building": "bacher_prbs1", "tanks": "cascaded_tanks"}
 
 
@@ -38,9 +39,7 @@ def run(name, arguments, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.study) if name == "next_experiment" else name for name in SIMULATED]
-)
+@pytest.mark.parametrize("name", [*(name for name in SIMULATED if name not in SLOW), *studies(*SLOW)])
 def test_simulated_case_studies(name, tmp_path, monkeypatch, capsys):
     assert re.search(SIMULATED[name], run(name, ["--out", tmp_path], monkeypatch, capsys)) and any(tmp_path.iterdir())
 

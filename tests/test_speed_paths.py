@@ -22,7 +22,7 @@ from greybox_suite.describe.measurement.instrument import Instrument
 from greybox_suite.read.data.runs import load_runs
 
 from .examples import RELAXING, TANK, relaxing_data, tank_data
-from .shared import ROOT
+from .shared import ROOT, studies
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 SOURCE = "int answer(void) { return 42; }"
@@ -173,7 +173,7 @@ def test_the_compiler_may_have_options(cache, monkeypatch):
 
 
 @needs_compiler
-@pytest.mark.parametrize("operation", ["OP_NOT", "OP_LT", "OP_IF_ELSE_ZERO"])
+@pytest.mark.parametrize("operation", ["OP_IF_ELSE_ZERO", *studies("OP_NOT", "OP_LT")])
 def test_a_casadi_without_an_operation_falls_back_and_says_so(operation):
     code = (
         f"import casadi; del casadi.{operation}; from tests.examples import *; from tests.test_speed_paths import *\n"
