@@ -6,7 +6,6 @@ wrong guess costs only an idle core's time, and the result is that of one proces
 """
 
 import contextlib
-import gc
 import math
 import os
 import time
@@ -19,6 +18,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from ._collector import old_objects_set_aside
 from ._effort import Budget, charged_to, current_budget
 from ._helper import Helper, wait_for_one
 
@@ -191,10 +191,7 @@ def with_a_crew(
             stack.callback(crew.dismiss)
         # The matrices are too small for threads, and those of BLAS would spin on the cores that the helpers need.
         stack.enter_context(threadpool_limits(1, "blas"))
-        # Otherwise the collector of cycles goes through all the libraries again and again, and each helper copies them.
-        if not gc.get_freeze_count():
-            gc.freeze()
-            stack.callback(gc.unfreeze)
+        stack.enter_context(old_objects_set_aside())
         yield
 
 

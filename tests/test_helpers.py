@@ -6,13 +6,14 @@ import os
 import signal
 import sys
 import time
+import weakref
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import greybox_suite as gb
-from greybox_suite import _crew, _helper, _parallel
+from greybox_suite import _collector, _crew, _helper, _parallel
 from greybox_suite._effort import Budget, OutOfEffort, charged_to, counted, spend, survived
 
 from .examples import DECAY, TANK, decay_runs
@@ -104,6 +105,16 @@ def test_blas_leaves_the_cores_to_the_helpers_and_gets_its_threads_back():
     with threadpool_limits(2, "blas"):
         gb.ModelCycle(TANK, troubled_tank(), effort=0.01).run(after_step=lambda so_far: during.append(threads()))
         assert during[0] == {1} and 2 in threads()
+
+
+def test_a_loop_of_searches_frees_the_earlier_ones(monkeypatch):
+    cycle = gb.ModelCycle(TANK, troubled_tank(), effort=0.01)
+    cycle.run()
+    root = weakref.ref(cycle._tree.root)
+    del cycle
+    monkeypatch.setattr(_collector, "_n_blocks", sys.getallocatedblocks() // 2)  # as after a large search
+    gb.ModelCycle(DECAY, decay_runs()).run()
+    assert root() is None
 
 
 def test_a_busy_machine_gets_no_helper(made, monkeypatch):
