@@ -8,8 +8,11 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
+from greybox_suite.improve.cycle import conclusion
 from greybox_suite.improve.cycle.search.choice import Entry, choose
 from greybox_suite.improve.discovery.terms import overdraws, unmeasured_amounts
+
+from .examples import DECAY, decay_runs
 
 
 def finalist(score, changes, error, *, spreads=0, users=False, covered=0.95, standard_error=0.1):
@@ -51,6 +54,15 @@ def test_nor_must_a_spread_that_passes_every_test_by_a_narrow_lead(lead, stays):
 def test_a_second_change_needs_the_same_lead_as_a_first(lead, stays):
     favourite, simpler = finalist(0, 2, 1), finalist(lead, 1, 1.01)
     assert (choose([favourite, simpler, finalist(200, 0, 3, users=True)], is_unfalsified=True) is favourite) is stays
+
+
+@pytest.mark.parametrize(("stopped", "is_trusted"), [(None, True), ("effort", False), ("interrupted", False)])
+def test_passing_the_tests_settles_nothing_in_a_search_that_was_cut_short(stopped, is_trusted, monkeypatch):
+    cycle, trusted = gb.ModelCycle(DECAY, decay_runs()), []
+    assert cycle.run().stopped == "unfalsified"
+    monkeypatch.setattr(conclusion, "choose", lambda entries, passes, _: trusted.append(passes) or entries[0])
+    cycle._conclusion().result(stopped)
+    assert trusted == [is_trusted]
 
 
 @pytest.mark.parametrize(("changes", "wins"), [(1, True), (2, False)])

@@ -88,7 +88,8 @@ class Conclusion:
         if is_unfalsified and favourite.withheld and favourite.withheld.lacks_data:
             favourite.withheld = None
             favourite.notes.append(_ALL_DATA_NEEDED)
-        chosen = favourite if steered else choose(entries, is_unfalsified, tempering)
+        # In a search that was cut short, a rival may fail the tests only because its repairs have not been tried.
+        chosen = favourite if steered else choose(entries, is_unfalsified and not stopped, tempering)
         node = nodes[0] if chosen is entries[0] else chosen.node
         with tree.without_limit():
             rounds = (*self.earlier, *self._rounds(node, in_full=not stopped), *self._last_rounds(node, chosen))

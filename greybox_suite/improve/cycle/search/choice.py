@@ -171,7 +171,7 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
     entries
         The finalists, with the score's favourite first.
     is_unfalsified
-        Whether no test speaks against the favourite.
+        Whether no test speaks against the favourite, after a search that came to its end.
     tempering
         That of the score, in full.
     """
