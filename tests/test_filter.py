@@ -203,8 +203,7 @@ def test_sample_paths_have_the_moments_of_geometric_brownian_motion():
     assert last.mean() == pytest.approx((0.3 - 0.08) * 2, abs=0.03) and last.var() == pytest.approx(
         0.16 * 2 + 0.01, rel=0.08
     )
-    first, again = (gb.simulate(model, times, noise=True, paths=50, seed=3) for _ in range(2))
-    assert first.equals(again)
+    assert paths.equals(gb.simulate(model, times, noise=True, paths=4000, seed=3))
 
 
 @pytest.mark.parametrize("seed", range(4))

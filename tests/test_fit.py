@@ -244,15 +244,14 @@ def test_the_resistant_likelihood_lists_outliers_and_keeps_them_from_the_state()
 
 def test_an_opaque_function_fits_as_its_formula_does(tmp_path):
     levels = np.linspace(0, 6, 2001)
-    roots = np.sqrt(levels)
-    opaque = changed(TANK, drift={"h": "q - k*table(h)"}, functions={"table": lambda h: np.interp(h, levels, roots)})
+    opaque = changed(
+        TANK, drift={"h": "q - k*table(h)"}, functions={"table": lambda h: np.interp(h, levels, np.sqrt(levels))}
+    )
     fit, formula = (
         gb.fit(opaque, tank_data(rows=30), starts=1),
         gb.fit(changed(TANK, drift={"h": "q - k*sqrt(h)"}), tank_data(rows=30)),
     )
-    assert fit.estimates["k"] == pytest.approx(formula.estimates["k"], rel=1e-4)
-    # The second filter would creep over each of the table's corners.
-    assert gb.fit(changed(opaque, functions={"table": np.sqrt}), tank_data(rows=30), starts=1).verify()
+    assert fit.estimates["k"] == pytest.approx(formula.estimates["k"], rel=1e-4) and fit.verify()
     fit.model.save(tmp_path / "m.toml")
     assert gb.Model.load(tmp_path / "m.toml", opaque.to_dict()["functions"]) == fit.model
     with pytest.raises(gb.ModelError, match="Python function.* table"):
