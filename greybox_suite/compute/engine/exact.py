@@ -95,6 +95,10 @@ class _Taped:
     found: np.ndarray  # and in the four flattened matrices
 
 
+def _suits_a_tape(reach: np.ndarray) -> bool:
+    return bool((reach @ reach).sum() <= _MOST_TAPED)
+
+
 def _symbols(pattern: np.ndarray) -> Any:
     return ca.SX.sym("entry", ca.sparsify(ca.DM(pattern.astype(float))).sparsity())
 
@@ -114,7 +118,7 @@ def _taped(pattern: bytes, n: int, needed: tuple[int, ...]) -> _Taped | None:
     """For a Jacobian of this pattern, and the matrices that are `needed`. None where numpy does better."""
     feels = np.frombuffer(pattern, dtype=bool).reshape(n, n)
     reach = reach_of(feels)
-    if (reach @ reach).sum() > _MOST_TAPED:
+    if not _suits_a_tape(reach):
         return None
 
     def places(matrix: Any) -> np.ndarray:
@@ -192,7 +196,7 @@ class SymbolicNoise(NamedTuple):
 def symbolic_noise(jacobian: Any, variance: Any, length: Any) -> SymbolicNoise | None:
     """The formulas of `accumulated_noise`, for a tape. None where numpy does better."""
     reach = reach_of(np.array(ca.DM(jacobian.sparsity(), 1), dtype=bool))
-    if (reach @ reach).sum() > _MOST_TAPED:
+    if not _suits_a_tape(reach):
         return None
     algebra, parts = _Algebra(ca.SX.eye(len(reach)), ca.mtimes, ca.transpose), _symbolic_parts(reach)
     norm = ca.mmax(ca.sum2(ca.fabs(jacobian * length)))
