@@ -12,11 +12,11 @@ import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ._collector import old_objects_set_aside
 from ._effort import Budget, charged_to, current_budget
@@ -179,6 +179,12 @@ def current_crew() -> Crew | None:
     return _CREW.get()
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Those of numpy and scipy. It takes longer to find them than to fit a small model."""
+    return ThreadpoolController()
+
+
 @contextlib.contextmanager
 def with_a_crew(
     n_helpers: int, known: Callable[[], Iterable[object]], progress: Callable[[str], None]
@@ -190,7 +196,7 @@ def with_a_crew(
         if crew:
             stack.callback(crew.dismiss)
         # The matrices are too small for threads, and those of BLAS would spin on the cores that the helpers need.
-        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         stack.enter_context(old_objects_set_aside())
         yield
 

@@ -50,7 +50,7 @@ class Account:
         return self.history.others(self.fitted.model)
 
     @cached_property
-    def raced(self) -> dict[Hashable, Fitted | None]:
+    def raced(self) -> dict[Hashable, Any]:
         """The brief fits of mechanisms that have been added to it."""
         return {}
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from greybox_suite.describe.model.arithmetic import NUMPY
 
 from .laws import KINDS, Law
 
-_ZOOMS = 12
+_ZOOMS, _ZOOMS_ON_A_LINE = 12, 4
 _DECADES, _BOTH_SIGNS = np.logspace(-2.5, 1.5, 17), np.sinh(np.linspace(-3.5, 3.5, 18))
 _GUARDED = NUMPY | {"sqrt": lambda x: np.sqrt(np.maximum(x, 0))}
 
@@ -118,17 +119,25 @@ def match(law: Law, arguments: Sequence[str], evidence: Evidence) -> Match | Non
         rungs = np.array(list(itertools.product(*(place.tolist() for place in places))))
     else:
         rungs = np.random.default_rng(0).random((4000, len(sizes)))
-    around = np.array(
-        list(itertools.product((0, -1, 1, -0.4, 0.4) if len(sizes) < 4 else (0, -1, 1), repeat=min(len(sizes), 6)))
-    )
-    around = np.pad(around, ((0, 0), (0, len(sizes) - around.shape[1]))) / np.array(sizes)
-    for zoom in range(_ZOOMS if sizes else 1):
+    for moves in _closing_in(tuple(sizes)):
         misfit, values = attempt(rungs)
         best = int(np.argmin(misfit))
-        rungs = np.clip(rungs[best] + around * 0.7**zoom, 0, 1)
+        rungs = np.clip(rungs[best] + moves, 0, 1)
     found = {name: float(values[name][best, 0]) for name in law.parameters}
     usable = np.isfinite([misfit[best], *found.values()]).all()
     return Match(law, tuple(arguments), reference, found, float(misfit[best])) if usable else None
+
+
+@cache
+def _closing_in(sizes: tuple[int, ...]) -> list[np.ndarray]:
+    """For each round, the moves around the best point so far, on ladders of these sizes. The first move is none."""
+    if len(sizes) == 1:  # the best lies between two neighbours, so no valley has to be followed
+        around = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])[:, None] / (sizes[0] - 1)
+        return [around / 5**zoom for zoom in range(1, _ZOOMS_ON_A_LINE + 1)]
+    steps = (0, -1, 1, -0.4, 0.4) if len(sizes) < 4 else (0, -1, 1)
+    around = np.array(list(itertools.product(steps, repeat=min(len(sizes), 6))))
+    around = np.pad(around, ((0, 0), (0, len(sizes) - around.shape[1]))) / np.array(sizes)
+    return [around * 0.7**zoom for zoom in range(_ZOOMS if sizes else 1)]
 
 
 def _rounded(value: float, width: float) -> float:

@@ -49,12 +49,14 @@ class AddedState(Repair):
     def added_states(self) -> tuple[str, ...]:
         return (self.state,)
 
+    other_time = 5.0  # the time constant of its second start, over that of its first
+
     def named_in(self, model: Model) -> tuple["AddedState", tuple[()], tuple[dict[str, float], ...]]:
-        """The parts of a proposal: the repair with its state's name, no effects, and a start with a slower state."""
+        """The parts of a proposal: the repair with its state's name, no effects, and a start at another pace."""
         changed, state = self.added(model)
-        slower = replace(self, time_constant=5 * self.time_constant).apply(model).equations.parameters
+        other = replace(self, time_constant=self.other_time * self.time_constant).apply(model).equations.parameters
         starts = {
-            name: entry.start or 0.0 for name, entry in slower.items() if entry != changed.equations.parameters[name]
+            name: entry.start or 0.0 for name, entry in other.items() if entry != changed.equations.parameters[name]
         }
         return replace(self, state=state), (), (starts,)
 
@@ -97,6 +99,7 @@ class SensorLag(AddedState):
 class Store(AddedState):
     name = "hidden store"
     mechanism_name = "second compartment"
+    other_time = 1 / 5  # unlike a lag, a store changes the model least where it is slow
     diffusion: float = 0.0
 
     def added(self, model: Model) -> tuple[Model, str]:

@@ -108,7 +108,9 @@ class Proposer:
         rest = replace(relation, terms=tuple(term for term in relation.terms if term is not candidate.term))
         return replace(self, now=candidate), replace(candidate.slot, rest=rest)
 
-    def curve(self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS) -> Candidate | None:
+    def curve(
+        self, slot: Slot, tracking: Tracking | None = None, knots: int = KNOTS, to_beat: float = -math.inf
+    ) -> Candidate | None:
         """The slot filled by a free curve, which starts from the tracked target or the present one."""
         if not self.path.varies(slot.variable):
             return None
@@ -120,12 +122,11 @@ class Proposer:
             return None
         lengths = np.linalg.norm(design, axis=0) + 1e-300
         starts = np.linalg.lstsq(design / lengths, evidence.target, rcond=1e-9)[0] / lengths
-        return self._candidate(
-            slot, Term((slot.variable,), curve=curve), dict(zip(curve.coefficients, starts.tolist(), strict=True))
-        )
+        values = dict(zip(curve.coefficients, starts.tolist(), strict=True))
+        return self._candidate(slot, Term((slot.variable,), curve=curve), values, to_beat)
 
-    def curves(self, places: Sequence[tuple[Slot, Tracking | None]]) -> list[Candidate | None]:
-        return each(lambda place: self.curve(*place), places)
+    def curves(self, places: Sequence[tuple[Slot, Tracking | None]], to_beat: float) -> list[Candidate | None]:
+        return each(lambda place: self.curve(*place, to_beat=to_beat), places)
 
     def from_matches(self, slot: Slot, matches: Iterable[Match], to_beat: float = -math.inf) -> list[Candidate]:
         taken = slot.taken(self.fitted.model)

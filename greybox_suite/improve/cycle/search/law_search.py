@@ -1,5 +1,6 @@
 """The search for a law: where to look, and what to try there."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import permutations
@@ -21,6 +22,8 @@ from greybox_suite.improve.inversion.screening import screen
 
 from .score import Prices, persistence_of
 
+FAR_BEHIND = 0.4  # of the best change's gain: a fit that will not reach this is left unfinished
+_CLOSE = 5  # in log-likelihood: a curve this near to the best is never far behind
 _FIRST_PAIRS, _WIDER_PAIRS = 3, 5
 _AS_MUCH = 0.8
 _UNDERSTATED = 1.5  # a law may gain this many times what a curve did, since it can bend between two knots
@@ -32,7 +35,8 @@ class LawSearch:
     """Adds to `candidates`. The first stage is enough for most faults; `widen` tries the costlier forms.
 
     Where the misses persist, any term that may wander takes them up, and so does a finer curve. A search that
-    `is_rough` tries neither. With `prices`, places are left out where no law could pay.
+    `is_rough` tries neither. With `prices`, places are left out where no law could pay. `rivals` are changes of
+    the same account that were found elsewhere.
     """
 
     def __init__(
@@ -42,8 +46,9 @@ class LawSearch:
         candidates: list[Candidate],
         is_rough: bool = False,
         prices: Prices | None = None,
+        rivals: Sequence[Account] = (),
     ) -> None:
-        self._prices = prices
+        self._prices, self._rivals = prices, rivals
         self._is_rough, self._tracks = is_rough, bool(now.fitted.model.states) and not (is_rough or settings.is_network)
         self.fitted, self.relations, self.candidates = now.fitted, now.relations, candidates
         self.alpha, self.seed, self.progress = settings.criteria.alpha, settings.seed, settings.progress
@@ -158,10 +163,11 @@ class LawSearch:
                 f"fitting free curves: {in_words(dict.fromkeys(f'{s.rest.target} in {s.variable}' for s in new))}"
             )
         tracked = {tracking.target: tracking for tracking in self.trackings if tracking.confirmed}
-        places = [(slot, tracked.get(slot.rest.target)) for slot in new]
-        for slot, curve in zip(new, shared(self.proposer.curves, places), strict=True):
-            self._curves[slot.key] = curve
-            self.candidates += filter(None, [curve])
+        for slots_now in filter(None, (new[:1], new[1:])):  # the likeliest sets the mark for the others
+            places = [(slot, tracked.get(slot.rest.target)) for slot in slots_now]
+            for slot, curve in zip(slots_now, shared(self.proposer.curves, places, self._mark), strict=True):
+                self._curves[slot.key] = curve
+                self.candidates += filter(None, [curve])
         curves = self.curves
         for rank, curve in enumerate(curves[:4]):
             if curve in self._explored or not (
@@ -175,6 +181,13 @@ class LawSearch:
             count = _LAWS if curve.bic < curves[0].bic + 6 else _LAWS // 2
             self.candidates += shared(self.proposer.from_curve, curve, count, to_beat, refine=not self._is_rough)
 
+    @property
+    def _mark(self) -> float:
+        """The log-likelihood below which a further curve is far behind."""
+        now = self.fitted.loglik
+        most = max((other.fitted.loglik - now for other in (*self.curves, *self._rivals)), default=-math.inf)
+        return now + min(FAR_BEHIND * most, most - _CLOSE)
+
     def _promising(self, curve: Candidate, share: float) -> bool:
         """Whether a curve gains nearly this share of the most that a curve or a repair of another kind has gained."""
         # Finer curves do not count: they are fitted in one place only, and would put its equals in the shade.
@@ -182,8 +195,8 @@ class LawSearch:
         others = [*self.curves, *(other for other in self.candidates if other.term is None and len(other.repairs) < 2)]
         others = [other for other in others if not any(repair.is_only_reported for repair in other.repairs)]
         base = self.proposer.now.evidence
-        most = max(map(self._net_evidence, others)) - base
-        return self._net_evidence(curve) - base > min(share * most, most - 5)
+        most = max([*map(self._net_evidence, others), *(rival.evidence for rival in self._rivals)]) - base
+        return self._net_evidence(curve) - base > min(share * most, most - _CLOSE)
 
     def _net_evidence(self, candidate: Candidate) -> float:
         """Less the surcharge of an unlikely place, where it is a curve."""

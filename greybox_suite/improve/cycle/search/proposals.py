@@ -13,7 +13,7 @@ from greybox_suite.improve.discovery.repairs import OF_VALUES, PHYSICS
 from greybox_suite.improve.troubles.disturbance import Wandering
 from greybox_suite.improve.troubles.screens import ADJUSTMENTS, TESTED
 
-from .law_search import LawSearch
+from .law_search import FAR_BEHIND, LawSearch
 from .mechanism_search import MechanismSearch
 from .score import PERSISTENT, Prices
 from .term_search import TermSearch
@@ -26,7 +26,6 @@ LIMIT, LIKELIEST, MECHANISMS, OTHER_KINDS, MORE_LAWS = STAGES
 _CONTENDER = 0.5  # of the strongest screen's promise. Below that, a kind waits for a later stage.
 _FIRST_TERMS, _MORE_TERMS = 3, 6  # how many are fitted in the first stage, and in the next
 _BY_CHANCE = 12  # the drop that the best of many screened shapes promises by chance
-_FAR_BEHIND = 0.4  # of the best change's gain
 _CLOSE = 0.8  # of the best term's promise, for the first ones
 
 
@@ -46,6 +45,8 @@ class Clues:
         By how much the screens overstate their evidence, since they take the residuals as independent.
     prices
         What a further law must gain.
+    cure
+        The same account with one change more, if that is known and unfalsified. Any other change competes with it.
     """
 
     screening: pd.DataFrame
@@ -53,6 +54,7 @@ class Clues:
     suspects: Sequence[str]
     persistence: float
     prices: Prices
+    cure: Account | None = None
 
 
 class Proposals:
@@ -68,7 +70,9 @@ class Proposals:
         self.screening = clues.screening[clues.screening["drop"] >= self._by_chance]
         self.candidates: list[Candidate] = []
         self._is_rough = clues.persistence > PERSISTENT
-        self.laws = LawSearch(now, settings, self.candidates, self._is_rough, None if suspect else clues.prices)
+        self._cures = [clues.cure] if clues.cure and not suspect else []
+        prices = None if suspect else clues.prices
+        self.laws = LawSearch(now, settings, self.candidates, self._is_rough, prices, self._cures)
         self._troubles = TroubleSearch(now, self.deficient, settings)
         self._terms = TermSearch(now, self.deficient, settings, self._by_chance)
         self.left_out = self._terms.left_out  # what there was no room for, in words
@@ -115,8 +119,8 @@ class Proposals:
     def _to_beat(self) -> float:
         """The log-likelihood without which a further change of the physics is far behind those that are fitted."""
         now = self.now.fitted.loglik
-        changes = [candidate.fitted.loglik for candidate in self.candidates if candidate.kinds <= PHYSICS]
-        return now + _FAR_BEHIND * (max(changes, default=now) - now)
+        changes = [*self._cures, *(candidate for candidate in self.candidates if candidate.kinds <= PHYSICS)]
+        return now + FAR_BEHIND * (max((change.fitted.loglik for change in changes), default=now) - now)
 
     def _add_likeliest(self, with_physics: bool = True) -> None:
         """All screens are on the same residuals, so their promises compare."""
@@ -154,7 +158,7 @@ class Proposals:
         if self.kinds & {"term", "state"}:
             search = MechanismSearch(self.now, self.settings, self.kinds, self._by_chance)
             shared(search.leads)
-            search.entrants(ode or self.now)
+            search.run_heats(ode)
 
     def _add_troubles(self, kinds: Collection[str], at_least: float = 0) -> None:
         self.candidates += self._troubles.propose(self.kinds & set(kinds), max(at_least, self._by_chance / 2))

@@ -265,7 +265,9 @@ class Tree:
             kinds = frozenset({"law"}) if suspect else kinds
             persistence = min(node.persistence, _MOST_TEMPERING) if node.is_ode or self.settings.is_network else 1.0
             prices = Prices(self.scorer, node.account, node.score, self.tempering(node.is_ode))
-            clues = Clues(table, deficient, suspects, persistence, prices)
+            cures = (one for one in self.nodes if node in one.undone and one.n_changes == node.n_changes + 1)
+            cure = next((one.account for one in cures if one.is_cure and not one.refusal), None)
+            clues = Clues(table, deficient, suspects, persistence, prices, cure)
             node.proposals = Proposals(node.account, clues, self.settings, kinds, suspect)
         return node.proposals
 

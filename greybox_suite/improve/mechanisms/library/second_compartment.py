@@ -38,7 +38,7 @@ def _of_an_amount(site: Site, state: str) -> Proposal:
 def _of_a_level(site: Site, state: str) -> Proposal:
     """Its other side starts near the level itself, and may be disturbed as that is."""
     diffusion = 0.3 * site.fit.estimates.get(site.equations.diffusion[state].text, 0.0)
-    store = Store(state, 5 * site.fit.problem.interval, float(site.path[state][0]), diffusion=diffusion)
+    store = Store(state, 25 * site.fit.problem.interval, float(site.path[state][0]), diffusion=diffusion)
     return Proposal(*store.named_in(site.model))
 
 
