@@ -27,6 +27,7 @@ from greybox_suite.compute.objective.likelihood import Likelihood
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser.one_start import Shortcuts, bounds_of, descend
 from greybox_suite.estimate.optimiser.starts import Starts
+from greybox_suite.improve.cycle.search import tasks
 from greybox_suite.improve.cycle.search.proposals import LIKELIEST, MECHANISMS
 from greybox_suite.improve.cycle.search.trouble_search import adjusted
 from greybox_suite.improve.troubles.outliers import Outliers
@@ -281,15 +282,15 @@ def test_the_physics_is_searched_again_only_where_an_adjustment_could_change_the
     data.loc[[9, 40, 63], "level"] += wild
     tree = gb.ModelCycle(TANK, data, rule_out=["outliers"])._begun()
     robust = tree.add(tree.root, adjusted(tree.root.account, [Outliers("level", "df_level", 5, 0.8)]))
-    tree.work_on(tree.root, LIKELIEST)
-    assert not tree.is_searched_alike(robust, MECHANISMS)
-    tree.work_on(tree.root, MECHANISMS)
-    assert tree.is_searched_alike(robust, MECHANISMS) == is_spared
+    tasks.work_on(tree, tree.root, LIKELIEST)
+    assert not tasks.is_searched_alike(tree, robust, MECHANISMS)
+    tasks.work_on(tree, tree.root, MECHANISMS)
+    assert tasks.is_searched_alike(tree, robust, MECHANISMS) == is_spared
 
 
 def test_a_stage_that_left_the_physics_for_later_spares_no_search():
     data = tank_data(outflow=lambda h: 0.6 * h)
     data.loc[[9, 40, 63], "level"] += 0.3
     tree = gb.ModelCycle(TANK, data)._begun()
-    tree.work_on(tree.root, LIKELIEST)
+    tasks.work_on(tree, tree.root, LIKELIEST)
     assert [child.title for child in tree.root.children] == ["outliers in level"] and not tree.root.searched

@@ -1,13 +1,15 @@
 """The cycle's time by the clock, with default options, against another checkout's.
 
-python -m tests.benchmarks.cycle_time OTHER [--measured FOLDER] [--only NAME...] [--troubled 96] [--times FILE]
+python -m tests.benchmarks.cycle_time OTHER [--measured FOLDER] [--alone NAME...] [--troubled 96]
 
 FOLDER holds the measured sets, as for `measured`. The troubled experiments are the simulated ones of the scoreboard.
-The other checkout's times are kept in FILE, and are not measured again once they are there.
+The sets that the other checkout does not finish are named after --alone, and are timed only in this one.
 """
 
 import argparse
+import contextlib
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -28,17 +30,17 @@ import json, sys, time
 import pygam, statsmodels.api
 import greybox_suite as gb
 cycle = gb.ModelCycle
-for name, (model, data) in json.load(sys.stdin).items():
+print("ready", flush=True)
+for model, data in map(json.loads, sys.stdin):
     began = time.perf_counter()
     stopped = cycle(model, data).run().stopped
-    print(json.dumps([name, time.perf_counter() - began, stopped]), flush=True)
+    print(json.dumps([time.perf_counter() - began, stopped]), flush=True)
 """
 
 
-def measured_cases(folder, only):
+def measured_cases(folder):
     sets = [path.parent.resolve() for path in sorted(folder.glob("*/naive.toml"))]
-    chosen = [path for path in sets if not only or path.name in only]
-    return {path.name: (str(path / "naive.toml"), str(path / "train.csv")) for path in chosen}
+    return {path.name: (str(path / "naive.toml"), str(path / "train.csv")) for path in sets}
 
 
 def troubled_cases(count, scratch):
@@ -53,20 +55,37 @@ def troubled_cases(count, scratch):
     return cases
 
 
-def timed(checkout, cases):
-    """By name, the seconds and why the cycle stopped."""
+@contextlib.contextmanager
+def timer(checkout):
+    """A function that gives a case's seconds in this checkout, and why the cycle stopped."""
     command = [sys.executable, "-c", _TIMED]
-    lines = subprocess.check_output(command, cwd=checkout, input=json.dumps(cases), text=True).splitlines()
-    return {name: (seconds, stopped) for name, seconds, stopped in map(json.loads, lines)}
+    with subprocess.Popen(command, cwd=checkout, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+        def timed(case):
+            print(json.dumps(case), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        process.stdout.readline()
+        yield timed
 
 
-def print_comparison(title, cases, others):
-    table = pd.DataFrame.from_dict(timed(ROOT, cases), orient="index", columns=["seconds", "stopped"])
-    table["other"] = [others[name][0] for name in cases]
+def side_by_side(cases, other, alone):
+    """The checkouts take turns, since a machine's speed drifts. The other is spared the cases that are `alone`."""
+    rows = {}
+    with timer(ROOT) as ours, timer(other) as theirs:
+        for name, case in cases.items():
+            rows[name] = [*ours(case), math.nan if name in alone else theirs(case)[0]]
+            print(name, *rows[name], file=sys.stderr, flush=True)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["seconds", "stopped", "other"])
+
+
+def print_comparison(title, table):
     table["times sooner"] = sooner = table["other"] / table["seconds"]
     print(f"## {title}\n\n{table.round(2).to_string()}\n")
-    print(f"In all {table['seconds'].sum():.0f} s against {table['other'].sum():.0f} s;", end=" ")
-    print(f"median {table['seconds'].median():.1f} s, longest {table['seconds'].max():.1f} s.")
+    both, sooner = table.dropna(), sooner.dropna()
+    print(f"Median {table['seconds'].median():.1f} s, longest {table['seconds'].max():.1f} s;", end=" ")
+    print(f"{(table['stopped'] == 'effort').sum()} of {len(table)} spend their effort.")
+    print(f"The {len(both)} that both have run take {both['seconds'].sum():.0f} s against {both['other'].sum():.0f} s.")
     print(f"Sooner by {stats.gmean(sooner):.2f} times in the geometric mean, and by {sooner.min():.2f} at worst.\n")
 
 
@@ -74,23 +93,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path)
     parser.add_argument("--measured", type=Path)
-    parser.add_argument("--only", nargs="*", default=[], help="the measured sets that the other checkout finishes")
+    parser.add_argument("--alone", nargs="*", default=[])
     parser.add_argument("--troubled", type=int, default=96)
-    parser.add_argument("--times", type=Path)
     options = parser.parse_args()
-    others = json.loads(options.times.read_text()) if options.times and options.times.exists() else {}
     with tempfile.TemporaryDirectory() as scratch:
         boards = {
-            "Measured sets": measured_cases(options.measured, options.only) if options.measured else {},
+            "Measured sets": measured_cases(options.measured) if options.measured else {},
             "Troubled experiments": troubled_cases(options.troubled, Path(scratch)),
         }
-        for cases in boards.values():
-            others |= timed(options.other, {name: case for name, case in cases.items() if name not in others})
-            if options.times:
-                options.times.write_text(json.dumps(others))
         for title, cases in boards.items():
             if cases:
-                print_comparison(title, cases, others)
+                print_comparison(title, side_by_side(cases, options.other, options.alone))
 
 
 if __name__ == "__main__":

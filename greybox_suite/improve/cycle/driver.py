@@ -6,6 +6,7 @@ import textwrap
 import time as clock
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from greybox_suite._crew import ahead, current_crew, with_a_crew
@@ -35,6 +36,7 @@ from .conclusion import Conclusion
 from .criteria import Criteria
 from .result import CycleResult
 from .search import beam, checkpoint
+from .search.choice import prepare_favourite
 from .search.node import Node
 from .search.supplied import OfferedModels
 from .search.tree import Tree
@@ -279,7 +281,8 @@ class ModelCycle:
                     self._report("going on with the saved search")
                     checkpoint.restore(tree, self._saved)
                 with charged_to(budget):
-                    stopped = None if beam.search(tree, budget, on_step) else "effort"
+                    is_done = beam.search(tree, budget, on_step, partial(prepare_favourite, tree))
+                stopped = None if is_done else "effort"
         except OutOfTime:
             stopped = "time"
         except KeyboardInterrupt:

@@ -11,6 +11,7 @@ from .search.choice import Entry, choose
 from .search.node import Node
 from .search.proposals import STAGES
 from .search.supplied import try_law
+from .search.tasks import proposals_for, work_on
 from .search.tree import Tree
 from .telling.record import Iteration
 from .telling.rounds import round_at
@@ -23,7 +24,7 @@ def steered_round(
     root, verdict = tree.root, tree.verdict(tree.root)
     if not (suspect or verdict.falsified):
         return Iteration(verdict), None
-    proposals = tree.proposals(root, suspect)
+    proposals = proposals_for(tree, root, suspect)
     if suspect and law:
         try_law(proposals.laws, suspect, law, parameters)
         proposals.add_wandering()
@@ -31,7 +32,7 @@ def steered_round(
             tree.add(root, candidate)
     else:
         for stage in STAGES:
-            tree.work_on(root, stage)
+            work_on(tree, root, stage)
             leader = tree.leader()
             if leader and leader is not root and leader.is_cure:
                 break

@@ -35,12 +35,16 @@ class Proposal:
         Further values to fit it from, for one that is not screened.
     is_signed
         Whether the strength may be negative.
+    family
+        Proposals with the same one are forms of one idea at one place. The first is raced, and the others only if
+        that promises something.
     """
 
     repair: Repair
     effects: tuple[Effect, ...] = ()
     starts: tuple[Mapping[str, float], ...] = ()
     is_signed: bool = False
+    family: str = ""
 
     @property
     def fingerprint(self) -> object:

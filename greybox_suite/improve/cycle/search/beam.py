@@ -20,7 +20,8 @@ from .node import Node
 from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, OTHER_KINDS, STAGES
 from .score import PERSISTENT, WITHIN_REACH
 from .scouting import Scouts, Task
-from .tree import SECOND_LOOK, TWIN, Tree
+from .tasks import SECOND_LOOK, TWIN, work_on
+from .tree import Tree
 
 _WIDTH = 2  # accounts that are followed beside each one on the way to the leader
 _NEARLY = 0.75  # of a step's gain: another step that gains this much is followed too
@@ -32,16 +33,19 @@ _USUAL_TASK = 1.0  # its work; this only guides the helpers
 _ODE_WEIGHT = 0.5  # from then on the ODEs get twice as much, since the answer then mostly comes from them
 
 
-def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bool:
-    """Grow the tree. `after_step` gets the leader after each task. Returns whether the search came to its end."""
+def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None], conclude: Callable[[Node], None]) -> bool:
+    """Grow the tree, and return whether the search came to its end.
+
+    `after_step` gets the leader after each task. A helper that has no task left may `conclude` with the leader.
+    """
     spent = {False: -_HEAD_START * budget.limit, True: 0.0}  # by each line, as `odes_only` names it
     reserve = _RESERVE * budget.limit
 
-    def work_on(task: Task) -> None:
+    def do(task: Task) -> None:
         share = _LARGEST_TASK if task[1] in (LIKELIEST, MECHANISMS) else _LARGEST_TASK / 2
-        tree.work_on(*task, most_work=min(budget.left - reserve, share * budget.limit) / budget.effort)
+        work_on(tree, *task, most_work=min(budget.left - reserve, share * budget.limit) / budget.effort)
 
-    scouts = Scouts(tree, partial(_tasks, tree), _is_open, work_on)
+    scouts = Scouts(tree, partial(_tasks, tree), _is_open, do, conclude)
     while budget.left > reserve:
         for odes_only in sorted(spent, key=spent.__getitem__):
             before, is_other_next = budget.spent, spent[not odes_only] < spent[odes_only] + _USUAL_TASK
@@ -49,13 +53,14 @@ def search(tree: Tree, budget: Budget, after_step: Callable[[Node], None]) -> bo
             task = next(filter(_is_open, _tasks(tree, odes_only)), None)
             if task:
                 scouts.before(task, (not odes_only, odes_only) if is_other_next else (odes_only, not odes_only))
-                work_on(task)
+                do(task)
                 scouts.after_a_task()
                 after_step(tree.best_account())
             spent[odes_only] += (budget.spent - before) * (_ODE_WEIGHT if odes_only else 1)
             if task:
                 break
         else:
+            scouts.at_the_end()
             return True
     return False
 

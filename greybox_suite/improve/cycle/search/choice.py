@@ -14,7 +14,7 @@ from greybox_suite._effort import OutOfTime, survived
 from greybox_suite.estimate.estimation.fitted import ALIKE
 from greybox_suite.estimate.optimiser.one_start import FINE
 from greybox_suite.estimate.prediction.widening import Widening
-from greybox_suite.improve.diagnosis.withheld import Withheld, predict_withheld
+from greybox_suite.improve.diagnosis.withheld import Withheld, predict_withheld, way_to_withhold
 from greybox_suite.improve.discovery.candidates import Account
 from greybox_suite.improve.troubles.disturbance import Disturbance
 
@@ -146,6 +146,13 @@ def entries_of(tree: Tree, nodes: Sequence[Node], as_written: Node, how: str | N
     # The user's own model stands for any other that has come down to it.
     users = next((entry for entry in entries if entry.node is as_written), None)
     return list(dict.fromkeys(users if users and _is_same(entry, users) else entry for entry in entries))
+
+
+def prepare_favourite(tree: Tree, node: Node) -> None:
+    """For a helper: the longest chain of work in a conclusion, which is that for the favourite."""
+    fit, holdout = _in_final_form(tree, node, is_favourite=True).account.fitted, tree.settings.holdout
+    if how := way_to_withhold(node.account.fitted, holdout):
+        shared(predict_withheld, fit, how, holdout).covered({})
 
 
 def _in_final_form(tree: Tree, node: Node, is_favourite: bool) -> Entry:

@@ -79,20 +79,14 @@ class MechanismSearch:
 
         Diffusion hides part of a fault, so a mechanism that falls short of `to_beat` even without it is dropped.
         """
-        least_gain = max(_WORTH_A_FIT / 2, to_beat - self.now.fitted.loglik)
-        winners = race.winners(ode or self.now, self._entered(), least_gain)
-        return shared(_from_the_winners, self.now, to_beat, winners)
+        return shared(_from_the_winners, self.now, to_beat, self.winners(ode, to_beat))
 
-    def run_heats(self, ode: Account | None) -> None:
-        """As much of the race as does not depend on what else has been found."""
-        race.run_heats(ode or self.now, self._entered())
-
-    def _entered(self) -> list[Proposal]:
-        """The proposals that no screen can judge."""
+    def winners(self, ode: Account | None, to_beat: float) -> list[race.Entrant]:
+        """Of the race between the proposals that no screen can judge."""
         proposals = [proposal for proposal in self._proposals if not proposal.effects]
         if proposals:
             self.settings.progress(f"trying {in_words(dict.fromkeys(str(p.repair.mechanism) for p in proposals))}")
-        return proposals
+        return race.winners(ode or self.now, proposals, max(_WORTH_A_FIT / 2, to_beat - self.now.fitted.loglik))
 
 
 def _candidate(now: Account, repair: Repair, fit: Fitted | None) -> Candidate | None:

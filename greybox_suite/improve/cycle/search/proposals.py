@@ -158,7 +158,7 @@ class Proposals:
         if self.kinds & {"term", "state"}:
             search = MechanismSearch(self.now, self.settings, self.kinds, self._by_chance)
             shared(search.leads)
-            search.run_heats(ode)
+            search.winners(ode, self._to_beat)
 
     def _add_troubles(self, kinds: Collection[str], at_least: float = 0) -> None:
         self.candidates += self._troubles.propose(self.kinds & set(kinds), max(at_least, self._by_chance / 2))

@@ -2,7 +2,8 @@
 
 In the heats each takes a few steps from close to the present model. A mechanism that is really there gains at once,
 even with the wrong time constant, while the others only find their way back to where they began. The few that promise
-enough go on to the final, and there they also get their other starts.
+enough go on to the final, and there they also get their other starts. Of several forms of one
+mechanism, the first runs for all.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -48,36 +49,58 @@ class Entrant:
         return self.fit.loglik + _OPTIMISM * self.fit.solution.optimum.remaining
 
 
-def run_heats(account: Account, proposals: Sequence[Proposal]) -> list[Entrant]:
-    """Those that could be fitted. The account keeps them, since its twin with diffusion has the same race."""
-    new = [proposal for proposal in proposals if _key(proposal.repair) not in account.raced]
-    keys = [_key(proposal.repair) for proposal in new]
-    account.raced.update(zip(keys, shared(_heats, account.fitted, new), strict=True))
-    return [entrant for proposal in proposals if (entrant := account.raced[_key(proposal.repair)])]
-
-
 def winners(account: Account, proposals: Sequence[Proposal], least_gain: float) -> list[Entrant]:
     """The best few of those that add so much to the account's log-likelihood, the best first."""
     base = account.fitted.loglik
 
-    def mark(entrants: Sequence[Entrant]) -> float:
+    def near_the_best(entrants: Sequence[Entrant]) -> float:
         best = max((entrant.fit.loglik for entrant in entrants), default=base)
-        return base + max(least_gain, SHARE_OF_THE_BEST * (best - base))
+        return base + SHARE_OF_THE_BEST * max(best - base, 0)
 
-    entrants = sorted(run_heats(account, proposals), key=lambda entrant: -round(entrant.promise, 3))
-    finalists = [entrant for entrant in entrants[:_FINALISTS] if entrant.promise > mark(entrants)]
-    finished = shared(_final, mark(entrants), [entrant for entrant in finalists if not entrant.has_finished])
-    account.raced.update((_key(entrant.repair), entrant) for entrant in finished)
-    entrants = sorted(run_heats(account, proposals), key=lambda entrant: round(entrant.fit.bic, 3))
+    def mark(entrants: Sequence[Entrant]) -> float:
+        return max(base + least_gain, near_the_best(entrants))
+
+    def finalists(entrants: Sequence[Entrant]) -> list[Entrant]:
+        ranked = sorted(entrants, key=lambda entrant: -round(entrant.promise, 3))
+        return [entrant for entrant in ranked[:_FINALISTS] if entrant.promise > mark(entrants)]
+
+    firsts = _first_heats(account, proposals)
+    dropped = {_key(entrant.repair) for entrant in set(firsts) - set(finalists(firsts))}
+    dropped_families = {proposal.family for proposal in proposals if _key(proposal.repair) in dropped} - {""}
+    others = [proposal for proposal in proposals if proposal.family not in dropped_families]
+    entrants = list(dict.fromkeys([*firsts, *_entrants(account, others)]))
+
+    unfinished = [entrant for entrant in finalists(entrants) if not entrant.has_finished]
+    # A helper does not know `least_gain` yet, so that only chooses the finalists, and has no part in their fits.
+    for entrant in each(partial(_finished, near_the_best(firsts)), unfinished):
+        account.raced[_key(entrant.repair)] = entrant
+    entrants = [account.raced[_key(entrant.repair)] for entrant in entrants]
+    entrants.sort(key=lambda entrant: round(entrant.fit.bic, 3))
     return [entrant for entrant in entrants if entrant.fit.loglik >= mark(entrants)][:_WINNERS]
+
+
+def _first_heats(account: Account, proposals: Sequence[Proposal]) -> list[Entrant]:
+    """Those of the first proposal in each family."""
+    firsts: dict[Hashable, Proposal] = {}
+    for proposal in proposals:
+        firsts.setdefault(proposal.family or _key(proposal.repair), proposal)
+    return _entrants(account, list(firsts.values()))
+
+
+def _entrants(account: Account, proposals: Sequence[Proposal]) -> list[Entrant]:
+    """Those that could be fitted. The account keeps them, since its twin with diffusion has the same race."""
+    new = [proposal for proposal in proposals if _key(proposal.repair) not in account.raced]
+    keys = [_key(proposal.repair) for proposal in new]
+    account.raced.update(zip(keys, each(partial(_after_its_heat, account.fitted), new), strict=True))
+    return [entrant for proposal in proposals if (entrant := account.raced[_key(proposal.repair)])]
 
 
 def _key(repair: Repair) -> Hashable:
     return repair.title, getattr(repair, "first", None) is None
 
 
-def _heats(base: Fitted, proposals: Sequence[Proposal]) -> list[Entrant | None]:
-    return each(partial(_heat, base), proposals)
+def _after_its_heat(base: Fitted, proposal: Proposal) -> Entrant | None:
+    return shared(_heat, base, proposal)
 
 
 def _heat(base: Fitted, proposal: Proposal) -> Entrant | None:
@@ -100,8 +123,8 @@ def _with_dead_times(base: Fitted, model: Model) -> Sequence[dict[str, float]]:
     return [problem.values(x) for x in dead_time_starts(problem, problem.given, bounds_of(problem))]
 
 
-def _final(to_beat: float, finalists: Sequence[Entrant]) -> list[Entrant]:
-    return each(partial(_to_the_finish, to_beat), finalists)
+def _finished(to_beat: float, entrant: Entrant) -> Entrant:
+    return shared(_to_the_finish, to_beat, entrant)
 
 
 def _to_the_finish(to_beat: float, entrant: Entrant) -> Entrant:

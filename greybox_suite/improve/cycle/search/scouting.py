@@ -8,11 +8,13 @@ from greybox_suite._crew import ahead, current_crew, wait_for
 
 from .node import Node
 from .proposals import LIKELIEST, LIMIT, MECHANISMS, MORE_LAWS, STAGES
-from .tree import SECOND_LOOK, TWIN, Tree
+from .tasks import SECOND_LOOK, TWIN, race_ahead
+from .tree import Tree
 
 Task = tuple[Node, str]
 
-_TURN, _RACE = "turn", "race"  # the checks of a line's favourite, with the task that follows; and see `Tree.race`
+_TURN, _RACE = "turn", "race"  # the checks of a line's favourite, with the task that follows; and see `race_ahead`
+_CONCLUSION = "conclusion"
 _FORESIGHT = 6  # tasks of each line
 
 
@@ -23,7 +25,10 @@ def _is_short(task: Task) -> bool:
 
 
 class Scouts:
-    """`tasks_of` gives a line's tasks in their order, and `work_on` does one. A line is named by its `odes_only`."""
+    """`tasks_of` gives a line's tasks in their order, and `work_on` does one. A line is named by its `odes_only`.
+
+    `conclude` does the work that a result would need, if this account were the result.
+    """
 
     def __init__(
         self,
@@ -31,8 +36,10 @@ class Scouts:
         tasks_of: Callable[[bool], Iterator[Task]],
         is_open: Callable[[Task], bool],
         work_on: Callable[[Task], None],
+        conclude: Callable[[Node], None],
     ) -> None:
         self._tree, self._tasks_of, self._is_open, self._work_on = tree, tasks_of, is_open, work_on
+        self._conclude = conclude
 
     def before_the_turn_of(self, line: bool) -> None:
         """Take over what a helper has done for it."""
@@ -42,12 +49,18 @@ class Scouts:
         """Set helpers on the tasks that should follow this one in these lines, and take over what they did for it."""
         if current_crew() and not _is_short(task):
             agenda = {name: work for line in lines for name, work in self._following(task, line)}
+            if (best := self._tree.favourite()) and self._tree.is_checked(best) and self._tree.explains_all(best):
+                agenda[best, _CONCLUSION] = partial(self._conclude, best)
             ahead(agenda, task, *([(task[0], _RACE)] if task[1] == MECHANISMS else []))
 
     def after_a_task(self) -> None:
         """What was planned may now be out of date, and the leader's tests can use an idle core."""
         if crew := current_crew():
             crew.drop_the_agenda()
+
+    def at_the_end(self) -> None:
+        """Take over what a helper has done for the conclusion, and stop the others."""
+        ahead({}, (self._tree.favourite(), _CONCLUSION))
 
     def _following(self, present: Task, line: bool) -> Iterator[tuple[Hashable, Callable[[], None]]]:
         """The line's next work, as far as it can be foreseen, each with a name."""
@@ -61,7 +74,7 @@ class Scouts:
         for node, name in islice(dict.fromkeys(tasks), _FORESIGHT):
             if name == MECHANISMS and node in unfinished:
                 if node.account.fitted.model.states:  # a static model has no race
-                    yield (node, _RACE), partial(tree.race, node)
+                    yield (node, _RACE), partial(race_ahead, tree, node)
             elif name != MORE_LAWS or LIKELIEST in node.done:  # that would begin with the same laws
                 yield (node, name), partial(self._try, (node, name))
             if name in STAGES:

@@ -1,4 +1,4 @@
-"""All the accounts that the search has fitted, how they rank, and the tasks that add to them."""
+"""All the accounts that the search has fitted, how they rank, and their checks."""
 
 import contextlib
 import math
@@ -8,33 +8,22 @@ from dataclasses import replace
 from greybox_suite._cached import cached_property
 from greybox_suite._crew import shared
 from greybox_suite._effort import Budget, charged_to, current_budget, survived
-from greybox_suite._parallel import with_threads
-from greybox_suite.estimate.estimation.fitted import ALIKE
 from greybox_suite.improve.cycle.settings import Settings
 from greybox_suite.improve.cycle.verdict import Verdict
-from greybox_suite.improve.diagnosis.diffusion import suspects_of
 from greybox_suite.improve.discovery.candidates import Account, Candidate
 from greybox_suite.improve.discovery.guarantees import Guarantees
 from greybox_suite.improve.discovery.priors import prior_cost
-from greybox_suite.improve.discovery.repairs import OF_VALUES, PHYSICS
 from greybox_suite.improve.discovery.slips import FreedConstant
-from greybox_suite.improve.inversion.screening import screen
-from greybox_suite.improve.troubles.disturbance import NoDiffusion
 from greybox_suite.improve.troubles.screens import ADJUSTMENTS
 
 from . import second_look
 from .admissibility import NOT_CONVERGED, Examination, examine
 from .node import Node
-from .proposals import LIKELIEST, MECHANISMS, Clues, Proposals
-from .score import PERSISTENT, WITHIN_REACH, Prices, Scorer
+from .score import PERSISTENT, Scorer
 from .supplied import OfferedModels
 
-SECOND_LOOK, TWIN = "second look", "twin"  # the tasks besides the stages of the proposals
-
 _SAME_FIT = 0.5  # in log-likelihood: a model that is met again is kept only if it then fits better by this much
-_DWARFS = 4  # a repair that gains this many times what a later one gains is of another order, and was not made by it
-_MOST_TEMPERING = 10.0  # during the search; see Tree.tempering
-_RUNNERS_UP = 2
+MOST_TEMPERING = 10.0  # during the search; see Tree.tempering
 _SOAKED_UP = 0.15  # in the logarithm of the simulation error; real process noise costs a few hundredths
 _MOST_WORK = 6.0  # of one full fit
 
@@ -45,7 +34,7 @@ class Tree:
     fingerprint = None  # a search has only one
 
     def __init__(self, root: Node, first: Node, settings: Settings, scorer: Scorer, offered: OfferedModels) -> None:
-        self.root, self.first, self.settings, self.scorer, self._offered = root, first, settings, scorer, offered
+        self.root, self.first, self.settings, self.scorer, self.offered = root, first, settings, scorer, offered
         self.nodes = [root]
         self._by_structure: dict[Hashable, Node] = {root.structure: root}
         self._twins: dict[Node, Node | None] = {}
@@ -72,7 +61,7 @@ class Tree:
         them. So the search tempers only so far, and withheld data decides what the tempering `in_full` leaves open.
         """
         best = min(self._eligible(odes_only), key=lambda node: node.score.total(), default=None)
-        return min(best.tempering, math.inf if in_full else _MOST_TEMPERING) if best else 1.0
+        return min(best.tempering, math.inf if in_full else MOST_TEMPERING) if best else 1.0
 
     def ranked(self, odes_only: bool = False) -> list[Node]:
         """Those that have not been refused, the best first."""
@@ -111,7 +100,7 @@ class Tree:
         with survived(_title(now), _MOST_WORK):
             for relation in now.relations.values():
                 for term in (term for term in relation.terms if term.law):
-                    self._add_all(node, second_look.other_laws(now, relation, term, self.settings))
+                    self.add_all(node, second_look.other_laws(now, relation, term, self.settings))
 
     def _is_surely_falsified(self, node: Node) -> bool:
         """This spares the refits of a verdict."""
@@ -205,7 +194,7 @@ class Tree:
         with self.without_limit():
             root = Node(node.account, node.score, is_admitted=True, verdict=self.verdict(node))
         first = root if node is self.first else self.first
-        return Tree(root, first, self.settings, self.scorer, self._offered)
+        return Tree(root, first, self.settings, self.scorer, self.offered)
 
     def add_as_ode_of_the_first(self, account: Account) -> Node:
         """The user's model as an ODE. It is always admissible, and takes part unless the search began elsewhere."""
@@ -216,20 +205,6 @@ class Tree:
             self._by_structure[node.structure] = node
         self._twins |= {self.first: node, node: self.first}
         return node
-
-    def work_on(self, node: Node, task: str, most_work: float = math.inf) -> None:
-        """Do one task for a node. Whatever fails in it is recorded there."""
-        budget = current_budget()
-        earlier = len(budget.failures) if budget else 0
-        with survived(f"the {task} candidates", most_work), with_threads(node.account.fitted.likelihood.suits_threads):
-            if task == SECOND_LOOK:
-                self._look_again(node)
-            elif task == TWIN:
-                self.twin(node)
-            else:
-                self._propose(node, task)
-        node.done.add(task)
-        node.failures += budget.failures[earlier:] if budget else []
 
     def twin(self, node: Node) -> Node | None:
         """The same equations as an ODE or, for an ODE, with diffusion."""
@@ -250,138 +225,12 @@ class Tree:
     def known_twin(self, node: Node) -> Node | None:
         return self._twins.get(node)
 
-    def proposals(self, node: Node, suspect: str | None = None) -> Proposals:
-        if node.proposals is None or node.proposals.suspect != suspect:
-            fit, kinds = node.account.fitted, self.settings.kinds
-            if node.n_changes >= self.settings.most_changes:
-                kinds -= PHYSICS
-            if node.is_ode:
-                kinds -= {"memory"}
-            if node.verdict:
-                table, deficient = node.verdict.screening.table, node.verdict.diffusion.deficient_states
-            else:  # this spares the refits of a verdict
-                table, deficient = shared(screen, fit).table, node.score.disturbed_states
-            suspects = suspects_of(fit.model.equations, set(deficient))
-            kinds = frozenset({"law"}) if suspect else kinds
-            persistence = min(node.persistence, _MOST_TEMPERING) if node.is_ode or self.settings.is_network else 1.0
-            prices = Prices(self.scorer, node.account, node.score, self.tempering(node.is_ode))
-            cures = (one for one in self.nodes if node in one.undone and one.n_changes == node.n_changes + 1)
-            cure = next((one.account for one in cures if one.is_cure and not one.refusal), None)
-            clues = Clues(table, deficient, suspects, persistence, prices, cure)
-            node.proposals = Proposals(node.account, clues, self.settings, kinds, suspect)
-        return node.proposals
-
-    def _propose(self, node: Node, stage: str) -> None:
-        proposals = self.proposals(node, node.proposals.suspect if node.proposals else None)
-        known = len(proposals.candidates)
-        try:
-            if stage == LIKELIEST and not (node.n_changes or node.is_ode or proposals.suspect):
-                proposals.candidates += self._offered.beside(node.account)
-            if self.is_searched_alike(node, stage):
-                proposals.add_adjustments(stage)
-            else:
-                proposals.add(stage, self._ode_for_the_race(node) if stage == MECHANISMS else None)
-                # Beside a far stronger trouble, the first stage leaves the physics for later.
-                if stage == MECHANISMS or any(found.is_physics for found in proposals.candidates[known:]):
-                    node.searched.add(stage)
-        finally:  # what was fitted before a failure still counts
-            self._add_all(node, proposals.candidates[known:])
-
-    def is_searched_alike(self, node: Node, stage: str) -> bool:
-        """Whether this stage has found no change of the physics for nearly the same account.
-
-        An adjustment that gains little leaves the residuals much as they were, and so the evidence for any change.
-        """
-        tempering = self.tempering(node.is_ode)
-
-        def lead(first: Node, second: Node) -> float:
-            return second.score.total(tempering) - first.score.total(tempering)
-
-        def has_a_change(other: Node) -> bool:
-            changes = (child for child in other.children if child.physics != other.physics and not child.refusal)
-            return any(lead(child, other) > 0 for child in changes)
-
-        return any(
-            stage in other.searched
-            and (other.physics, other.is_ode) == (node.physics, node.is_ode)
-            and abs(lead(node, other)) < WITHIN_REACH
-            and not has_a_change(other)
-            for other in self.nodes
-            if other is not node
-        )
-
-    def _ode_for_the_race(self, node: Node) -> Account | None:
-        assert node.proposals
-        is_needed = len(node.account.fitted.problem.filter.random) and node.proposals.kinds & PHYSICS
-        twin = self.twin(node) if is_needed and not node.is_ode else None
-        return twin.account if twin else None
-
-    def race(self, node: Node) -> None:
-        """For a helper: see `Proposals.screen_mechanisms`."""
-        if not self.is_searched_alike(node, MECHANISMS):
-            self.proposals(node).screen_mechanisms(self._ode_for_the_race(node))
-
-    def _add_all(self, parent: Node, candidates: Iterable[Candidate | None]) -> None:
+    def add_all(self, parent: Node, candidates: Iterable[Candidate | None]) -> None:
+        """As `add`, for each."""
         for candidate in candidates:
             if candidate and candidate.term and candidate.term.curve and self.settings.library.is_restricted:
                 continue  # it only served to find the laws
             self.add(parent, candidate)
-
-    def _look_again(self, node: Node) -> None:
-        """Undo each earlier repair, and try other forms of it."""
-        now, settings, undone = node.account, self.settings, list[Node | None]()
-        latest = node.step.repairs if node.step and len(node.step.repairs) == 1 else ()
-        gain = node.parent.score.total() - node.score.total() if node.parent else math.inf
-        if node.n_changes > 1 and node.step and node.step.kinds & ADJUSTMENTS:
-            undone.append(self.add(node, shared(second_look.without_physics, now)))
-        for repair in now.others:
-            self._add_all(node, shared(second_look.in_other_forms, now, repair))
-            # The data's own limits, and a model of the user's, are not undone.
-            if not (repair in latest or repair.credit or repair.is_whole or isinstance(repair, NoDiffusion)):
-                settings.progress(f"looking again at {repair.title}")
-                without = self.add(node, shared(second_look.without_repair, now, repair))
-                undone.append(None if repair.kind in OF_VALUES else without)
-        for relation in now.relations.values():
-            for term in (term for term in relation.terms if term.law or term.curve):
-                settings.progress(f"looking again at the law for {relation.target}")
-                is_latest = bool(node.step and node.step.target == relation.target and node.step.term == term)
-                if abs(gain) > ALIKE and node.persistence < PERSISTENT and (not is_latest or _is_provisional(node)):
-                    self._add_all(node, second_look.other_laws(now, relation, term, settings))
-                if not is_latest:
-                    undone.append(self.add(node, shared(second_look.without_law, now, relation, term, settings)))
-        for without in filter(None, undone):
-            if node.n_changes > 1 or without.score.total() - node.score.total() < _DWARFS * gain:
-                node.undone.append(without)
-        self._track_latest_law(node)
-        self._refit_runners_up(node)
-
-    def _refit_runners_up(self, node: Node) -> None:
-        """Where a law needs no diffusion, the next best get the same chance."""
-        if node.parent and node.step and node.step.term and not (node.is_ode or node.score.disturbed_states):
-            others = [child for child in node.parent.children if child is not node and child.step and child.step.term]
-            for other in sorted(others, key=lambda child: child.score.total())[:_RUNNERS_UP]:
-                if other.step and other.score.disturbed_states:
-                    self.add(node.parent, shared(second_look.from_noise_of, node.account.fitted, other.step))
-
-    def _track_latest_law(self, node: Node) -> None:
-        """A law must beat its target drifting at random, so that rival is fitted if it has not been."""
-        if node.parent and node.parent.proposals and node.step and node.step.term and not node.is_ode:
-            proposals = node.parent.proposals
-            known = len(proposals.candidates)
-            proposals.laws.tracking(node.step.target)
-            proposals.add_wandering()
-            self._add_all(node.parent, proposals.candidates[known:])
-
-
-def _is_provisional(node: Node) -> bool:
-    """Whether the latest law itself deserves a second look, now that the fit around it is good.
-
-    One in two variables may need only one. And a state that is not measured was known only from the wrong model.
-    """
-    assert node.step and node.step.term
-    term, equations = node.step.term, node.account.history.base.equations
-    hidden = {state for state in node.account.fitted.model.states if not equations.measured_by(state)}
-    return term.in_two or bool(hidden & set(term.arguments))
 
 
 def _title(account: Account) -> str:

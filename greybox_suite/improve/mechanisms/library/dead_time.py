@@ -14,9 +14,8 @@ def propose(site: Site) -> Iterator[Proposal]:
         delay = site.name(f"delay_{name}")
         says = f"The input {name} acts only after a dead time of {{{delay}}}."
         parameters = {delay: positive(0.5 * site.fit.problem.interval)}
-        yield Proposal(
-            Addition(name, NAME, f"of {name}", says, parameters, substitutions={name: f"{name}(t - {delay})"})
-        )
+        addition = Addition(name, NAME, f"of {name}", says, parameters, substitutions={name: f"{name}(t - {delay})"})
+        yield Proposal(addition, family=f"dead time of {name}")
 
 
 MECHANISM = Mechanism(NAME, propose)

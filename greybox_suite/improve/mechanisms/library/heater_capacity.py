@@ -10,10 +10,11 @@ NAME = InputLag.mechanism_name
 
 
 def propose(site: Site) -> Iterator[Proposal]:
-    """The lag starts at rest or, since the record may begin in mid-change, at a value that is estimated."""
+    """The lag starts at a value that is estimated, since the record may begin in mid-change; or else at rest."""
     for name in (name for name in site.inputs if not site.has(NAME, name)):
-        for first in (None, float(site.path[name][0])):
-            yield Proposal(*InputLag(name, site.fit.problem.interval, first).named_in(site.model))
+        for first in (float(site.path[name][0]), None):
+            lag = InputLag(name, site.fit.problem.interval, first)
+            yield Proposal(*lag.named_in(site.model), family=f"lag of {name}")
 
 
 MECHANISM = Mechanism(NAME, propose)

@@ -41,7 +41,7 @@ def _forms(site: Site, handles: tuple[tuple[str, int], ...]) -> Iterator[Proposa
         float(run.time[run.present.any(axis=1) & (run.time > run.time[0])].min(initial=np.inf) - run.time[0])
         for run in site.fit.runs
     ]
-    first = min(*gaps, site.span)
+    first, family = min(*gaps, site.span), f"{NAME} of {rates}"
     forms = {
         "sharp": (f"where({elapsed} < {lag}, 0, 1)", f"starts only after a lag of {{{lag}}}"),
         "gradual": (f"(1 - exp(-{elapsed}/{lag}))", f"builds up over a lag phase of about {{{lag}}}"),
@@ -49,13 +49,14 @@ def _forms(site: Site, handles: tuple[tuple[str, int], ...]) -> Iterator[Proposa
     for form, (factor, how) in forms.items():
         says, parameters = f"The rate that {rates} sets {how}.", {lag: positive(0.5 * first)}
         addition = scaled(NAME, handles, factor, f"of {rates} ({form})", says, parameters)
-        yield Proposal(addition, starts=({lag: 0.5 * first + 0.13 * site.span},))
+        yield Proposal(addition, starts=({lag: 0.5 * first + 0.13 * site.span},), family=family)
     if site.biomasses:  # cells adapt along a logistic curve, as in the model of Baranyi and Roberts
         ramp = site.name(f"ramp_{handles[0][0]}")
         says = f"The rate that {rates} sets rises along an S-curve, which is half-way after a lag of {{{lag}}}."
         parameters = {lag: positive(0.15 * site.span), ramp: positive(0.05 * site.span)}
         factor = f"1/(1 + exp(({lag} - {elapsed})/{ramp}))"
-        yield Proposal(scaled(NAME, handles, factor, f"of {rates} (S-shaped)", says, parameters, ("own time",)))
+        addition = scaled(NAME, handles, factor, f"of {rates} (S-shaped)", says, parameters, ("own time",))
+        yield Proposal(addition, family=family)
 
 
 MECHANISM = Mechanism(NAME, propose)
