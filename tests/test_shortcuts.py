@@ -117,7 +117,8 @@ def test_derivatives_that_are_taken_at_once_save_passes_and_leave_the_descent_as
 def test_a_descent_is_dropped_only_if_its_pace_cannot_reach_the_mark():
     race = Shortcuts(iterations=40, to_beat=-100)
     assert race.is_hopeless([203, 202, 201, 200])
-    assert not race.is_hopeless([215, 210, 205, 200]) and not race.is_hopeless([201, 200])
+    assert race.is_hopeless([215, 210, 205, 200])  # it would have to keep that pace for twenty steps
+    assert not race.is_hopeless([224, 216, 208, 200]) and not race.is_hopeless([201, 200])
     assert not Shortcuts(iterations=40).is_hopeless([200, 200, 200, 200])
 
 

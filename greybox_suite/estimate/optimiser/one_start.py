@@ -19,7 +19,7 @@ from .timing import across_corners
 
 _RANKING = 0.01  # the gain left untaken by a search with few iterations, which only ranks a candidate
 _PACE = 3  # the latest steps, whose gain shows how fast a descent still goes
-_HORIZON = 15  # the most steps for which that pace is expected to last
+_HORIZON, _HORIZON_IN_FULL = 15, 50  # the most steps for which that pace is expected to last
 _UNSETTLED = 1.0  # an integration error beyond this means that the optimum may be made by the steps
 _ON_A_KINK = 0.02  # the integration error that is allowed there, where one row can be very sensitive
 _ROUGH, FINE = 1e-3, 1e-10  # the gain that is left untaken while comparing starts, and at the end
@@ -75,7 +75,8 @@ class Shortcuts:
         if len(values) <= _PACE:
             return False
         pace = (values[-1 - _PACE] - values[-1]) / _PACE
-        return -values[-1] + pace * min(self.iterations - len(values), _HORIZON) < self.to_beat
+        steps_left = min(self.iterations - len(values), _HORIZON) if self.iterations else _HORIZON_IN_FULL
+        return -values[-1] + pace * steps_left < self.to_beat
 
 
 IN_FULL = Shortcuts()

@@ -41,10 +41,13 @@ def solve(
     precision: float = FINE,
     shortcuts: Shortcuts = IN_FULL,
 ) -> Solution:
-    """The best of exactly these starts."""
+    """The best of exactly these starts. Each is given up once it cannot catch up with an earlier one."""
     race = _Race(problem, bounds, shortcuts)
     for x in starts:
         race.run([x])
+        reached = [-optimum.at.value for optimum in race.optima]
+        race.shortcuts = replace(shortcuts, to_beat=max([shortcuts.to_beat, *reached]))
+    race.shortcuts = shortcuts
     return race.result(precision)
 
 

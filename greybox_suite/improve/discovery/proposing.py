@@ -32,6 +32,7 @@ from .terms import along_old_runs, signs_lost_by_a_law
 KNOTS, _FINE_KNOTS = 6, 15
 _WORK_OF_A_MATCH = 3e-5  # for each point
 _BEYOND = 0.05  # of a law's largest value: by so much a smoothed state may take it past a bound
+_TETHER = 0.01  # the weight of a law's distance from the curve, against that of its misfit
 _HOPELESS = 12  # in BIC behind the best; a law predicted to be this far off is not refitted
 
 
@@ -170,14 +171,20 @@ class Proposer:
         )
 
     def from_tracking(
-        self, slot: Slot, tracking: Tracking, choices: Sequence[tuple[str, ...]], count: int, done: Collection[Any]
+        self,
+        slot: Slot,
+        tracking: Tracking,
+        choices: Sequence[tuple[str, ...]],
+        count: int,
+        done: Collection[Any],
+        to_beat: float,
     ) -> list[Candidate]:
         """The laws that follow the tracked target best, refitted. `done` has the title and arguments of those tried."""
         matches = self.matches(self.evidence(slot, tracking), choices)
         # Tracked values are worth far fewer independent points than there are rows.
         matches.sort(key=lambda found: round(10 * math.log(found.misfit + 1e-300), 5) + len(found.values))
         new = [found for found in _distinct(matches)[:count] if (found.law.name, found.arguments) not in done]
-        return self.from_matches(slot, new)
+        return self.from_matches(slot, new, to_beat)
 
     def from_curve(
         self, curve: Candidate, count: int, to_beat: float, refine: bool = True, densely: bool = False
@@ -186,7 +193,7 @@ class Proposer:
         near, slot = self.beside(curve)
         if not near.path.varies(slot.variable):  # as where the smoother has overflowed
             return []
-        evidence, at_curve = _around(curve, slot, near.path, densely)
+        evidence, tethered, at_curve = _around(curve, slot, near.path, densely)
         penalty = math.log(curve.fitted.n_obs)
         size = len(curve.term.scaling) if curve.term else 0
 
@@ -199,10 +206,14 @@ class Proposer:
             """By a law of two parameters, to come within reach of this BIC."""
             return curve.fitted.loglik - (bic - curve.bic + self.tempering * (penalty * (size - 2) + _HOPELESS)) / 2
 
-        results = near.from_matches(slot, ranked[:2], loglik_needed(curve.bic))
+        def fitted(matches: Sequence[Match], bic: float) -> list[Candidate]:
+            starts = [match(found.law, found.arguments, tethered) or found for found in matches]
+            return near.from_matches(slot, starts, loglik_needed(bic))
+
+        results = fitted(ranked[:2], curve.bic)
         best_bic = min([to_beat, *(result.bic for result in results)])
         others = [found for found in ranked[2:] if promised(found) < best_bic + _HOPELESS]
-        results += near.from_matches(slot, others, loglik_needed(best_bic))
+        results += fitted(others, best_bic)
         best = max([curve, *results], key=lambda result: result.fitted.loglik)
         left = at_curve - 2 * (best.fitted.loglik - curve.fitted.loglik)
         too_coarse = special.chdtrc(max(len(evidence.target) - size, 1), max(left, 0)) < 1e-3
@@ -246,11 +257,14 @@ class _Knots:
         return self.values if argument == self.variable else -self.values
 
 
-def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tuple[Evidence, float]:
+def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tuple[Evidence, Evidence, float]:
     """The raw data's likelihood near a fitted curve, as a sum of squares in a law's values at fine knots.
 
     This is inversion again: it scores a law almost as a refit would, at the cost of a small regression.
-    `densely` takes a law by the spline nearest to it over the data. Also returns the curve's own misfit.
+    `densely` takes a law by the spline nearest to it over the data.
+
+    It takes the other parameters to act linearly, so the best match may need them to move absurdly far. A refit
+    therefore starts from the second evidence, which also keeps a law near the curve. Last is the curve's own misfit.
     """
     assert curve.term
     variable, term, rest = slot.variable, curve.term, slot.rest
@@ -261,10 +275,15 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tu
     frozen = [name for names in (term.scaling, *factors[1:]) for name in names]
     (found,) = probe(curve.fitted, [curve.target], {variable: knots.tolist()}, factor, frozen, factors[0])
     basis = found.curves[variable].basis
-    orthogonal, weights = np.linalg.qr(found.others(found.columns[variable]) @ np.linalg.inv(basis(knots)))
+    slopes = found.columns[variable] @ np.linalg.inv(basis(knots))
+    orthogonal, weights = np.linalg.qr(found.others(slopes))
+    count = len(weights)
+    weights = np.vstack([weights, math.sqrt(_TETHER) * np.linalg.qr(slopes, mode="r")])
     if densely:
         points = np.append(knots, np.quantile(path[variable], np.linspace(0, 1, 8 * _FINE_KNOTS)))
         weights, knots = weights @ basis(knots) @ np.linalg.pinv(basis(points)), points
     residuals = orthogonal.T @ found.others(found.residuals)
-    target = weights @ term.value([knots], curve.fitted.estimates) - residuals
-    return Evidence(_Knots(variable, knots), weights, target), float(residuals @ residuals)
+    target = weights @ term.value([knots], curve.fitted.estimates)
+    target[:count] -= residuals
+    at = _Knots(variable, knots)
+    return Evidence(at, weights[:count], target[:count]), Evidence(at, weights, target), float(residuals @ residuals)

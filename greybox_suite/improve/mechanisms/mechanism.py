@@ -48,7 +48,8 @@ class Proposal:
 
     @property
     def fingerprint(self) -> object:
-        return self.repair, repr(self.starts)
+        """In full, since two forms of a mechanism may share their title."""
+        return repr(self.repair), repr(self.starts)
 
 
 @dataclass(frozen=True)

@@ -183,7 +183,7 @@ class LawSearch:
 
     @property
     def _mark(self) -> float:
-        """The log-likelihood below which a further curve is far behind."""
+        """The log-likelihood below which a further curve or law is far behind."""
         now = self.fitted.loglik
         most = max((other.fitted.loglik - now for other in (*self.curves, *self._rivals)), default=-math.inf)
         return now + min(FAR_BEHIND * most, most - _CLOSE)
@@ -252,4 +252,4 @@ class LawSearch:
             self.progress(f"trying laws for {curve.target} in two variables")
         terms = [c.term for c in self.candidates if c.slot and c.term and c.slot.key == slot.key]
         done = sorted({(term.title, term.arguments) for term in terms})
-        self.candidates += shared(self.proposer.from_tracking, slot, tracked, choices, count, done)
+        self.candidates += shared(self.proposer.from_tracking, slot, tracked, choices, count, done, self._mark)

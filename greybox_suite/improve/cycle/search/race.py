@@ -41,7 +41,7 @@ class Entrant:
 
     @property
     def fingerprint(self) -> object:
-        return self.repair, self.fit, repr(self.other_starts)
+        return repr(self.repair), self.fit, repr(self.other_starts)
 
     @property
     def promise(self) -> float:

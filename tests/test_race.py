@@ -1,0 +1,75 @@
+"""Hopeless candidates and starts are dropped early, and the others are not. All data is simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import greybox_suite as gb
+from greybox_suite.estimate.estimation.fitting import refit
+from greybox_suite.estimate.optimiser import one_start
+from greybox_suite.improve.cycle.search import race
+from greybox_suite.improve.cycle.search.mechanism_search import MechanismSearch
+from greybox_suite.improve.discovery.laws import Law
+from greybox_suite.improve.discovery.matching import Evidence, match
+
+ROOM = gb.Model(drift={"T": "u - k*T"}, observe={"y": "T"}, inputs=["u"], parameters={"k": 0.3}, diffusion=0)
+
+
+def heated_through_a_radiator(time_constant):
+    drift = {"T": "R - 0.3*T", "R": f"(u - R)/{time_constant}"}
+    truth = gb.Model(drift=drift, observe={"y": "T"}, inputs=["u"], initial={"T": 0, "R": 1}, diffusion=0, noise=0.03)
+    plan = pd.DataFrame({"t": np.arange(120) / 2, "u": np.repeat([1, 3, 0, 2, 4, 0, 1, 3], 15)})
+    return plan.join(gb.simulate(truth, plan, noise=True, seed=1)["y"])
+
+
+def race_for(data, least_gain=0.0):
+    """The winners, and the titles of all that were fitted."""
+    cycle = gb.ModelCycle(ROOM, data)
+    tree = cycle._begun()
+    cycle._fit_as_written()
+    ode = tree.twin(tree.root).account
+    search = MechanismSearch(ode, tree.settings, tree.settings.kinds, 0)
+    winners = search.winners(None, ode.fitted.loglik + least_gain)
+    return winners, [entrant for entrant in ode.raced.values() if entrant]
+
+
+@pytest.mark.parametrize("time_constant", [0.5, 2, 10])
+def test_a_lag_wins_from_its_one_start_however_slow_it_is(time_constant):
+    winners, _ = race_for(heated_through_a_radiator(time_constant))
+    lags = [winner.fit for winner in winners if winner.repair.title == "the input lag of u"]
+    # The room and its radiator are two lags in a row, so the data cannot tell which of them is the slower.
+    times = sorted([lags[0].estimates["tau_u"], 1 / lags[0].estimates["k"]])
+    assert times == pytest.approx(sorted([time_constant, 1 / 0.3]), rel=0.1)
+
+
+def test_where_no_mechanism_could_gain_enough_only_one_form_of_each_is_fitted():
+    winners, entrants = race_for(heated_through_a_radiator(2), least_gain=1e4)
+    titles = [entrant.repair.title for entrant in entrants]
+    assert not winners and not any(entrant.has_finished for entrant in entrants)
+    assert titles.count("the input lag of u") == 1 and "dead time of u" in titles
+    assert not any("a row late" in title for title in titles)
+
+
+def test_the_other_starts_of_an_entrant_are_not_overwritten_by_its_heat():
+    _, entrants = race_for(heated_through_a_radiator(2), least_gain=1e4)
+    (lag,) = (entrant for entrant in entrants if entrant.repair.title == "the input lag of u")
+    assert isinstance(lag, race.Entrant) and [start["tau_u"] for start in lag.other_starts] == [5 * 0.5]
+
+
+def test_a_later_start_must_be_able_to_catch_up_with_an_earlier_one(monkeypatch):
+    fit = gb.fit(ROOM, heated_through_a_radiator(2)).core
+    marks, is_hopeless = set(), one_start.Shortcuts.is_hopeless
+    monkeypatch.setattr(
+        one_start.Shortcuts, "is_hopeless", lambda race, values: marks.add(race.to_beat) or is_hopeless(race, values)
+    )
+    again = refit(fit, starts=[{"k": 0.5}, {"k": 30}])
+    assert sorted(marks) == [-np.inf, pytest.approx(fit.loglik, abs=0.01)]
+    assert again.loglik == pytest.approx(fit.loglik, abs=0.01)
+
+
+@pytest.mark.parametrize("half_saturation", [0.07, 0.9, 3.1, 17])
+def test_a_law_with_one_shape_is_matched_closely(half_saturation):
+    x = np.linspace(0, 5, 30)
+    evidence = Evidence({"x": x}, np.ones(30), 2 * x / (half_saturation + x))
+    found = match(Law("Monod", "a*x/(K + x)"), ["x"], evidence)
+    assert found.values == pytest.approx({"a": 2, "K": half_saturation}, rel=0.01)
