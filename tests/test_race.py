@@ -5,12 +5,15 @@ import pandas as pd
 import pytest
 
 import greybox_suite as gb
+from greybox_suite.compute.engine.problem import Problem
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser import one_start
+from greybox_suite.estimate.optimiser.dead_times import dead_time_starts
 from greybox_suite.improve.cycle.search import race
 from greybox_suite.improve.cycle.search.mechanism_search import MechanismSearch
 from greybox_suite.improve.discovery.laws import Law
 from greybox_suite.improve.discovery.matching import Evidence, match
+from greybox_suite.read.data.runs import load_runs
 
 ROOM = gb.Model(drift={"T": "u - k*T"}, observe={"y": "T"}, inputs=["u"], parameters={"k": 0.3}, diffusion=0)
 
@@ -47,7 +50,6 @@ def test_where_no_mechanism_could_gain_enough_only_one_form_of_each_is_fitted():
     titles = [entrant.repair.title for entrant in entrants]
     assert not winners and not any(entrant.has_finished for entrant in entrants)
     assert titles.count("the input lag of u") == 1 and "dead time of u" in titles
-    assert not any("a row late" in title for title in titles)
 
 
 def test_the_other_starts_of_an_entrant_are_not_overwritten_by_its_heat():
@@ -65,6 +67,20 @@ def test_a_later_start_must_be_able_to_catch_up_with_an_earlier_one(monkeypatch)
     again = refit(fit, starts=[{"k": 0.5}, {"k": 30}])
     assert sorted(marks) == [-np.inf, pytest.approx(fit.loglik, abs=0.01)]
     assert again.loglik == pytest.approx(fit.loglik, abs=0.01)
+
+
+@pytest.mark.parametrize("family", ["normal", "student"])
+def test_the_scan_finds_a_dead_time_whatever_the_noise(family):
+    keys = {"drift": {"T": "u(t - delay) - k*T"}, "observe": {"y": "T"}, "inputs": ["u"], "diffusion": 0}
+    truth = gb.Model(**keys, parameters={"k": 0.3, "delay": 2.25}, initial={"T": 0}, noise=0.03)
+    plan = pd.DataFrame({"t": np.arange(120) / 2, "u": np.repeat([1, 3, 0, 2, 4, 0, 1, 3], 15)})
+    data = plan.join(gb.simulate(truth, plan, noise=True, seed=1)["y"])
+    parameters = {"k": 0.3, "delay": {"start": 0.1, "min": 0}, "sd": {"start": 0.1, "min": 0}}
+    noise = {"y": {"distribution": family, "sd": "sd"} | ({"df": 2} if family == "student" else {})}
+    model = gb.Model(**keys, parameters=parameters, initial={"T": 0}, noise=noise)
+    problem = Problem(model, load_runs(model.equations, data))
+    best = dead_time_starts(problem, problem.given, one_start.bounds_of(problem))[0]
+    assert problem.values(best)["delay"] == pytest.approx(2.25, abs=0.25)
 
 
 @pytest.mark.parametrize("half_saturation", [0.07, 0.9, 3.1, 17])

@@ -31,14 +31,18 @@ def _entries_and_values(problem: Problem, x: np.ndarray, bounds: Bounds) -> list
 
 @np.errstate(all="ignore")
 def _promise(likelihood: Likelihood, x: np.ndarray, held: np.ndarray) -> float:
-    """The squares that would be left if the other parameters of the physics acted linearly, and were fitted again."""
+    """The deviance that would be left if the other parameters of the physics acted linearly, and were fitted again.
+
+    The residuals' squares would not do: under noise with heavy tails, the worst misses have the smallest.
+    """
     problem = likelihood.problem
     found = likelihood.filtered(problem.known_thetas(x), True)
     slopes = found.jacobian[:, (problem.physical & ~held)[problem.index[0]]]
-    if not (np.isfinite(slopes).all() and np.isfinite(found.residuals).all()):
+    if not (np.isfinite(slopes).all() and np.isfinite(found.residuals + found.deviance).all()):
         return np.inf
     slopes = slopes / (np.linalg.norm(slopes, axis=0) + 1e-300)
-    return float(np.sum((found.residuals - slopes @ np.linalg.lstsq(slopes, found.residuals, rcond=1e-8)[0]) ** 2))
+    explained = slopes @ np.linalg.lstsq(slopes, found.residuals, rcond=1e-8)[0]
+    return float(found.deviance.sum() - explained @ explained / 2)
 
 
 def dead_time_starts(problem: Problem, x: np.ndarray, bounds: Bounds) -> list[np.ndarray]:

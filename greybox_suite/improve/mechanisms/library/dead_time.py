@@ -14,8 +14,9 @@ def propose(site: Site) -> Iterator[Proposal]:
         delay = site.name(f"delay_{name}")
         says = f"The input {name} acts only after a dead time of {{{delay}}}."
         parameters = {delay: positive(0.5 * site.fit.problem.interval)}
-        addition = Addition(name, NAME, f"of {name}", says, parameters, substitutions={name: f"{name}(t - {delay})"})
-        yield Proposal(addition, family=f"dead time of {name}")
+        yield Proposal(
+            Addition(name, NAME, f"of {name}", says, parameters, substitutions={name: f"{name}(t - {delay})"})
+        )
 
 
 MECHANISM = Mechanism(NAME, propose)

@@ -28,8 +28,7 @@ def _late(site: Site) -> Iterator[Proposal]:
     is_even = all(np.allclose(np.diff(run.time), interval) for run in site.fit.runs)
     for name in site.inputs if is_even and "t" not in site.equations.names else ():
         says = f"Each value of {name} acts a row later than it was logged, which is a dead time of {interval:g}."
-        addition = Addition(name, LATE, f"({name})", says, substitutions={name: f"{name}(t - {interval:.10g})"})
-        yield Proposal(addition, family=f"dead time of {name}")
+        yield Proposal(Addition(name, LATE, f"({name})", says, substitutions={name: f"{name}(t - {interval:.10g})"}))
 
 
 MECHANISMS = (Mechanism(EARLY, _early), Mechanism(LATE, _late))
