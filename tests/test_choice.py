@@ -83,3 +83,15 @@ def test_an_amount_that_one_run_does_not_measure_can_be_overdrawn_there(drain, e
     amounts = unmeasured_amounts(fitted("-k*a"))
     assert amounts == ["a"]
     assert overdraws(fitted(f"-k*a - {drain}"), amounts) is expected
+
+
+def test_a_favourite_that_loses_leaves_the_choice_as_it_would_be_without_it():
+    def with_slow_misses(deviance, changes, error):
+        entry = finalist(0, changes, error, standard_error=0.3)
+        entry.node.score.total = lambda tempering: deviance / tempering + 20 * changes
+        return entry
+
+    # The search, whose tempering is limited, ranks them in this order. Tempered in full, the smallest would lead.
+    largest, middle, smallest = with_slow_misses(0, 4, 1), with_slow_misses(250, 3, 1), with_slow_misses(550, 2, 1.3)
+    assert choose([middle, smallest], is_unfalsified=False, tempering=17) is middle
+    assert choose([largest, middle, smallest], is_unfalsified=False, tempering=17) is middle

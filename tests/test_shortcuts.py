@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 import greybox_suite as gb
 from greybox_suite import _parallel
-from greybox_suite._effort import spend
+from greybox_suite._effort import Budget, charged_to, spend
 from greybox_suite.compute.engine import filter as engine
 from greybox_suite.compute.engine import states
 from greybox_suite.compute.engine.exact import discretise
@@ -30,6 +30,7 @@ from greybox_suite.estimate.optimiser.starts import Starts
 from greybox_suite.improve.cycle.search import tasks
 from greybox_suite.improve.cycle.search.proposals import LIKELIEST, MECHANISMS
 from greybox_suite.improve.cycle.search.trouble_search import adjusted
+from greybox_suite.improve.discovery import candidates
 from greybox_suite.improve.troubles.outliers import Outliers
 from greybox_suite.read.data.runs import load_runs
 
@@ -86,6 +87,23 @@ def test_rough_modes_give_the_marginal_likelihood_closely():
     rough, exact = (Likelihood.at(fit.problem, x, is_rough=is_rough).quadratic(x) for is_rough in (True, False))
     assert rough.value == pytest.approx(exact.value, abs=0.01)
     assert rough.gradient * x == pytest.approx(exact.gradient * x, abs=0.05)
+
+
+def test_a_wild_slope_of_the_volume_cannot_inflate_the_marginal_likelihood():
+    fit = gb.fit(decaying(), decays(0), starts=1).core
+    rough, x = Likelihood.at(fit.problem, fit.x, is_rough=True), 1.02 * fit.x
+    rough.quadratic(fit.x)
+    rough.marginal.anchor = replace(rough.marginal.anchor, tilt=1e15 * rough.marginal.anchor.tilt)
+    assert rough.value(x) == pytest.approx(Likelihood.at(fit.problem, x).value(x), abs=0.01)
+
+
+def test_a_candidate_whose_likelihood_shorter_steps_cannot_confirm_is_dropped_and_recorded(monkeypatch):
+    fit = gb.fit(TANK, tank_data(), starts=1).core
+    unconfirmed = replace(fit, solution=replace(fit.solution, integration_error=np.inf))
+    monkeypatch.setattr(candidates, "refit", lambda *arguments, **options: unconfirmed)
+    with charged_to(budget := Budget()):
+        assert candidates.attempt(fit, fit.model, what="a law") is None
+    assert [(failure.what, failure.is_fault) for failure in budget.failures] == [("a law", False)]
 
 
 @pytest.mark.parametrize(("rate", "is_lent"), [(0.11, True), (30, False)])

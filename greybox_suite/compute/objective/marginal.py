@@ -19,6 +19,7 @@ from .by_run import ByRun, Shares
 from .modes import Anchor, Filtered, Modes, find_modes, if_positive, solved, times
 
 _NUDGE = 1e-5  # of an effect's standard error, for differences of exact slopes
+_SLIGHT = 0.1  # in log-likelihood: more than the last hundredth of a standard error to a mode can change the volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,9 @@ class Marginal:
     def _values(self, modes: Modes, tilt: np.ndarray | float) -> np.ndarray:
         root = modes.root
         volume = np.linalg.slogdet(np.eye(root.shape[-1]) + root.mT @ modes.information @ root)[1] / 2
-        return np.asarray(modes.value + volume + np.sum(tilt * times(root, modes.step), axis=1))
+        # Far from any optimum the tilt can be mere rounding, and a descent would follow it to a boundless likelihood.
+        on_the_way = np.sum(tilt * times(root, modes.step), axis=1)
+        return np.asarray(modes.value + volume + np.where(np.abs(on_the_way) > _SLIGHT, 0, on_the_way))
 
     def values(self, typical: np.ndarray) -> np.ndarray:
         return self._values(self.modes(typical), self.anchor.tilt if self.anchor else 0.0)

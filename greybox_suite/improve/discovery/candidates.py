@@ -14,7 +14,7 @@ from greybox_suite._display import Summarised, in_words
 from greybox_suite._effort import survived
 from greybox_suite.describe.model.arithmetic import NUMPY
 from greybox_suite.describe.model.model import Model
-from greybox_suite.errors import ModelError
+from greybox_suite.errors import ModelError, NumericalError
 from greybox_suite.estimate.estimation.fitted import Fitted
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.estimation.result import Fit
@@ -206,6 +206,8 @@ def attempt(
         starts = [*starts, *({**start, **usual} for start in starts)]
     with survived(what, MOST_WORK):
         found = refit(near, model, starts, iterations=QUICK_ITERATIONS, to_beat=to_beat)
+        if not math.isfinite(found.solution.integration_error):  # unconfirmed, it could put all rivals in the shade
+            raise NumericalError("Its likelihood cannot be computed with shorter steps.")
         if found.model:  # estimates too wild to be written down raise here
             return found
     return None

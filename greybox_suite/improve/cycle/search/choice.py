@@ -23,7 +23,7 @@ from .beam import other_steps
 from .node import Node
 from .pruning import pruned
 from .score import WORTHWHILE
-from .tree import Tree
+from .tree import MOST_TEMPERING, Tree
 
 _ADMISSION = "admission"  # the name of that work, for a helper
 _MOST_RIVALS = 4
@@ -197,7 +197,9 @@ def choose(entries: Sequence[Entry], is_unfalsified: bool, tempering: float = 1.
                 is_unfalsified = favourite.withheld.p_covered > _CHANCE
 
     def distrust(entry: Entry) -> tuple[bool, float]:
-        return entry.may_hide_a_fault > favourite.may_hide_a_fault, entry.node.score.total(tempering)
+        """By the score that made the favourite. By another, a loser that joins could change the winner."""
+        score = entry.node.score.total(min(tempering, MOST_TEMPERING))
+        return entry.may_hide_a_fault > favourite.may_hide_a_fault, score
 
     checked = [favourite, *sorted((entry for entry in others if entry.withheld), key=distrust)]
     for entry in checked:
