@@ -13,6 +13,7 @@ from greybox_suite.cli import main
 from greybox_suite.describe.model.arithmetic import NUMPY
 from greybox_suite.describe.model.expression import parse
 from greybox_suite.describe.model.summands import summands, without_multiples
+from greybox_suite.improve.discovery.term_screening import Regression
 from greybox_suite.improve.discovery.terms import conserved
 
 from .benchmarks import deletions, systems_terms
@@ -210,3 +211,14 @@ def test_a_candidate_that_cannot_be_solved_in_full_does_not_end_the_cycle(monkey
     data = measured(lambda x: [1 - 0.5 * x], [(0,), (6,)], "x")
     result = gb.ModelCycle(model({"x": "-k*x"}, {"k": 1}), data, rule_out=["law", "state"]).run()
     assert result.changes == () and "cannot be solved" in result.iterations[0].candidates["outcome"][0]
+
+
+@pytest.mark.parametrize("size", [1, 1e-100])
+def test_columns_that_move_together_promise_nothing_however_small_they_are(size):
+    exact, rng = vessel_runs()
+    fit = gb.fit(VESSEL, exact.assign(y=rng.normal(exact["y"], 0.1)), starts=1).core
+    one, other = rng.normal(size=(2, fit.n_obs))
+    regression = Regression(fit, size * np.column_stack([one, 2 * one, other]))
+    assert regression.combined([0, 1], np.eye(2))[0] == regression.freely([0, 1])[0] == 0
+    unscaled = Regression(fit, np.column_stack([one, other])).freely([0, 1])[0]
+    assert regression.combined([0, 2], np.eye(2))[0] == pytest.approx(unscaled) and unscaled > 0

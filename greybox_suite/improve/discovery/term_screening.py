@@ -93,6 +93,12 @@ def slopes_at_zero(
     return np.asarray(np.nan_to_num(slopes[:, [order.index(name) for name in wanted]], posinf=0, neginf=0))
 
 
+def _are_independent(gram: np.ndarray) -> bool:
+    """Whether columns with these products are. Each is scaled by itself, as the product of tiny squares is zero."""
+    lengths = np.sqrt(gram.diagonal())
+    return bool(np.linalg.det(gram / lengths / lengths[:, None]) >= 1e-8)
+
+
 class Regression:
     """Of the residuals on a few columns at a time, beyond the fit's own parameters."""
 
@@ -110,10 +116,7 @@ class Regression:
 
     def freely(self, columns: list[int]) -> tuple[float, np.ndarray]:
         gram = self.gram[np.ix_(columns, columns)]
-        if (
-            not all(self.along([column])[0] for column in columns)
-            or np.linalg.det(gram) < 1e-8 * gram.diagonal().prod()
-        ):
+        if not (all(self.along([column])[0] for column in columns) and _are_independent(gram)):
             return 0, np.zeros(len(columns))
         coefficients = np.linalg.solve(gram, self.pull[columns])
         return float(coefficients @ self.pull[columns]), coefficients
@@ -126,10 +129,7 @@ class Regression:
             weights.T @ self.whole[at] @ weights,
             self.pull[columns] @ weights,
         )
-        squares = gram.diagonal()
-        if (squares <= _NEW * whole.diagonal() + 1e-300).any() or np.linalg.det(
-            gram / np.sqrt(np.outer(squares, squares))
-        ) < 1e-8:
+        if (gram.diagonal() <= _NEW * np.abs(whole.diagonal()) + 1e-300).any() or not _are_independent(gram):
             return 0, pull
         coefficients = np.linalg.solve(gram, pull)
         return float(coefficients @ pull), coefficients
