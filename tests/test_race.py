@@ -1,4 +1,4 @@
-"""Hopeless candidates and starts are dropped early, and the others are not. All data is simulated."""
+"""Hopeless candidates and starts are dropped early, and the others are not. All data but Boehm's is simulated."""
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from greybox_suite.improve.cycle.search.mechanism_search import MechanismSearch
 from greybox_suite.improve.discovery.laws import Law
 from greybox_suite.improve.discovery.matching import Evidence, match
 from greybox_suite.read.data.runs import load_runs
+
+from .benchmarks.deletions import without_rate
+from .benchmarks.petab import imported
+from .shared import DATA, needs_shared
 
 ROOM = gb.Model(drift={"T": "u - k*T"}, observe={"y": "T"}, inputs=["u"], parameters={"k": 0.3}, diffusion=0)
 
@@ -89,3 +93,14 @@ def test_a_law_with_one_shape_is_matched_closely(half_saturation):
     evidence = Evidence({"x": x}, np.ones(30), 2 * x / (half_saturation + x))
     found = match(Law("Monod", "a*x/(K + x)"), ["x"], evidence)
     assert found.values == pytest.approx({"a": 2, "K": half_saturation}, rel=0.01)
+
+
+@needs_shared
+@pytest.mark.parametrize("deleted", ["v2_v_1", "v4_v_3"])
+def test_a_reaction_that_fills_a_gap_wins_with_the_likelihood_of_the_whole_network(deleted):
+    whole = imported(DATA / "petab" / "published", "Boehm")
+    cycle = gb.ModelCycle(without_rate(whole.model, deleted), whole.data)
+    tree = cycle._begun()
+    search = MechanismSearch(tree.root.account, tree.settings, tree.settings.kinds, 0)
+    published = -138.22
+    assert max(winner.fit.loglik for winner in search.winners(None, -np.inf)) > published - 1

@@ -38,6 +38,8 @@ class Proposal:
     family
         Proposals with the same one are forms of one idea at one place. The first is raced, and the others only if
         that promises something.
+    begins_afresh
+        Whether its `starts` are a better guide than the present estimates. It is then raced from the first of them.
     """
 
     repair: Repair
@@ -45,11 +47,12 @@ class Proposal:
     starts: tuple[Mapping[str, float], ...] = ()
     is_signed: bool = False
     family: str = ""
+    begins_afresh: bool = False
 
     @property
     def fingerprint(self) -> object:
         """In full, since two forms of a mechanism may share their title."""
-        return repr(self.repair), repr(self.starts)
+        return repr(self.repair), repr(self.starts), self.begins_afresh
 
 
 @dataclass(frozen=True)

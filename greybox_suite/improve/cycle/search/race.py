@@ -106,12 +106,14 @@ def _after_its_heat(base: Fitted, proposal: Proposal) -> Entrant | None:
 def _heat(base: Fitted, proposal: Proposal) -> Entrant | None:
     """From the first of its starts at which the equations can be solved."""
     with survived(proposal.repair.title, _MOST_WORK):
-        model, starts = proposal.repair.apply(base.model), [{}, *proposal.starts]
+        model, starts, steps = proposal.repair.apply(base.model), [{}, *proposal.starts], _STEPS_IN_A_HEAT
+        if proposal.begins_afresh:  # it first has to come as far as the present model
+            starts, steps = [*proposal.starts, {}], steps + _STEPS_IN_THE_FINAL
         if len(model.equations.delays) > len(base.model.equations.delays):
             starts = [*_with_dead_times(base, model)] or starts
         for position, start in enumerate(starts):
             with survived(proposal.repair.title):
-                fit = refit(base, model, [start], precision=_PRECISION, iterations=_STEPS_IN_A_HEAT)
+                fit = refit(base, model, [start], precision=_PRECISION, iterations=steps)
                 problem = fit.problem  # the fit's model has its estimates, so each other start is written out in full
                 others = [problem.values(problem.vector(other, problem.given)) for other in starts[position + 1 :]]
                 return Entrant(proposal.repair, fit, others)

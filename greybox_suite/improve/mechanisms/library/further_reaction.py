@@ -94,8 +94,8 @@ def _variants(
         place = f"{equation}, driven by {driver}" if driver else equation
         says = f"A reaction is missing: {place}, with a rate constant of {{{constant}}}."
         found = new_flow(site, NAME, shares, constant, form, says, yields, (*lines, *["yield"] * len(yields)), place)
-        if is_balanced and not yields and _fills_a_gap(site, reactants, products):
-            found = Proposal(found.repair, starts=(site.users_starts,))  # without effects, it is raced
+        if is_balanced and not yields and _fills_a_gap(site, reactants, products):  # without effects, it is raced
+            found = Proposal(found.repair, starts=(site.users_starts,), begins_afresh=True)
         yield found
 
 
