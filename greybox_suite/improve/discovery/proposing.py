@@ -278,7 +278,7 @@ def _around(curve: Candidate, slot: Slot, path: Trajectory, densely: bool) -> tu
     slopes = found.columns[variable] @ np.linalg.inv(basis(knots))
     orthogonal, weights = np.linalg.qr(found.others(slopes))
     count = len(weights)
-    weights = np.vstack([weights, math.sqrt(_TETHER) * np.linalg.qr(slopes, mode="r")])
+    weights = np.vstack([weights, math.sqrt(_TETHER) * np.asarray(np.linalg.qr(slopes, mode="r"))])
     if densely:
         points = np.append(knots, np.quantile(path[variable], np.linspace(0, 1, 8 * _FINE_KNOTS)))
         weights, knots = weights @ basis(knots) @ np.linalg.pinv(basis(points)), points
