@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import quad
 from scipy.linalg import expm
 
 import greybox_suite as gb
@@ -16,13 +17,14 @@ from greybox_suite import _parallel
 from greybox_suite._effort import Budget, charged_to, spend
 from greybox_suite.compute.engine import filter as engine
 from greybox_suite.compute.engine import states
-from greybox_suite.compute.engine.exact import discretise
+from greybox_suite.compute.engine.exact import discretise, in_closed_form
 from greybox_suite.compute.engine.problem import Problem
 from greybox_suite.compute.engine.running import programs
 from greybox_suite.compute.engine.running.assembly import assembled
 from greybox_suite.compute.engine.steps.batch import Group
 from greybox_suite.compute.engine.steps.grid import Grid
 from greybox_suite.compute.engine.symbols.templates import templated
+from greybox_suite.compute.objective.by_run import ByRun
 from greybox_suite.compute.objective.likelihood import Likelihood
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser.one_start import Shortcuts, bounds_of, descend
@@ -72,6 +74,35 @@ def test_exact_matrices_of_any_pattern_equal_van_loans_with_their_slopes(seed):
         by_differences = (van_loan(drift + 1e-5 * slope, h) - van_loan(drift - 1e-5 * slope, h)) / 2e-5
         np.testing.assert_allclose(found[2], by_differences, rtol=1e-5, atol=1e-5)
         assert not found[1].any()
+
+
+@pytest.mark.parametrize("rate", [0, 1e-12, -1e-6, -4.99e-3, 4.99e-3, -5.01e-3, 5.01e-3, 0.7, -3, -40])
+def test_one_states_closed_form_equals_its_integrals_with_their_slopes(rate):
+    variance, length, symbol = 0.3, 2.0, ca.SX.sym("rate")
+    formulas = ca.vertcat(*in_closed_form(symbol, variance, length))
+    found = ca.Function("found", [symbol], [formulas, ca.jacobian(formulas, symbol)])(rate)
+
+    def integrals(order):
+        """The derivatives of this order in the rate. `age` is the time from an impulse to the step's end."""
+        integrands = (
+            lambda age: age**order * np.exp(rate * age),
+            lambda age: age**order * np.exp(rate * age) * (1 - age / length),
+            lambda age: (2 * age) ** order * np.exp(2 * rate * age) * variance,
+        )
+        return [integrands[0](length), *(quad(one, 0, length, epsabs=1e-15)[0] for one in integrands)]
+
+    np.testing.assert_allclose(found[0].full().ravel(), integrals(0), rtol=1e-12, atol=1e-16)
+    np.testing.assert_allclose(found[1].full().ravel(), integrals(1), rtol=1e-9, atol=1e-16)
+
+
+@pytest.mark.parametrize("sizes", [[5], [3, 3, 3], [1, 6, 2, 6], [1, 200, 3, 30, 2]])
+def test_each_runs_products_are_its_own_whatever_the_sizes(sizes):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(sum(sizes), 2, 3)), rng.normal(size=(sum(sizes), 2, 4))
+    left[-1] = np.nan  # a run that has failed must not spoil the others
+    parts = zip(*(np.split(side, np.cumsum(sizes)[:-1]) for side in (left, right)), strict=True)
+    expected = [np.einsum("vma,vmb->ab", *own) for own in parts]
+    np.testing.assert_allclose(ByRun(sizes).products(left, right), expected, atol=1e-12)
 
 
 def test_slopes_in_a_few_parameters_equal_those_among_all():

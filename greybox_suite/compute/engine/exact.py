@@ -21,6 +21,7 @@ from .symbols.system import column
 
 _TERMS = 8  # of the Taylor series, which is exact to 1e-12 for a norm below _SMALL
 _SMALL = 1 / 16
+_CANCELS = 0.01  # below this size of one state's rate times the length, its closed form would lose digits
 _FAILED = 1e300  # a norm so large has overflowed
 _MOST_TAPED = 250  # multiplications in a product of two matrices
 _CHANGE, _FIRST, _SECOND, _NOISE = range(4)  # the matrices of an _Algebra
@@ -170,6 +171,18 @@ def discretise(jacobian: np.ndarray, variance: np.ndarray, lengths: np.ndarray, 
     matrices[:, 0, 0] += np.eye(jacobian.shape[-1])
     matrices[:, :, _FIRST:] *= h[..., None]
     return matrices
+
+
+def in_closed_form(rate: Any, variance: Any, length: Any) -> list[Any]:
+    """The formulas of `discretise` for a single state. They are so short that a step computes them itself."""
+    z = rate * length
+    is_small = ca.fabs(z) < _CANCELS
+    divisor = ca.if_else(is_small, 1, z)
+    series = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z / 720)))
+    change = ca.expm1(z)
+    first = ca.if_else(is_small, 1 + z * series, change / divisor)
+    second = ca.if_else(is_small, series, (first - 1) / divisor)
+    return [1 + change, length * first, length * second, variance * length * first * (1 + change / 2)]
 
 
 @np.errstate(all="ignore")

@@ -247,7 +247,9 @@ class Filter:
             piece = slice(begin, end)
             if begin in restarts:
                 carries[...] = restarts[begin]
-            given = matrices_of_steps(self.kernel, thetas, group, piece, wanted) if self.is_exact else moved[piece]
+            given = moved[piece]
+            if self.kernel.needs_matrices:
+                given = matrices_of_steps(self.kernel, thetas, group, piece, wanted)
             results.append(sweep(thetas, group.steps[piece], carries, given, on_the_tape, counts))
         return np.concatenate(results) if len(results) > 1 else results[0]
 

@@ -14,7 +14,7 @@ from greybox_suite._cached import cached_property
 from greybox_suite.describe.measurement.instrument import Instrument
 from greybox_suite.describe.model.equations import Equations
 
-from .exact import reach_of
+from .exact import in_closed_form, reach_of
 from .initial import Carries, initial_carries
 from .pointwise import Pointwise
 from .running import programs
@@ -62,8 +62,8 @@ def _carried(covariance: Any, transition: Any, noise: Any) -> list[Any]:
 class Kernel:
     """The functions of one model structure. Each is built when first used.
 
-    A row is a Grid's step; for a linear model the matrices of `exact.discretise` are given with it. Where times
-    move with the parameters, the step's `Grid.displacements` are.
+    A row is a Grid's step; for a linear model of several states the matrices of `exact.discretise` are given with it.
+    Where times move with the parameters, the step's `Grid.displacements` are.
     The carry is the mean, then the lower triangle of the random states' covariance.
     """
 
@@ -93,7 +93,8 @@ class Kernel:
         lower = ca.SX.sym("P", ca.Sparsity.upper(self.n_random))
         self.state = Moments(ca.SX.sym("mean", self.n_states), ca.triu2symm(lower))
         self.carry = self.packed(self.state)
-        self._given = ca.SX.sym("given", 4 * self.n_states**2 if system.exact else 2 * system.times_move)
+        self.needs_matrices = bool(system.exact) and self.n_states > 1
+        self._given = ca.SX.sym("given", 4 * self.n_states**2 if self.needs_matrices else 2 * system.times_move)
         self.n_carry = self.carry.numel()
         is_censored = any(instrument.sides for instrument in instruments)
         self.has_long_branches = bool(is_censored or system.has_crossings or equations.unknowns)
@@ -182,9 +183,16 @@ class Kernel:
             return Moments(mean, state.covariance), ca.SX(0, 0), doubts
         return self._spread(mean, state.covariance, transition, noise), transition, doubts
 
+    def _exact_matrices(self) -> list[Any]:
+        step, system, n = self.step, self.system, self.n_states
+        if self.needs_matrices:
+            return [ca.reshape(matrix, n, n).T for matrix in ca.vertsplit(self._given, n * n)]
+        rate, variance = system.at([system.jacobian, system.diffusion_variance], ca.SX.zeros(n), step["u"], step["t"])
+        return in_closed_form(rate, variance, step["h"])
+
     def _exactly(self, state: Moments) -> tuple[Moments, Any, Any]:
         system, n = self.system, self.n_states
-        transition, first, second, noise = (ca.reshape(m, n, n).T for m in ca.vertsplit(self._given, n * n))
+        transition, first, second, noise = self._exact_matrices()
         reach = ca.sparsify(ca.DM(reach_of(system.jacobian_pattern))).sparsity()
         transition, first, second = (matrix[reach] for matrix in (transition, first, second))
         begin, end = self._offsets()

@@ -8,6 +8,8 @@ import numpy as np
 
 from greybox_suite._cached import cached_property
 
+_UNLIKE = 8  # the ratio of two runs' sizes from which filling up the shorter costs more than a product of its own
+
 
 class Shares(NamedTuple):
     """By run."""
@@ -31,30 +33,36 @@ class ByRun:
 
     @cached_property
     def _alike(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Runs of one size, with the positions of their values."""
-        groups = (np.flatnonzero(self.sizes == size) for size in np.unique(self.sizes))
-        return [(runs, self.firsts[runs, None] + np.arange(self.sizes[runs[0]])) for runs in groups]
+        """Runs of about one size, with the positions of their values. The shorter ones are filled up with -1."""
+        classes, found = np.log(self.sizes.max() / np.maximum(self.sizes, 1)) // np.log(_UNLIKE), []
+        for runs in (np.flatnonzero(classes == number) for number in np.unique(classes)):
+            places = np.arange(self.sizes[runs].max())
+            found.append((runs, np.where(places < self.sizes[runs, None], self.firsts[runs, None] + places, -1)))
+        return found
+
+    @cached_property
+    def _are_equal(self) -> bool:
+        return bool((self.sizes == self.sizes[0]).all())
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.add.reduceat(values, self.firsts, axis=0))
 
     def products(self, left: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
         """Each run's leftᵀ right, summed over all axes but the last."""
-        if len(self.sizes) == 1:
-            first, second = (
-                part.reshape(1, math.prod(part.shape[:-1]), part.shape[-1])
-                for part in (left, left if right is None else right)
-            )
-            return np.asarray(first.mT @ second)
-        result = np.empty((len(self.sizes), left.shape[-1], (left if right is None else right).shape[-1]))
-        for runs, values in self._alike:
-            whole = len(runs) == len(self.sizes)
-
-            def stacked(part: np.ndarray, whole: bool = whole, values: np.ndarray = values) -> np.ndarray:
-                return (part if whole else part[values]).reshape(
-                    len(values), values.shape[1] * math.prod(part.shape[1:-1]), part.shape[-1]
-                )
-
-            first = stacked(left)
-            result[runs] = first.mT @ (first if right is None else stacked(right))
+        firsts = self._stacked(left)
+        seconds = firsts if right is None else self._stacked(right)
+        if len(firsts) == 1:
+            return np.asarray(firsts[0].mT @ seconds[0])
+        result = np.empty((len(self.sizes), left.shape[-1], seconds[0].shape[-1]))
+        for (runs, _), first, second in zip(self._alike, firsts, seconds, strict=True):
+            result[runs] = first.mT @ second
         return result
+
+    def _stacked(self, values: np.ndarray) -> list[np.ndarray]:
+        """For each class of runs, an array by run, row and column. Zeros fill up the shorter runs."""
+        if self._are_equal:
+            parts = [values.reshape(len(self.sizes), self.sizes[0], *values.shape[1:])]
+        else:
+            with_zeros = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
+            parts = [with_zeros.take(places, axis=0) for _, places in self._alike]
+        return [part.reshape(len(part), math.prod(part.shape[1:-1]), part.shape[-1]) for part in parts]
