@@ -205,12 +205,17 @@ def attempt(
     if usual := _runaway_shapes(model):
         starts = [*starts, *({**start, **usual} for start in starts)]
     with survived(what, MOST_WORK):
-        found = refit(near, model, starts, iterations=QUICK_ITERATIONS, to_beat=to_beat)
-        if not math.isfinite(found.solution.integration_error):  # unconfirmed, it could put all rivals in the shade
-            raise NumericalError("Its likelihood cannot be computed with shorter steps.")
+        found = confirmed(refit(near, model, starts, iterations=QUICK_ITERATIONS, to_beat=to_beat))
         if found.model:  # estimates too wild to be written down raise here
             return found
     return None
+
+
+def confirmed(fit: Fitted) -> Fitted:
+    """Raises NumericalError if shorter steps give no likelihood. Such a fit could put all its rivals in the shade."""
+    if not math.isfinite(fit.solution.integration_error):
+        raise NumericalError("Its likelihood cannot be computed with shorter steps.")
+    return fit
 
 
 def refitted(near: Account, history: History, what: str) -> Account | None:

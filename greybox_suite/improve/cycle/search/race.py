@@ -18,7 +18,7 @@ from greybox_suite.estimate.estimation.fitted import Fitted
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser.dead_times import dead_time_starts
 from greybox_suite.estimate.optimiser.one_start import bounds_of
-from greybox_suite.improve.discovery.candidates import Account
+from greybox_suite.improve.discovery.candidates import Account, confirmed
 from greybox_suite.improve.discovery.repairs import Repair
 from greybox_suite.improve.mechanisms.mechanism import Proposal
 
@@ -113,7 +113,7 @@ def _heat(base: Fitted, proposal: Proposal) -> Entrant | None:
             starts = [*_with_dead_times(base, model)] or starts
         for position, start in enumerate(starts):
             with survived(proposal.repair.title):
-                fit = refit(base, model, [start], precision=_PRECISION, iterations=steps)
+                fit = confirmed(refit(base, model, [start], precision=_PRECISION, iterations=steps))
                 problem = fit.problem  # the fit's model has its estimates, so each other start is written out in full
                 others = [problem.values(problem.vector(other, problem.given)) for other in starts[position + 1 :]]
                 return Entrant(proposal.repair, fit, others)
@@ -133,5 +133,6 @@ def _to_the_finish(to_beat: float, entrant: Entrant) -> Entrant:
     fit = entrant.fit
     with survived(entrant.repair.title, _MOST_WORK):
         starts = [{}, *entrant.other_starts]
-        fit = refit(fit, starts=starts, precision=_PRECISION, iterations=_STEPS_IN_THE_FINAL, to_beat=to_beat)
+        further = refit(fit, starts=starts, precision=_PRECISION, iterations=_STEPS_IN_THE_FINAL, to_beat=to_beat)
+        fit = confirmed(further)
     return Entrant(entrant.repair, fit, has_finished=True)
