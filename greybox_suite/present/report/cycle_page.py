@@ -78,7 +78,8 @@ def _add_check(page: Page, result: CycleResult) -> None:
         page.heading("The check on withheld data")
         page.figures(
             [partial(result.plot_withheld, output) for output in list(result.withheld)[:_MOST_OUTPUTS]],
-            "Each value is predicted by a fit that has not seen it. The band is the result's, after any widening.",
+            "Each value is predicted by a fit that has not seen it. The band is the result's, after any widening. "
+            "It comes from a linear approximation, so a wide one is rough, and may take an amount below zero.",
         )
         table = pd.DataFrame(result.withheld).T.rename_axis("output")
         page.table(table, "Mean absolute errors of your model and of the result, and the share inside the band.")
