@@ -1,5 +1,8 @@
 """Hopeless candidates and starts are dropped early, and the others are not. All data but Boehm's is simulated."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +12,7 @@ from greybox_suite.compute.engine.problem import Problem
 from greybox_suite.estimate.estimation.fitting import refit
 from greybox_suite.estimate.optimiser import one_start
 from greybox_suite.estimate.optimiser.dead_times import dead_time_starts
-from greybox_suite.improve.cycle.search import race
+from greybox_suite.improve.cycle.search import checkpoint, race
 from greybox_suite.improve.cycle.search.mechanism_search import MechanismSearch
 from greybox_suite.improve.discovery.laws import Law
 from greybox_suite.improve.discovery.matching import Evidence, match
@@ -93,6 +96,52 @@ def test_a_law_with_one_shape_is_matched_closely(half_saturation):
     evidence = Evidence({"x": x}, np.ones(30), 2 * x / (half_saturation + x))
     found = match(Law("Monod", "a*x/(K + x)"), ["x"], evidence)
     assert found.values == pytest.approx({"a": 2, "K": half_saturation}, rel=0.01)
+
+
+def test_a_missing_step_that_is_too_fast_to_measure_is_admitted_and_called_so():
+    reactions = {
+        "first": {"equation": "A -> B", "rate": "k1*A"},
+        "fast": {"equation": "B -> C", "rate": "1e5*B"},
+        "last": {"equation": "C -> D", "rate": "k3*C"},
+        "back": {"equation": "D -> A", "rate": "0.1*D"},
+    }
+    truth = gb.Model(
+        reactions=reactions,
+        observe={"a": "A", "c": "C", "d": "D"},
+        initial={"A": 5, "B": 0, "C": 0, "D": 0},
+        parameters={"k1": {"start": 0.6, "min": 0}, "k3": {"start": 0.25, "min": 0}},
+        diffusion=0,
+        noise=0.05,
+    )
+    cut, on_the_bound = without_rate(truth, "fast"), 0
+    for seed in range(4):
+        data = gb.simulate(truth, pd.DataFrame({"t": np.arange(40) / 4}), noise=True, seed=seed)
+        tree = gb.ModelCycle(cut, data)._begun()
+        ode = tree.twin(tree.root)
+        search = MechanismSearch(ode.account, tree.settings, tree.settings.kinds, 0)
+        step = next(found for found in search.raced(None, -np.inf) if found.expression.endswith(" B -> C"))
+        node = tree.add(ode, step)
+        assert tree.admit(node), node.refusal
+        fit = node.account.fitted
+        assert fit.estimates["k1"] == pytest.approx(0.6, rel=0.03) and fit.estimates["k_B_C"] > 30
+        is_on_the_bound = fit.estimates["k_B_C"] == 4000  # a thousand turnovers between two rows
+        assert ("4e+03 or more" in step.repairs[0].describe(fit)) == is_on_the_bound
+        on_the_bound += is_on_the_bound
+        assert "open_ended" in json.dumps(checkpoint.state_of(tree, ""))
+    assert on_the_bound
+
+
+def test_an_entrant_whose_likelihood_shorter_steps_cannot_confirm_takes_no_part(monkeypatch):
+    def unconfirmed(*arguments, **options):
+        fit = refit(*arguments, **options)
+        return replace(fit, solution=replace(fit.solution, integration_error=np.inf))
+
+    tree = gb.ModelCycle(ROOM, heated_through_a_radiator(2))._begun()
+    search = MechanismSearch(tree.root.account, tree.settings, tree.settings.kinds, 0)
+    assert search.winners(None, -np.inf)
+    tree.root.account.raced.clear()
+    monkeypatch.setattr(race, "refit", unconfirmed)
+    assert search.winners(None, -np.inf) == []
 
 
 @needs_shared

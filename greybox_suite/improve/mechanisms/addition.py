@@ -61,6 +61,8 @@ class Addition(Repair):
         For an input, its new hold.
     lines
         Those of the prior costs that it pays besides a mechanism's.
+    open_ended
+        The rate constants whose upper bound stands for any faster rate.
     """
 
     name: str
@@ -73,6 +75,7 @@ class Addition(Repair):
     diverted: tuple[str, str, str] | None = None
     holds: Mapping[str, str] = field(default_factory=dict)
     lines: tuple[str, ...] = ()
+    open_ended: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:  # type: ignore[override]
@@ -113,16 +116,16 @@ class Addition(Repair):
         return {*self.parameters, *self.states} <= set(model.equations.names)
 
     def describe(self, fit: Fitted) -> str:
-        values = {**fit.model.equations.constants, **fit.estimates}
+        values, entries = {**fit.model.equations.constants, **fit.estimates}, fit.model.equations.parameters
 
         def number(braces: re.Match[str]) -> str:
             expression = parse(braces[1], self.title)
             if not set(expression.names) <= set(values):  # a law has taken its place
                 return braces[1]
             with np.errstate(all="ignore"):
-                return (
-                    f"{expression.evaluate({name: np.float64(values[name]) for name in expression.names}, NUMPY):.3g}"
-                )
+                value = expression.evaluate({name: np.float64(values[name]) for name in expression.names}, NUMPY)
+            is_beyond_sight = braces[1] in entries.keys() & self.open_ended and value == entries[braces[1]].max
+            return f"{value:.3g}" + (" or more, which is too fast for the data to measure" if is_beyond_sight else "")
 
         return re.sub(r"\{([^{}]+)\}", number, self.says)
 

@@ -1,6 +1,7 @@
 """One more reaction among the species, by mass action, with one or two reactants and one or two products."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
@@ -10,13 +11,14 @@ from greybox_suite.describe.model.amounts import formulas_at
 from greybox_suite.describe.model.expression import parse
 from greybox_suite.describe.model.flows import Flow, text_of
 from greybox_suite.improve.discovery.guarantees import conserved_totals
-from greybox_suite.improve.mechanisms.addition import NewFlow, Share
+from greybox_suite.improve.mechanisms.addition import Addition, NewFlow, Share
 from greybox_suite.improve.mechanisms.builders import new_flow
 from greybox_suite.improve.mechanisms.mechanism import Mechanism, Proposal
 from greybox_suite.improve.mechanisms.site import Site, positive
 
 NAME = "further reaction"
 _MOST_SPECIES, _MOST_IN_PAIRS = 25, 8
+_INSTANT = 1000  # turnovers between two rows
 
 
 def propose(site: Site) -> Iterator[Proposal]:
@@ -95,7 +97,10 @@ def _variants(
         says = f"A reaction is missing: {place}, with a rate constant of {{{constant}}}."
         found = new_flow(site, NAME, shares, constant, form, says, yields, (*lines, *["yield"] * len(yields)), place)
         if is_balanced and not yields and _fills_a_gap(site, reactants, products):  # without effects, it is raced
-            found = Proposal(found.repair, starts=(site.users_starts,), begins_afresh=True)
+            assert isinstance(found.repair, Addition)
+            entry = positive(site.weak([*reactants, *products], form), _all_but_instant(site, reactants, form))
+            repair = replace(found.repair, parameters={constant: entry}, open_ended=(constant,))
+            found = Proposal(repair, starts=(site.users_starts,), begins_afresh=True)
         yield found
 
 
@@ -107,6 +112,15 @@ def _fills_a_gap(site: Site, reactants: tuple[str, ...], products: tuple[str, ..
     """
     is_there = [site.path[state].any() for state in reactants]
     return len(products) == 1 and not site.path[products[0]].any() and all(is_there)
+
+
+def _all_but_instant(site: Site, reactants: tuple[str, ...], form: str) -> float:
+    """The rate constant beyond which no row could tell the difference.
+
+    A step that the model cannot do without may well be faster. Its constant then ends on this bound, and is reported.
+    """
+    turnover = float(np.nanmax(np.abs(site.path[form]))) / min(map(site.size, reactants)) or 1.0
+    return float(f"{_INSTANT / (site.fit.problem.interval or site.span) / turnover:.1g}")
 
 
 MECHANISM = Mechanism(NAME, propose)
